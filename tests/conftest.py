@@ -1,5 +1,6 @@
 import logging
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -74,7 +75,7 @@ def ray_cluster():
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("HOME", home)
-            patch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+            patch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
             ray.init("local", num_cpus=2, include_dashboard=False, logging_level=logging.ERROR)
         yield ray
         ray.shutdown()

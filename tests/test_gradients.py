@@ -7,12 +7,12 @@ import pytest
 import scipy.optimize
 
 from spring_dist import prox
-from spring_dist._data.rows import rows_of
 from spring_dist._gradients import ESTIMATORS, Draw
 from spring_dist._kernels.sweeps import Accuracy
 from spring_dist._problems import factorization
-from spring_dist._problems.factorization import Factorization, Visit
-from spring_dist._problems.terms import Batch, Shard
+from spring_dist._problems.factorization import Factorization, MatrixShard, Visit
+from spring_dist._problems.terms import Batch
+from spring_dist._rows.rows import rows_of
 from spring_dist._solver.metric import attach
 
 RNG = np.random.default_rng(0)
@@ -34,7 +34,7 @@ class TwoShards:
         self.shards = []
         for index in range(2):
             data = rows_of(A[BOUNDS[index] : BOUNDS[index + 1]], A.dtype)
-            self.shards.append(Shard(index, BOUNDS[index], data, data.scan()[0]))
+            self.shards.append(MatrixShard(index, BOUNDS[index], data, data.scan()[0]))
             attach(self.shards[-1], PROBLEM)
 
     def map(self, function, *common):

@@ -2,30 +2,55 @@ import ast
 import subprocess
 import sys
 import tempfile
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import spring_dist
 
 PACKAGE = Path(spring_dist.__file__).parent
 LAYERS = [
-    *("_types", "_extras", "_files", "_kernels", "_data", "_backends", "prox", "_problems"),
-    *("_gradients", "_solver", "_models", "_cli", "__main__", "__init__"),
+    *("_types", "_extras", "_files", "_kernels", "_backends", "_rows", "_io", "prox", "_problems"),
+    *("_gradients", "_solver", "_fitting", "_models", "_deblur", "_cli", "__main__", "__init__"),
 ]
 
 
-def imported_layers(path):
-    depth = len(path.relative_to(PACKAGE).parts)
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.level == depth:
-            names = [node.module] if node.module else [alias.name for alias in node.names]
-            yield from (name.partition(".")[0] for name in names)
+def import_graph(package):
+    """What each module imports from the package, inside functions and for type checks too."""
+    paths = {
+        path.relative_to(package).with_suffix("").parts: path for path in package.rglob("*.py")
+    }
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
+                assert "spring_dist" not in ast.unparse(node), f"{path}: use a relative import"
+            elif isinstance(node, ast.ImportFrom):
+                base = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+                for alias in node.names:
+                    homes = (*base, alias.name), (*base, alias.name, "__init__"), base
+                    graph[module].add(next((h for h in homes if h in paths), (*base, "__init__")))
+    return graph
 
 
 def test_imports_point_one_way():
-    for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        below = LAYERS[: LAYERS.index(layer)]
-        assert set(imported_layers(path)) & set(LAYERS) <= set(below), path
+    for module, imported in import_graph(PACKAGE).items():
+        assert {other[0] for other in imported} <= set(LAYERS[: LAYERS.index(module[0]) + 1]), (
+            module
+        )
+
+
+def test_no_imports_form_a_circle():
+    graph = import_graph(PACKAGE)
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_a_circle_through_a_function_would_be_found(tmp_path):
+    (tmp_path / "a.py").write_text("from .b import f")
+    (tmp_path / "b.py").write_text("def f():\n    from . import a")
+    with pytest.raises(CycleError):
+        TopologicalSorter(import_graph(tmp_path)).prepare()
 
 
 def test_workers_import_neither_scikit_learn_nor_plotting():

@@ -1,0 +1,161 @@
+"""`spring-dist deblur`."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from . import display
+from .flags import OutputFlags, SolverFlags, given, option
+from .run import Run
+
+if TYPE_CHECKING:
+    from .._deblur import Deblurred
+    from .._deblur.photographs import Photograph
+    from .._types import Array
+
+# Formats that are not written are here too, so that `--out a.bmp` does not become a folder.
+_PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".heic")
+
+
+@dataclass(kw_only=True)
+class BlurFlags:
+    kernel_size: Annotated[
+        int | None, option("The side of a square that holds the blur. Default: 15.", "PIXELS")
+    ] = None
+    kernel: Annotated[
+        Path | None, option("The blur, if it is known: a .npy file or a picture.", "FILE")
+    ] = None
+    smoothing: Annotated[
+        float | None, option("Above 1 for less noise, below for more detail. Default: 1.", "X")
+    ] = None
+    single_scale: Annotated[
+        bool, option("Solve the paper's model as printed.", None, "--single-scale")
+    ] = False
+
+
+def deblur(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A PNG, JPEG or TIFF.", show_default=False)
+    ],
+    out: Annotated[
+        Path, option("A .png, .jpg or .tif to write, or a folder, which gets a report too.", "OUT")
+    ],
+    blur: BlurFlags,
+    solver: SolverFlags,
+    overwrite: Annotated[
+        bool, option("Replace results that are there.", None, "--overwrite")
+    ] = False,
+) -> None:
+    """Remove camera shake or another uniform blur from a photograph."""
+    import numpy as np
+
+    from .._deblur import deblur as sharpen
+    from .._deblur.photographs import read_photograph
+
+    photograph = read_photograph(file)
+    kernel = None if blur.kernel is None else _read_kernel(blur.kernel)
+    keywords = given(**vars(blur) | {"kernel": None}) | solver.keywords()
+    inputs = [path for path in (file, blur.kernel) if path is not None]
+
+    def solve(callback: Callable[..., None]) -> "Deblurred":
+        result = sharpen(photograph.pixels, kernel=kernel, callback=callback, **keywords)
+        if kernel is None and result.kernel.max() == 1:
+            warnings.warn("no clear blur was found, so little has changed", stacklevel=1)
+        return result
+
+    if out.suffix.lower() in _PICTURE_SUFFIXES and not out.is_dir():
+        beside = out.with_name(f"{out.stem}_kernel.png")
+        _check_targets(out, beside, photograph, inputs, overwrite)
+        with warnings.catch_warnings(), display.watch(solver.verbose, solver.backend) as show:
+            warnings.showwarning = _show_warning
+            result = solve(show)
+        _write_pictures(out, beside, photograph, result)
+        display.say(f"Wrote {out} and {beside}")
+        return
+    names = ["image.png", "image.tif", "kernel.png", "kernel.npy"]
+    with Run("deblur", OutputFlags(out=out, overwrite=overwrite), solver, names, inputs) as run:
+        pixels = photograph.pixels
+        run.say(f"Read {file}: {' × '.join(map(str, pixels.shape))}, {pixels.dtype}")
+        with run.watch() as callback:
+            result = solve(callback)
+        name = "image.png" if pixels.dtype in (np.uint8, np.uint16) else "image.tif"
+        _write_pictures(run.folder / name, run.folder / "kernel.png", photograph, result)
+        np.save(run.folder / "kernel.npy", result.kernel)
+        _present(run, photograph, result, keywords)
+
+
+def _read_kernel(path: Path) -> "Array":
+    import numpy as np
+
+    from .._deblur.photographs import read_photograph
+
+    if path.suffix.lower() != ".npy":
+        pixels = np.atleast_3d(read_photograph(path).pixels)
+        return pixels[..., : 3 if pixels.shape[2] >= 3 else 1].mean(axis=2)
+    with path.open("rb") as file:
+        try:
+            return np.lib.format.read_array(file, allow_pickle=False)
+        except (ValueError, EOFError) as error:
+            raise ValueError(f"{path} is not a .npy file of numbers ({error})") from error
+
+
+def _check_targets(
+    out: Path, beside: Path, photograph: "Photograph", inputs: list[Path], may_replace: bool
+) -> None:
+    """Raise now whatever can be known to stop the pictures from being written."""
+    from .._deblur.photographs import check_writable
+
+    check_writable(out, photograph.pixels)
+    for path in filter(Path.exists, (out, beside)):
+        if any(map(path.samefile, inputs)):
+            raise FileExistsError(f"{path} is an input of this run: choose another --out")
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder: choose another --out")
+        if not may_replace:
+            raise FileExistsError(f"{path} exists: choose another --out, or pass --overwrite")
+    home = next(folder for folder in out.absolute().parents if folder.exists())
+    if not (home.is_dir() and os.access(home, os.W_OK)):
+        raise OSError(f"cannot write to {out}: {home} is not a folder that may be written to")
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    display.say(f"warning: {display.in_flags(message)}", sys.stderr)
+
+
+def _write_pictures(out: Path, beside: Path, original: "Photograph", result: "Deblurred") -> None:
+    from .._deblur.photographs import Photograph, write_photograph
+
+    out.parent.mkdir(parents=True, exist_ok=True)
+    write_photograph(out, original._replace(pixels=result.image))
+    write_photograph(beside, Photograph(_kernel_pixels(result.kernel)))
+
+
+def _kernel_pixels(kernel: "Array") -> "Array":
+    return (255 * kernel.clip(0) / (kernel.max() or 1)).round().astype("uint8")
+
+
+def _present(
+    run: Run, photograph: "Photograph", result: "Deblurred", keywords: dict[str, Any]
+) -> None:
+    from .._deblur.photographs import preview
+    from . import report
+
+    run.record |= {"status": result.status, "n_iter": result.n_iter}
+    run.record["history"] = [vars(progress) for progress in result.history]
+    run.note_settings(keywords)
+    pair = ("before", preview(photograph.pixels)), ("after", preview(result.image))
+    kernel = preview(_kernel_pixels(result.kernel))
+    run.sections += [
+        report.section("Before and after", report.gallery(pair, width=480)),
+        report.section(
+            "The blur",
+            report.gallery([(f"{kernel.height} × {kernel.width} pixels", kernel)], width=180),
+            report.paragraph("If the trace is cut off by the border, raise --kernel-size."),
+        ),
+    ]

@@ -1,0 +1,121 @@
+"""The commands that fit a factorization, or apply a fitted one."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .flags import (
+    File,
+    InputFlags,
+    NMFFlags,
+    OutputFlags,
+    Rank,
+    SolverFlags,
+    Starts,
+    WorkerFlags,
+    given,
+    option,
+)
+from .run import Run
+
+CODE_FILES = "codes.npy", "codes.csv", "outliers.npy"
+FIT_FILES = *CODE_FILES, "components.npy", "components.csv", "mean.npy", "model.npz"
+
+
+def nmf(
+    file: File,
+    rank: Rank,
+    output: OutputFlags,
+    model: NMFFlags,
+    reading: InputFlags,
+    solver: SolverFlags,
+) -> None:
+    """Non-negative matrix factorization: parts, topics or spectra."""
+    _fit("nmf", "NMF", given(n_components=rank, **vars(model)), file, output, reading, solver)
+
+
+def spca(
+    file: File,
+    rank: Rank,
+    output: OutputFlags,
+    reading: InputFlags,
+    solver: SolverFlags,
+    alpha: Annotated[float | None, option("The components' l1 weight. Default: 1.", "X")] = None,
+    code_alpha: Annotated[
+        float | None, option("The codes' l1 weight, for the paper's objective.", "X")
+    ] = None,
+    ridge_alpha: Annotated[
+        float | None, option("The ridge with which codes are found.", "X")
+    ] = None,
+    center: Annotated[
+        bool | None, option("Subtract the column means. Default: unless --code-alpha is set.")
+    ] = None,
+    n_init: Starts = None,
+) -> None:
+    """Sparse principal components, for data of either sign."""
+    keywords = given(n_components=rank, alpha=alpha, code_alpha=code_alpha)
+    keywords |= given(ridge_alpha=ridge_alpha, center=center, n_init=n_init)
+    _fit("spca", "SparsePCA", keywords, file, output, reading, solver)
+
+
+def rpca(
+    file: File,
+    rank: Rank,
+    output: OutputFlags,
+    reading: InputFlags,
+    solver: SolverFlags,
+    threshold: Annotated[
+        str | None, option("The residual beyond which an entry is an outlier, or auto.", "X")
+    ] = None,
+    alpha: Annotated[str | None, option("The nuclear norm's weight, or auto.", "X")] = None,
+    n_init: Starts = None,
+) -> None:
+    """Robust principal components: a low-rank background plus sparse outliers."""
+    keywords = given(n_components=rank, threshold=threshold, alpha=alpha, n_init=n_init)
+    _fit("rpca", "RobustPCA", keywords, file, output, reading, solver)
+
+
+def _fit(
+    command: str,
+    estimator: str,
+    keywords: dict[str, Any],
+    file: str,
+    output: OutputFlags,
+    reading: InputFlags,
+    solver: SolverFlags,
+) -> None:
+    with Run(command, output, solver, FIT_FILES, [file, reading.column_names]) as run:
+        import spring_dist
+
+        from . import results
+        from .reading import read
+
+        model = getattr(spring_dist, estimator)(**keywords, **solver.keywords())
+        model._check_all()  # Before a long read.
+        results.fit(run, model, read(run, file, reading))
+
+
+def transform(
+    model: Annotated[
+        Path,
+        typer.Argument(
+            metavar="MODEL", help="A model.npz, or the folder that holds one.", show_default=False
+        ),
+    ],
+    file: File,
+    output: OutputFlags,
+    reading: InputFlags,
+    workers: WorkerFlags,
+) -> None:
+    """The codes of new data under a saved model. Named columns may come in any order."""
+    path = model / "model.npz" if model.is_dir() else model
+    with Run("transform", output, workers, CODE_FILES, [path, file, reading.column_names]) as run:
+        from .._models.loading import load_model
+        from . import results
+        from .reading import read
+
+        fitted = load_model(path).set_params(**workers.keywords())
+        fitted._check_all()
+        run.say(f"Loaded {path}: {type(fitted).__name__} with {fitted.n_components_} components")
+        results.transform(run, fitted, read(run, file, reading))

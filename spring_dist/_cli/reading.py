@@ -1,0 +1,76 @@
+"""Opening the input, and saying what it turned out to be."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+from .._io.files import open_file
+from .._io.files.messages import Caution
+from .._io.source import Source
+from .flags import InputFlags
+from .run import Run
+
+_NAMES_SHOWN = 3
+_SPREADSHEET_ROWS = 1 << 20
+
+
+@dataclass
+class Input:
+    source: Source
+    image_shape: tuple[int, ...] | None = None
+
+    @property
+    def has_rows_listed(self) -> bool:
+        """Whether rows may be named one by one, which takes memory for each of them."""
+        source = self.source
+        is_held = source.is_in_memory and source.row_names is not None
+        return is_held or source.shape[0] < _SPREADSHEET_ROWS
+
+    def is_pictured(self, axis: int) -> bool:
+        """Whether that axis runs over a picture's pixels. Where both could, it is the columns."""
+        pixels = math.prod(self.image_shape or [-1])
+        return next((a for a in (1, 0) if self.source.shape[a] == pixels), None) == axis
+
+
+def read(run: Run, file: str, flags: InputFlags) -> Input:
+    source = open_file(file, **flags.keywords())
+    data = Input(source, flags.picture_shape or source.image_shape)
+    if flags.picture_shape and not (data.is_pictured(0) or data.is_pictured(1)):
+        raise ValueError(
+            f"--image-shape {flags.image_shape} has {math.prod(flags.picture_shape):,} values, "
+            f"and the data has {source.shape[0]:,} rows and {source.shape[1]:,} columns"
+        )
+    describe(run, file, data)
+    return data
+
+
+def describe(run: Run, name: str, data: Input) -> None:
+    source = data.source
+    n_rows, n_columns = source.shape
+    storage = "dense"
+    if source.n_stored is not None:
+        share = source.n_stored / max(n_rows * n_columns, 1)
+        storage = f"sparse with {source.n_stored:,} stored entries ({100 * share:.3g}%)"
+    run.say(
+        f"Read {name}: {n_rows:,} rows (samples) x {n_columns:,} columns (features), "
+        f"{source.dtype}, {storage}"
+    )
+    for note in source.notes:
+        if isinstance(note, Caution):
+            warnings.warn(note, stacklevel=2)
+        else:
+            run.say(f"  {note}")
+    row_names = source.row_names if data.has_rows_listed else None
+    for noun, names in (("Row", row_names), ("Column", source.column_names)):
+        if names is not None:
+            more = ", ..." if len(names) > _NAMES_SHOWN else ""
+            run.say(f"  {noun} names: {', '.join(names[:_NAMES_SHOWN])}{more}")
+    for axis, noun in ((1, "row"), (0, "column")):
+        if data.is_pictured(axis):
+            run.say(f"  Each {noun} is a picture of {' x '.join(map(str, data.image_shape or ()))}")
+    run.record["input"] = {
+        "file": name,
+        "shape": [int(n_rows), int(n_columns)],
+        "dtype": str(source.dtype),
+        "n_stored": None if source.n_stored is None else int(source.n_stored),
+    }

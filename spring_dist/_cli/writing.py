@@ -1,0 +1,117 @@
+"""The arrays and tables that a run leaves. Those with a row for each sample go block by block."""
+
+import csv
+import shutil
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._fitting import codes
+from .._fitting.placement import Placed
+from .._io.source import InMemory, Source, float_dtype
+from .._types import Array
+from .reading import Input
+from .run import Run
+
+_ENTRIES_PER_BLOCK = 1 << 22
+_MOST_BYTES_DENSIFIED = 4e9
+_FORMULA_STARTS = tuple("=+-@＝＋－＠")
+
+
+def codes_into(run: Run) -> Callable[[Placed, Array], None]:
+    """The last step of a fit or a transform, which leaves codes.npy in the run's folder."""
+    path = run.folder / "codes.npy"
+
+    @run.writing()
+    def deliver(placed: Placed, x: Array) -> None:
+        if not placed.source.is_in_memory:
+            try:
+                codes.destination(path)(placed, x)
+            except FileNotFoundError:
+                run.say("The workers cannot see --out, so the codes come through this process")
+        if not path.exists():
+            np.save(path, codes.destination(None)(placed, x))
+        run.record |= {"workers": placed.summary(), "n_shards": len(placed.bounds) - 1}
+
+    return deliver
+
+
+def read_rows(path: Path, rows: slice | Array) -> Array:
+    """A fresh map each time, since the pages read through a kept one add up in our memory."""
+    return np.array(np.load(path, mmap_mode="r")[rows])
+
+
+def _spans(n_rows: int, width: int) -> Iterator[slice]:
+    height = max(1, _ENTRIES_PER_BLOCK // width)
+    return (slice(start, min(start + height, n_rows)) for start in range(0, n_rows, height))
+
+
+def write_tables(run: Run, data: Input, components: Array, with_components: bool) -> None:
+    """For labelled input: codes.csv, and components.csv, which has a line for each feature."""
+    source, folder = data.source, run.folder
+    if source.column_names is None and not (data.has_rows_listed and source.row_names):
+        return
+    header = [f"component_{k}" for k in range(len(components))]
+    if with_components:
+        _write_csv(
+            folder / "components.csv", ["feature", *header], source.column_names, components.T
+        )
+    if data.has_rows_listed:
+        spans = _spans(source.shape[0], len(header))
+        rows = (row for span in spans for row in read_rows(folder / "codes.npy", span))
+        _write_csv(folder / "codes.csv", ["sample", *header], source.row_names, rows)
+    else:
+        run.say("There are too many rows for codes.csv. codes.npy has them in the input's order")
+
+
+def _write_csv(
+    path: Path, header: list[str], names: Sequence[str] | None, rows: Iterable[Array]
+) -> None:
+    """A CSV file. Without `names`, the lines are numbered from 0."""
+    # Excel needs the mark to read UTF-8, and other readers are better off without it.
+    encoding = "utf-8" if all(name.isascii() for name in names or ()) else "utf-8-sig"
+    with path.open("w", encoding=encoding, errors="backslashreplace", newline="") as file:
+        csv.writer(file).writerow(header)
+        # Each name is quoted, so that no separator that a spreadsheet may choose splits it.
+        label = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator=",")
+        for index, row in enumerate(rows):
+            label.writerow([index if names is None else _as_text(names[index])])
+            file.write(",".join(map(str, row)) + "\r\n")
+
+
+def _as_text(name: str) -> str:
+    """`name`, behind an apostrophe if a spreadsheet would run it as a formula."""
+    is_formula = name.lstrip().startswith(_FORMULA_STARTS) or name.startswith(("\t", "\r", "\0"))
+    return f"'{name}" if is_formula else name
+
+
+def outliers_of(model: Any, source: Source, folder: Path, rows: slice) -> Array:
+    block = InMemory(source.read(rows.start, rows.stop))
+    block.column_names = source.column_names
+    return model.outliers(block, read_rows(folder / "codes.npy", rows))
+
+
+def write_outliers(folder: Path, model: Any, source: Source) -> int | None:
+    """Write outliers.npy unless it is too large, and return its number of non-zeros."""
+    (n_rows, n_columns), dtype = map(int, source.shape), float_dtype(source.dtype)
+    size = n_rows * n_columns * dtype.itemsize
+    room = 0.9 * shutil.disk_usage(folder).free
+    if size > (room if source.n_stored is None else min(room, _MOST_BYTES_DENSIFIED)):
+        warnings.warn(
+            f"outliers.npy is left out, since it would take {size / 1e9:,.1f} GB. "
+            "The saved model's outliers() gives them for any rows",
+            stacklevel=2,
+        )
+        return None
+    count = 0
+    with (folder / "outliers.npy").open("wb") as file:
+        header = {"descr": dtype.str, "fortran_order": False, "shape": (n_rows, n_columns)}
+        np.lib.format.write_array_header_1_0(file, header)
+        for rows in _spans(n_rows, n_columns):
+            block = np.ascontiguousarray(outliers_of(model, source, folder, rows), dtype)
+            count += int(np.count_nonzero(block))
+            file.write(block.data)
+    return count

@@ -1,0 +1,135 @@
+"""Running one deconvolution after another on the common loop, with the same workers."""
+
+import math
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._backends.cluster import Cluster, Shards
+from .._fitting.placement import deal
+from .._gradients import ESTIMATORS
+from .._solver.blockwise import BlockPlan, BlockwiseScheme, check_tables
+from .._solver.checkpoint import Checkpoints
+from .._solver.choices import Choice
+from .._solver.loop import solve
+from .._solver.scheme import Ending
+from .._solver.settings import Settings
+from .._solver.state import Clock, Progress, State, Status
+from .._solver.update import BlockUpdate
+from .._types import Array, Point
+from ..prox import Prox
+from .deconvolution import IMAGE, KERNEL, Deconvolution, Strip, open_strip
+from .steps import ImageMetric, KernelMetric
+
+_FINEST_SHARE = 16  # A batch of more than 1/16 is rounded to a fraction with no larger denominator.
+
+
+class Stage(NamedTuple):
+    problem: Deconvolution
+    penalties: Mapping[str, Callable[[Shards, Point], Prox]]
+    epochs: int
+    """How many it takes, unless `max_iter` is given."""
+    is_final: bool
+    """Whether it minimises one objective, and so can be guarded and stopped by `tol`. The others
+    only lead the kernel on, and their two blocks descend different misfits."""
+
+
+class _Scheme(BlockwiseScheme):
+    def __init__(
+        self, cluster: Cluster, n_rows: int, stage: Stage, choice: Choice, settings: Settings
+    ) -> None:
+        plans = [BlockPlan(name, stage.penalties[name], choice, n_rows) for name in stage.penalties]
+        super().__init__(cluster, n_rows, plans, settings)
+        self.is_guarded = stage.is_final and settings.step in ("auto", "metric", "backtracking")
+        if settings.step == "metric":
+            for number, (plan, update) in enumerate(zip(plans, self.updates, strict=True)):
+                assert isinstance(update, BlockUpdate)
+                is_image = plan.name == IMAGE
+                rule = (
+                    ImageMetric(plan.penalty, stage.problem)
+                    if is_image
+                    else KernelMetric(plan.penalty)
+                )
+                self.updates[number] = replace(update, rule=rule)
+
+    def finish(self, state: State) -> Ending:
+        # No caller reads the gradient map, which would cost each stage another pass.
+        return Ending(state.history[-1].objective, math.nan)
+
+
+@dataclass
+class Stages:
+    """Each stage starts with fresh estimators and no inertia. Epochs are counted over them all."""
+
+    cluster: Cluster
+    n_shards: int
+    settings: Settings
+    choice: Choice
+    max_iter: int | None
+    seed: int
+    began: float
+    identity: dict[str, Any]
+    history: list[Progress] = field(default_factory=list)
+    statuses: list[Status] = field(default_factory=list)
+    """Of the final stages, and of any other that ran out of time."""
+    _count: int = 0
+
+    def run(self, photograph: Array, stage: Stage, point: Point) -> Point:
+        self._count += 1
+        bounds = self._place(photograph, stage.problem, point)
+        before = self.history[-1] if self.history else Progress(0, 0.0, 0.0, 0)
+
+        def continued(progress: Progress) -> Progress:
+            calls = before.oracle_calls + progress.oracle_calls
+            return replace(progress, epoch=before.epoch + progress.epoch, oracle_calls=calls)
+
+        tell = self.settings.callback
+        settings = replace(
+            self.settings,
+            max_iter=self.max_iter or stage.epochs,
+            tol=self.settings.tol if stage.is_final else 0.0,
+            callback=tell and (lambda progress: tell(continued(progress))),
+        )
+        if settings.verbose:
+            height, width = photograph.shape
+            print(f"stage {self._count}: {' and '.join(stage.penalties)}, {height} x {width}")
+        checkpoints = Checkpoints(self._folder(point), self.cluster, bounds, self.identity)
+        state = checkpoints.resume() or State(dict(point), Clock(self.seed + self._count))
+        scheme = _Scheme(self.cluster, len(photograph), stage, self.choice, settings)
+        solve(scheme, state, settings, self.began, checkpoints)
+        self.history += map(continued, state.history)
+        if state.status and (stage.is_final or state.status == Status.MAX_TIME):
+            self.statuses.append(state.status)
+        return state.point
+
+    def _place(self, photograph: Array, problem: Deconvolution, point: Point) -> list[int]:
+        height, size = len(photograph), len(point[KERNEL])
+        # A strip thinner than its halo would mostly repeat its neighbours' work.
+        n_shards = max(1, min(self.n_shards, height // size))
+        bounds = [height * shard // n_shards for shard in range(n_shards + 1)]
+        n_groups = (
+            Fraction(self.choice.fraction)
+            .limit_denominator(max(_FINEST_SHARE, round(1 / self.choice.fraction)))
+            .denominator
+        )
+        own = [
+            (index, start, Strip(photograph, start, stop), problem, n_groups)
+            for index, (start, stop) in enumerate(pairwise(bounds))
+        ]
+        self.cluster.place(open_strip, own, deal(self.cluster, [None] * n_shards))
+        if ESTIMATORS[self.choice.method].has_table:
+            row_bytes = n_groups * point[IMAGE][0].nbytes
+            sizes = [(stop - start + size) * row_bytes for start, stop in pairwise(bounds)]
+            check_tables(self.cluster, sizes, self.settings, "or a larger batch_size")
+        return bounds
+
+    def _folder(self, point: Point) -> Path | None:
+        """Named by the stage's start, so that it is not resumed if an earlier one has moved on."""
+        if self.settings.checkpoint is None:
+            return None
+        start = f"-{zlib.crc32(point[KERNEL].tobytes()):08x}" if self._count > 1 else ""
+        return Path(self.settings.checkpoint, f"stage-{self._count:02d}{start}")

@@ -1,0 +1,114 @@
+"""Running a factorization on placed data: the part that all the estimators share."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._problems.factorization import CODES, COMPONENTS, Factorization, MatrixShard
+from .._solver.checkpoint import Checkpoints
+from .._solver.choices import Workload
+from .._solver.loop import solve
+from .._solver.metric import MetricScheme
+from .._solver.paper import PaperScheme
+from .._solver.settings import Settings
+from .._solver.state import Clock, State, Status
+from .._types import Array
+from .identity import checksum, plain
+from .placement import Placed
+
+
+@dataclass
+class Fit:
+    x: Array
+    objective: float
+    loss: float
+    gradient_map: float
+    statistics: Array
+    method: str
+    state: State
+
+
+class Start(NamedTuple):
+    rank: int
+    components: Callable[[int], Array]
+    """From a seed to the first X."""
+    codes: Array | None = None
+    label: str | None = None
+    """What tells a user's own start from another."""
+
+
+def given_start(W: Any, H: Any, rank: Any, shape: tuple[int, int]) -> Start:
+    H, W = np.asarray(H, np.float64), None if W is None else np.asarray(W, np.float64)
+    rank = len(np.atleast_1d(H)) if rank in (None, "auto") else rank
+    for name, array, needed in (("H", H, (rank, shape[1])), ("W", W, (shape[0], rank))):
+        if array is not None and array.shape != needed:
+            raise ValueError(f"the start {name} has shape {array.shape}, and must have {needed}")
+        if array is not None and not (np.isfinite(array).all() and (array >= 0).all()):
+            raise ValueError(f"the start {name} must be finite and non-negative")
+    return Start(rank, lambda seed: H.T, W, f"{plain(W)}, {plain(H)}")
+
+
+def factorize(
+    placed: Placed,
+    problem: Factorization,
+    start: Start,
+    settings: Settings,
+    seed: int,
+    began: float,
+    identity: dict[str, Any],
+) -> Fit:
+    """One fit. Its final codes are left on the shards."""
+    cluster, (n_rows, n_columns) = placed.cluster, placed.source.shape
+    sizes = n_columns, placed.n_stored, placed.n_observed, start.rank, placed.dtype.itemsize
+    kind = MetricScheme if settings.step in ("auto", "metric") else PaperScheme
+    scheme = kind(cluster, problem, settings, Workload(placed.bounds, *sizes, cluster.round_trip))
+    if settings.checkpoint is not None:
+        identity = identity | {
+            "the start": start.label,
+            "the data's shape": [n_rows, n_columns],
+            "the data's dtype": placed.dtype.name,
+            "the data's checksum": f"{sum(cluster.map(_checksum)) % 2**64:016x}",
+        }
+    checkpoints = Checkpoints(settings.checkpoint, cluster, placed.bounds, identity)
+    state = checkpoints.resume()
+    if state is None:
+        state = State(
+            {COMPONENTS: start.components(seed).astype(placed.dtype, order="C")}, Clock(seed)
+        )
+        if start.codes is not None:
+            cluster.map(_set_codes, own=placed.split(start.codes))
+    ending = solve(scheme, state, settings, began, checkpoints)
+    x = state.point[COMPONENTS]
+    return Fit(
+        x,
+        ending.objective,
+        scheme.loss,
+        ending.gradient_map,
+        scheme.statistics,
+        scheme.method,
+        state,
+    )
+
+
+def warn_if_unfinished(state: State, stacklevel: int) -> None:
+    if state.status is not None and state.status != Status.CONVERGED:
+        from sklearn.exceptions import ConvergenceWarning  # Workers import this module too.
+
+        advice = f"Raise {state.status} or tol"
+        warnings.warn(f"{state.status.message}. {advice}.", ConvergenceWarning, stacklevel)
+
+
+def _set_codes(shard: MatrixShard, codes: Array) -> None:
+    shard.local[CODES] = np.array(codes, shard.data.dtype, order="C")
+
+
+def _checksum(shard: MatrixShard) -> int:
+    data = shard.data.original
+    total, start = 0, shard.start
+    for _, tile in data.tiles():
+        rows = data.native(tile)
+        total, start = total + checksum(rows, start), start + rows.shape[0]
+    return total

@@ -1,0 +1,134 @@
+"""First components: from a sharded randomized SVD, or at random."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problems.factorization import MatrixShard
+from .._types import Array
+from .placement import Placed
+
+_OVERSAMPLING = 10
+_PASSES = 3
+_SIGNED_PASSES = 6  # Such fits run longer, and their last components rest on a flat spectrum.
+_ROTATIONS = 40
+_SAMPLE_ROWS_PER_COMPONENT = 60
+_SAMPLE_ENTRIES_PER_WEIGHT = 20
+_FILL = 0.3  # NNDSVD's zeros become this share of the mean entry, which follows the data's units.
+
+
+class Spectrum(NamedTuple):
+    vectors: Array
+    """The leading right singular vectors, as columns. Those past the data's rank are zero."""
+    values: Array
+    positive_share: Array
+    """How much of each left singular vector's squared norm is in its positive entries."""
+
+
+def spectrum(placed: Placed, rank: int, seed: int, passes: int = _PASSES) -> Spectrum:
+    """Subspace iteration on a sample of the rows, which is the same for any number of shards."""
+    (n_rows, n_columns), cluster = placed.source.shape, placed.cluster
+    rng = np.random.default_rng([seed, 1])
+    per_row = max(placed.n_stored or n_rows * n_columns, 1) / n_rows
+    size = rank * max(_SAMPLE_ROWS_PER_COMPONENT, _SAMPLE_ENTRIES_PER_WEIGHT * n_columns / per_row)
+    own = sample_rows(placed, int(size), rng)
+    share = 1.0 if own[0][0] is None else int(size) / n_rows
+    width = min(rank + _OVERSAMPLING, n_rows, n_columns)
+    # Drawn in float32 for either dtype, so that both start alike.
+    basis = (rng.random((n_columns, width), np.float32) - 0.5).astype(placed.dtype)
+    scale = (placed.squares * share) or 1.0
+    for _ in range(passes):
+        basis, values = _orthonormal(np.sum(cluster.map(_apply, basis, own=own), axis=0) / scale)
+    values = np.sqrt(values * scale / share)
+    padding = (0, max(0, rank - width))
+    vectors = np.ascontiguousarray(np.pad(basis, ((0, 0), padding))[:, :rank])
+    positive, both = np.sum(cluster.map(_signs, vectors, own=own), axis=0)
+    return Spectrum(vectors, np.pad(values, padding)[:rank], positive / np.where(both, both, 1))
+
+
+def sample_rows(placed: Placed, size: int, rng: np.random.Generator) -> list[tuple[Array | None]]:
+    """Each shard's part of a sample, or `None` for all its rows if a sample would save little."""
+    n_rows, starts = placed.source.shape[0], placed.bounds[:-1]
+    if 2 * size >= n_rows:
+        return [(None,)] * len(starts)
+    rows = np.sort(rng.choice(n_rows, size, replace=False))
+    pieces = np.split(rows, np.searchsorted(rows, starts[1:]))
+    return [(piece - start,) for piece, start in zip(pieces, starts, strict=True)]
+
+
+def _orthonormal(basis: Array) -> tuple[Array, Array]:
+    """The left singular vectors and values, by way of the small Gram matrix: QR is far slower."""
+    wide = basis.astype(np.float64, copy=False)
+    squares, rotation = np.linalg.eigh(wide.T @ wide)
+    squares, rotation = squares[::-1], rotation[:, ::-1]
+    values = np.sqrt(np.maximum(squares, 1e-15 * squares[0]))
+    rotation = np.divide(rotation, values, out=np.zeros_like(rotation), where=values > 0)
+    return (wide @ rotation).astype(basis.dtype, copy=False), values
+
+
+def _apply(shard: MatrixShard, rows: Array | None, basis: Array) -> Array:
+    products = shard.data.products(basis)
+    for _, tile in shard.data.tiles(rows):
+        products.add(tile, products.right(tile))
+    return products.total()
+
+
+def _signs(shard: MatrixShard, rows: Array | None, vectors: Array) -> Array:
+    products, sums = shard.data.products(vectors), np.zeros((2, vectors.shape[1]))
+    for _, tile in shard.data.tiles(rows):
+        left = products.right(tile)
+        sums += np.square(np.maximum(left, 0)).sum(axis=0), np.square(left).sum(axis=0)
+    return sums
+
+
+def signed_start(placed: Placed, rank: int, seed: int) -> tuple[Array, Array]:
+    """Singular vectors and their values."""
+    vectors, values, _ = spectrum(placed, rank, seed, _SIGNED_PASSES)
+    return upright(vectors), values
+
+
+def varimax(x: Array) -> Array:
+    """Kaiser's rotation to columns with a few large entries. An ℓ1 penalty would turn them there
+    only slowly, since the loss is the same for every rotation."""
+    norms = np.linalg.norm(x, axis=0)
+    if not norms.any():
+        return x
+    is_real = norms > 1e-3 * norms.max()  # The others may be rounding, and would not stay apart.
+    turned = base = x[:, is_real] / norms.max()
+    for _ in range(_ROTATIONS):
+        squares = turned * turned
+        left, _, right = np.linalg.svd(base.T @ (turned * (squares - squares.mean(axis=0))))
+        turned = base @ (left @ right)
+    x = x.copy()
+    x[:, is_real] = upright(turned) * norms.max()
+    return x
+
+
+def upright(x: Array) -> Array:
+    """Each column with the sign that makes its largest entry positive."""
+    return np.where(np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], 0) < 0, 0 - x, x)
+
+
+def nndsvd_start(placed: Placed, rank: int, seed: int, variant: str) -> Array:
+    """Boutsidis and Gallopoulos's start: the heavier non-negative half of each singular pair."""
+    vectors, values, left = spectrum(placed, rank, seed)
+    x = np.maximum(vectors, 0)
+    right = np.einsum("jk,jk->k", x, x).astype(np.float64)
+    is_flipped = left * right < (1 - left) * (1 - right)
+    x -= vectors * is_flipped.astype(x.dtype)
+    left, right = (np.where(is_flipped, 1 - share, share).clip(1e-12) for share in (left, right))
+    x *= np.sqrt(values * np.sqrt(left / right)).astype(x.dtype)
+    if variant != "nndsvd":
+        fill = _FILL * x.mean()
+        if variant == "nndsvdar":
+            fill = fill * np.random.default_rng([seed, 2]).random(x.shape, np.float32)
+        x += (x == 0) * fill
+    return x
+
+
+def random_start(placed: Placed, rank: int, seed: int, is_nonnegative: bool) -> Array:
+    """Entries on the scale at which two such factors give the data's root mean square."""
+    n_rows, n_columns = placed.source.shape
+    x = np.random.default_rng([seed, 2]).standard_normal((n_columns, rank))
+    x *= (placed.squares / n_rows / n_columns) ** 0.25 / rank**0.5
+    return (np.abs(x) if is_nonnegative else x).astype(placed.dtype)

@@ -1,0 +1,206 @@
+"""Gradient estimators: the worker's half of each beside the coordinator's.
+
+On each shard `start` takes a full pass, and `sample` works on a batch. The coordinator sums what
+they return, both as it is and scaled to the shards' sizes, and `combine` makes the estimate.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ._backends.cluster import Shards
+from ._problems.terms import Shard, Terms
+from ._types import Array, Key, Point
+
+
+class Estimate(NamedTuple):
+    value: Array
+    reference: Array
+    """The nearest thing that is a true sum of terms. The fast method takes its metric from it."""
+    calls: float
+    """The row gradients that it cost."""
+    is_exact: bool
+
+
+class Draw(NamedTuple):
+    """One round's batch for one block."""
+
+    name: str
+    key: Key
+    fraction: float
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The full gradient, which makes the method PALM. The others refine this one."""
+
+    restart: float | None = None
+    """A period in rounds if 1 or more, else a probability per round."""
+
+    caution: ClassVar[float] = 1.0
+    """The paper's step, times the Lipschitz constant."""
+    has_table: ClassVar[bool] = False
+
+    def start(self, terms: Terms, point: Point) -> Array:
+        return terms.sum(point, None)
+
+    def sample(self, terms: Terms, point: Point, chosen: Array | None) -> tuple[Array, int]:
+        """A sum over the batch, and the gradients that it took for each term."""
+        raise NotImplementedError
+
+    def combine(self, memory: dict[str, Array], plain: Array, scaled: Array) -> tuple[Array, Array]:
+        """The estimate and its reference. `memory["total"]` is what the last start returned."""
+        raise NotImplementedError
+
+    def is_due(self, draw: Draw, age: int) -> bool:
+        """Whether to start again, `age` rounds after the last start."""
+        return True
+
+    def estimate(
+        self, shards: Shards, point: Point, draw: Draw, memory: dict[str, Array], refresh: bool
+    ) -> Estimate:
+        spent, age = 0.0, int(memory.get("age", 0)) + 1
+        if not refresh and self._can_sample(memory) and not self.is_due(draw, age):
+            replies = shards.map(_sample, self, point, draw)
+            samples = [reply for reply in replies if reply is not None]
+            spent = sum(calls for _, _, calls in samples)
+            # A shard that was placed again has no table or anchor, and spoils the whole round.
+            if len(samples) == len(replies):
+                plain = _total([change for change, _, _ in samples])
+                scales = {scale for _, scale, _ in samples}
+                if len(scales) == 1:
+                    scaled = plain * scales.pop()
+                else:
+                    scaled = _total([change * scale for change, scale, _ in samples])
+                memory["age"] = np.array(age)
+                return Estimate(*self.combine(memory, plain, scaled), spent, False)
+        sums, sizes = zip(*shards.map(_start, self, point, draw.name), strict=True)
+        total = _total(list(sums))
+        memory.update(total=total, running=total, age=np.array(0))
+        return Estimate(total, total, spent + sum(sizes), True)
+
+    def _can_sample(self, memory: dict[str, Array]) -> bool:
+        return "total" in memory
+
+
+class Sgd(Estimator):
+    """`(n/b) Σ_B ∇Fⱼ(x)`."""
+
+    def sample(self, terms: Terms, point: Point, chosen: Array | None) -> tuple[Array, int]:
+        return terms.sum(point, chosen), 1
+
+    def combine(self, memory: dict[str, Array], plain: Array, scaled: Array) -> tuple[Array, Array]:
+        return scaled, scaled
+
+    def is_due(self, draw: Draw, age: int) -> bool:
+        return False
+
+    def _can_sample(self, memory: dict[str, Array]) -> bool:
+        return True
+
+
+class Saga(Estimator):
+    """`(n/b) Σ_B (∇Fⱼ(x) − gⱼ) + Σ gᵢ`, after which `gⱼ = ∇Fⱼ(x)` on the batch."""
+
+    caution = 1 / 3
+    has_table = True
+
+    def start(self, terms: Terms, point: Point) -> Array:
+        return terms.tabulate(point)
+
+    def sample(self, terms: Terms, point: Point, chosen: Array | None) -> tuple[Array, int]:
+        return terms.exchange(point, chosen), 1
+
+    def combine(self, memory: dict[str, Array], plain: Array, scaled: Array) -> tuple[Array, Array]:
+        estimate = memory["total"] + scaled
+        memory["total"] = memory["total"] + plain
+        return estimate, memory["total"]
+
+    def is_due(self, draw: Draw, age: int) -> bool:
+        return self.restart is not None and _restarts(self.restart, draw, age)
+
+
+class Sag(Saga):
+    """`Σ gᵢ`, over SAGA's table as just updated. It is biased, and has less variance."""
+
+    def combine(self, memory: dict[str, Array], plain: Array, scaled: Array) -> tuple[Array, Array]:
+        memory["total"] = memory["total"] + plain
+        return memory["total"], memory["total"]
+
+
+class Svrg(Estimator):
+    """`(n/b) Σ_B (∇Fⱼ(x) − ∇Fⱼ(x̃)) + ∇F(x̃)`, with a new anchor x̃ every n/b rounds."""
+
+    caution = 1 / 3
+
+    def start(self, terms: Terms, point: Point) -> Array:
+        return terms.anchor(point)
+
+    def sample(self, terms: Terms, point: Point, chosen: Array | None) -> tuple[Array, int]:
+        return terms.since_restart(point, chosen)
+
+    def combine(self, memory: dict[str, Array], plain: Array, scaled: Array) -> tuple[Array, Array]:
+        return memory["total"] + scaled, memory["total"]
+
+    def is_due(self, draw: Draw, age: int) -> bool:
+        return _restarts(self.restart or 1 + round(1 / draw.fraction), draw, age)
+
+
+class Sarah(Svrg):
+    """`(n/b) Σ_B (∇Fⱼ(xₖ) − ∇Fⱼ(xₖ₋₁))` + the last estimate, restarted with probability b/n."""
+
+    caution = 1 / 2
+
+    def sample(self, terms: Terms, point: Point, chosen: Array | None) -> tuple[Array, int]:
+        change = terms.since_anchor(point, chosen)
+        terms.move_anchor(point)
+        return change, 2
+
+    def combine(self, memory: dict[str, Array], plain: Array, scaled: Array) -> tuple[Array, Array]:
+        memory["running"] = memory["running"] + scaled
+        return memory["running"], memory["total"]
+
+    def is_due(self, draw: Draw, age: int) -> bool:
+        return _restarts(self.restart or draw.fraction, draw, age)
+
+
+ESTIMATORS: dict[str, type[Estimator]] = {
+    "palm": Estimator,
+    "ipalm": Estimator,
+    "sgd": Sgd,
+    "saga": Saga,
+    "sag": Sag,
+    "svrg": Svrg,
+    "sarah": Sarah,
+}
+
+
+def _restarts(restart: float, draw: Draw, age: int) -> bool:
+    if restart >= 1:
+        return age >= restart
+    # Not `draw.key` itself, whose stream also picks the batch.
+    return np.random.default_rng((*draw.key, 0, 1)).random() < restart
+
+
+def _total(arrays: list[Array]) -> Array:
+    """Always in shard order, so that every backend rounds alike."""
+    return sum(arrays[1:], start=arrays[0])
+
+
+def _start(shard: Shard, estimator: Estimator, point: Point, name: str) -> tuple[Array, int]:
+    total = estimator.start(shard.terms[name], shard.local | point)
+    shard.memory.blocks[name].started.add(type(estimator).__name__)
+    return total, shard.n_rows
+
+
+def _sample(
+    shard: Shard, estimator: Estimator, point: Point, draw: Draw
+) -> tuple[Array, float, float] | None:
+    has_started = type(estimator).__name__ in shard.memory.blocks[draw.name].started
+    if not (has_started or isinstance(estimator, Sgd)):
+        return None
+    terms = shard.terms[draw.name]
+    chosen, scale = terms.draw(draw.key, draw.fraction)
+    change, per_term = estimator.sample(terms, shard.local | point, chosen)
+    return change, scale, per_term * shard.n_rows / scale

@@ -1,0 +1,100 @@
+"""Robust principal component analysis."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._fitting.codes import squared_error
+from .._fitting.factorize import Fit
+from .._fitting.names import check_columns
+from .._fitting.pilot import pilot
+from .._fitting.placement import Allowed, Placed
+from .._io.opening import as_source
+from .._problems.factorization import Factorization
+from .._problems.quadratics import Transposed
+from .._problems.robust import Robust
+from .._solver.settings import check_number
+from .._types import Array, Index, public
+from ..prox import SquaredL2
+from .base import Factorizer
+
+_SIGMAS = 2.0  # The automatic threshold, in units of the noise.
+
+
+@public
+@dataclass(eq=False, repr=False)
+class RobustPCA(Factorizer):
+    """Low rank plus sparse outliers: `A ≈ W @ components_ + S`. It minimises::
+
+        ½‖A − WH − S‖² + threshold·‖S‖₁ + alpha·(‖W‖² + ‖H‖²)/2
+
+    At its best split, the last term is `alpha` times the nuclear norm of WH. So this is stable
+    principal component pursuit, with the rank capped at `n_components`.
+
+    Parameters
+    ----------
+    n_components : int
+        The largest rank of the low-rank part.
+    threshold : float or "auto"
+        Residuals beyond it count as outliers. "auto" is twice the noise level of some rows.
+    alpha : float or "auto"
+        "auto" is `threshold·√max(n_samples, n_features)`, the usual weight.
+
+    Attributes
+    ----------
+    threshold_, alpha_ : float
+        The values that were used.
+
+    The solver's keywords and the other fitted attributes are in docs/reference.md.
+    """
+
+    n_components: int = 10
+    _: KW_ONLY
+    threshold: float | str = "auto"
+    alpha: float | str = "auto"
+    tol: float = 1e-6  # The outliers are most of the objective, and no fit can lower their part.
+    max_iter: int = 500
+
+    _allowed = Allowed("RobustPCA", negative=True, missing=False)
+    _penalties = ("alpha", "threshold")
+
+    def outliers(self, X: Any, codes: Any = None) -> Array:
+        """The sparse part S of `X`, as a dense array in memory. Pass `codes` if you have them."""
+        source = as_source(X)
+        fitted = self.inverse_transform(np.asarray(self.transform(X) if codes is None else codes))
+        if len(fitted) != source.shape[0]:
+            raise ValueError(f"there are {len(fitted)} codes for {source.shape[0]} rows")
+        rows = source.read(0, source.shape[0])
+        rows = rows.toarray() if scipy.sparse.issparse(rows) else np.asarray(rows)
+        residual = rows - fitted[:, check_columns(self, source)]
+        return residual - np.clip(residual, -self.threshold_, self.threshold_)
+
+    def _check(self) -> None:
+        if self.threshold != "auto":
+            check_number("threshold", self.threshold, positive=True)
+        if self.alpha != "auto":
+            check_number("alpha", self.alpha)
+
+    def _pose(self, placed: Placed) -> Factorization:
+        # A fixed seed: the objective must not depend on random_state.
+        if self.threshold == "auto":
+            self.threshold_ = _SIGMAS * pilot(placed, self._rank(placed.source), 0)[1]
+        else:
+            self.threshold_ = float(self.threshold)
+        automatic = self.threshold_ * max(placed.source.shape) ** 0.5
+        self.alpha_ = automatic if self.alpha == "auto" else float(self.alpha)
+        return self._pose_transform(placed, slice(None))
+
+    def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
+        ridge = SquaredL2(self.alpha_)
+        return Robust(ridge, Transposed(ridge), False, self.threshold_)
+
+    def _start(self, placed: Placed, rank: int, seed: int) -> Array:
+        return pilot(placed, rank, seed)[0]
+
+    def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
+        self.components_ = fit.x.T
+        self.reconstruction_err_ = sum(placed.cluster.map(squared_error, fit.x)) ** 0.5
+        return False

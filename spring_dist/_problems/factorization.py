@@ -1,0 +1,224 @@
+"""`½‖A − W Xᵀ‖² + R(W) + J(X)` for the fast method. `X = Hᵀ`, as in the paper.
+
+With `B = AᵀW` and `C = WᵀW` the gradient in X is `X C − B`. The terms that the estimators see are
+these *statistics*, stacked as `[B; C]`. A row's share of them follows from its code, so the codes
+are the SAGA table.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from .._kernels.sweeps import Accuracy
+from .._rows.rows import Rows, rows_at
+from .._types import Array, Index, Point
+from ..prox import Prox
+from .quadratics import descent_for, improved
+from .terms import Shard, Terms
+
+CODES, COMPONENTS = "W", "X"
+
+_CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
+_STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
+_PIECE_ROWS = 512  # Fixed, so that the number of threads cannot change a result.
+_MOST_PIECES = 16
+
+Spread = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""`map`, on the coordinator's threads."""
+
+
+def final_accuracy(dtype: np.dtype[Any]) -> Accuracy:
+    return Accuracy(sweeps=100, slowdown=0.0, negligible=1e-8 if dtype == np.float32 else 1e-13)
+
+
+class Visit(NamedTuple):
+    """What a pass over some rows does beside solving their codes."""
+
+    subtracts: bool = False
+    """Return the change from the stored codes' statistics, not the statistics themselves."""
+    stores: bool = True
+    accuracy: Accuracy = _CODE_ACCURACY
+
+
+@dataclass(frozen=True)
+class Factorization:
+    """Both halves of the problem: the worker's is `terms`, and the rest is the coordinator's."""
+
+    code_prox: Prox
+    component_prox: Prox
+    is_nonnegative: bool
+
+    derives_local_blocks: ClassVar[bool] = True
+    is_least_squares = True  # Every entry counts, and by its square.
+    sampler = "saga"  # What method="auto" means for tall data.
+    has_dense_table = False
+
+    def entries_per_column(self, rank: int) -> int:
+        """What a batch must hold for a step to be sound."""
+        return 10
+
+    def terms(self, shard: "MatrixShard") -> "CodeTerms":
+        return CodeTerms(shard, COMPONENTS)
+
+    def code_penalty(self, x: Array) -> Prox:
+        """R, which may depend on the components."""
+        return self.code_prox
+
+    def component_penalty(self, code_squares: Array) -> Prox:
+        """J, which may depend on each code column's squared norm."""
+        return self.component_prox
+
+    def penalties(self, x: Array, code_squares: Array, code_penalty: float) -> float:
+        """R + J, given the value of `code_prox` summed over the shards."""
+        return code_penalty + self.component_penalty(code_squares).value(x)
+
+    def code_squares(self, x: Array, statistics: Array) -> Array:
+        return np.diagonal(statistics[len(x) :])
+
+    def gradient(self, x: Array, statistics: Array) -> Array:
+        return x @ statistics[len(x) :] - statistics[: len(x)]
+
+    def lipschitz(self, x: Array, statistics: Array) -> float:
+        return float(np.linalg.norm(statistics[len(x) :], 2))
+
+    def explained(self, x: Array, statistics: Array) -> float:
+        """`½‖A‖²` less the loss at the codes that gave these statistics."""
+        fitted = np.einsum("jk,jk->j", x, statistics[: len(x)]).sum(dtype=np.float64)
+        return float(fitted - np.vdot(statistics[len(x) :].astype(np.float64), x.T @ x) / 2)
+
+    def step(self, x: Array, estimate: Array, metric: Array, gamma: float, spread: Spread) -> Array:
+        """`argmin ⟨g, X′ − X⟩ + ‖X′ − X‖²_C / 2γ + J(X′)`, with g from `estimate` and C from
+        `metric`."""
+        gram = metric[len(x) :]
+        penalty = self.component_penalty(self.code_squares(x, metric))
+        descent = descent_for(gram / gamma, penalty, x.dtype)
+        is_plain = estimate is metric and gamma == 1
+        correction = None if is_plain else gram / gamma - estimate[len(x) :]
+        new = np.empty_like(x)
+
+        def improve(piece: slice) -> None:
+            targets = estimate[piece]
+            if correction is not None:
+                targets = targets + x[piece] @ correction
+            new[piece] = x[piece]
+            descent.descend(targets, new[piece], _STEP_ACCURACY)
+
+        spread(improve, pieces(len(x), descent.splits_by_rows))
+        return new
+
+    def regauged(self, x: Array, statistics: Array) -> Array:
+        """Components for the same objective, on the scale that the next codes should meet."""
+        return x
+
+    def slope(self, residual: Array) -> Array:
+        """The derivative of the loss in each entry of `W Xᵀ − A`."""
+        return residual
+
+    def row_losses(self, residual: Array) -> Array:
+        return np.vecdot(residual, residual) / 2
+
+
+@dataclass
+class MatrixShard(Shard):
+    data: Rows
+    problem: Factorization = field(init=False)
+    squares: Array = field(default_factory=lambda: np.empty(0))
+    """Each row's squared norm."""
+    has_nan: bool = False
+
+    @property
+    def losses(self) -> Array:
+        if self.memory.losses is None:
+            self.memory.losses = np.full(self.n_rows, np.inf)
+        return self.memory.losses
+
+
+def pieces(length: int, may_split: bool) -> list[slice]:
+    """The rows of X, for the coordinator's threads to share."""
+    count = -(-length // _PIECE_ROWS) if may_split else 1
+    count = min(count + count % 2, _MOST_PIECES) if count > 1 else 1
+    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
+
+
+class CodeTerms(Terms):
+    """Each row's statistics, at its code as solved anew from the stored one."""
+
+    shard: MatrixShard
+
+    @property
+    def has_codes(self) -> bool:
+        return CODES in self.shard.local
+
+    def sum(self, point: Point, chosen: Array | None) -> Array:
+        return self.visit(point[COMPONENTS], chosen, Visit())
+
+    def tabulate(self, point: Point) -> Array:
+        return self.sum(point, None)
+
+    def exchange(self, point: Point, chosen: Array | None) -> Array:
+        return self.visit(point[COMPONENTS], chosen, Visit(subtracts=True))
+
+    def move_anchor(self, point: Point) -> None:
+        super().move_anchor({COMPONENTS: point[COMPONENTS]})
+
+    def since_restart(self, point: Point, chosen: Array | None) -> tuple[Array, int]:
+        return self.visit(point[COMPONENTS], chosen, Visit(subtracts=True, stores=False)), 1
+
+    def since_anchor(self, point: Point, chosen: Array | None) -> Array:
+        anchor = self.anchored({COMPONENTS: point[COMPONENTS]})
+        return self.since_restart(point, chosen)[0] - self.since_restart(anchor, chosen)[0]
+
+    def visit(self, x: Array, chosen: Array | None, how: Visit) -> Array:
+        """Solve the chosen rows' codes, note their losses, and return their statistics."""
+        shard = self.shard
+        stored = shard.local.get(CODES)
+        # A table is begun only by a full pass, so that it never has holes.
+        table = stored
+        if stored is None and chosen is None and how.stores:
+            table = np.empty((shard.n_rows, x.shape[1]), x.dtype)
+        with np.errstate(all="ignore"):  # Divergence is the guard's business.
+            statistics = self.solve(x, chosen, how, stored, table if how.stores else None)
+        if table is not None:
+            shard.local[CODES] = table
+        return statistics
+
+    def solve(
+        self, x: Array, chosen: Array | None, how: Visit, stored: Array | None, table: Array | None
+    ) -> Array:
+        data, rank = self.shard.data, x.shape[1]
+        gram = x.T @ x
+        descent = descent_for(gram, self.shard.problem.code_penalty(x), x.dtype)
+        half_gram = gram / 2
+        products, code_gram = data.products(x), np.zeros((rank, rank))
+        for index, tile in data.tiles(chosen):
+            targets = products.right(tile)
+            old = None if stored is None else rows_at(stored, index)
+            new = improved(descent, targets, old, how.accuracy)
+            if how.subtracts:
+                change = new - old
+                products.add(tile, change)
+                code_gram += (new + old).T @ change
+            else:
+                products.add(tile, new)
+                code_gram += new.T @ new
+            targets -= new @ half_gram
+            self.note(index, -np.einsum("ik,ik->i", targets, new))
+            if table is not None:
+                table[index] = new
+        statistics = products.total(with_room=True)
+        statistics[len(x) :] = (code_gram + code_gram.T) / 2
+        return statistics
+
+    def note(self, index: Index, gains: Array) -> None:
+        """Keep each row's loss as of its last visit. Their sum follows a fit at no cost."""
+        self.shard.losses[index] = self.shard.squares[index] / 2 + gains
+
+    def offset(self) -> float:
+        """What `Factorization.explained` is taken from, to give the loss."""
+        return float(self.shard.squares.sum()) / 2
+
+    def losses(self, x: Array) -> Array:
+        """Each row's loss at the stored codes, by a pass of its own, free of cancellation."""
+        return self.shard.data.residuals(x, self.shard.local[CODES]) / 2

@@ -1,0 +1,118 @@
+"""Low rank plus outliers: `½‖A − W Xᵀ − S‖² + λ‖S‖₁ + R(W) + J(X)`.
+
+The best S is the residual, shrunk by λ, so it need not be stored. What is left is Huber's loss.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.sweeps import Accuracy
+from .._types import Array, Point
+from .factorization import CODES, COMPONENTS, CodeTerms, Factorization, MatrixShard, Visit
+from .quadratics import Descent, descent_for, improved
+from .terms import Terms
+
+_COOLING = 0.7
+
+
+@dataclass(frozen=True)
+class Robust(Factorization):
+    threshold: float
+
+    is_least_squares = False
+    sampler = "svrg"  # SAGA's table would be as large as the data, and dense.
+    has_dense_table = True
+
+    def terms(self, shard: MatrixShard) -> CodeTerms:
+        return _RobustTerms(shard, self.threshold)
+
+    def slope(self, residual: Array) -> Array:
+        return np.clip(residual, -self.threshold, self.threshold)
+
+    def row_losses(self, residual: Array) -> Array:
+        slope = self.slope(residual)
+        return np.vecdot(slope, residual - slope / 2)
+
+
+class _RobustTerms(CodeTerms):
+    """The statistics of `A − S`, with S from each row's last code."""
+
+    def __init__(self, shard: MatrixShard, threshold: float) -> None:
+        super().__init__(shard, COMPONENTS)
+        self._threshold = threshold
+
+    def tabulate(self, point: Point) -> Array:
+        self.shard.memory.cleaned = np.empty(self.shard.data.shape, self.shard.data.dtype)
+        return self.sum(point, None)
+
+    def since_restart(self, point: Point, chosen: Array | None) -> tuple[Array, int]:
+        return Terms.since_restart(self, point, chosen)
+
+    def since_anchor(self, point: Point, chosen: Array | None) -> Array:
+        anchor = self.anchored({COMPONENTS: point[COMPONENTS]})
+        then, now = (
+            self.visit(p[COMPONENTS], chosen, Visit(stores=False)) for p in (anchor, point)
+        )
+        return now - then
+
+    def solve(
+        self, x: Array, chosen: Array | None, how: Visit, stored: Array | None, table: Array | None
+    ) -> Array:
+        shard, rank = self.shard, x.shape[1]
+        gram, memory = x.T @ x, shard.memory
+        descent = descent_for(gram, shard.problem.code_prox, x.dtype)
+        statistics = np.zeros((len(x) + rank, rank), x.dtype)
+        if memory.offsets is None:
+            memory.offsets = shard.squares / 2
+        for index, tile in shard.data.dense_tiles(chosen):
+            old = None if stored is None else stored[index]
+            new, cleaned = self._fit(descent, x, tile, old, how.accuracy)
+            statistics += np.concatenate([cleaned.T @ new, new.T @ new])
+            if how.subtracts:
+                assert old is not None and memory.cleaned is not None
+                statistics -= np.concatenate([memory.cleaned[index].T @ old, old.T @ old])
+            offset = np.vecdot(cleaned, cleaned).astype(np.float64) / 2
+            offset += self._threshold * np.abs(tile - cleaned).sum(axis=1)
+            shard.losses[index] = offset + np.vecdot(new @ gram / 2 - cleaned @ x, new)
+            if table is not None:
+                table[index], memory.offsets[index] = new, offset
+                if memory.cleaned is not None:
+                    memory.cleaned[index] = cleaned
+        return statistics
+
+    def _fit(
+        self, descent: Descent, x: Array, tile: Array, old: Array | None, accuracy: Accuracy
+    ) -> tuple[Array, Array]:
+        """Alternate between outliers and codes. Returns the codes, and the rows less outliers."""
+        threshold = self._threshold
+        codes = improved(descent, tile @ x, None, accuracy) if old is None else old.copy()
+        limits = np.full((len(tile), 1), threshold, x.dtype)
+        if old is None:
+            # A pass moves the fit by no more than the threshold, so that starts high and falls.
+            limits = np.maximum(limits, (tile - codes @ x.T).std(axis=1, keepdims=True))
+        cleaned, rows = np.empty_like(tile), np.arange(len(tile))
+        is_thorough = not accuracy.slowdown
+        for _ in range(accuracy.sweeps if is_thorough or old is None else 1):
+            before, limit = codes[rows], limits[rows]
+            fitted = before @ x.T
+            fitted += np.clip(tile[rows] - fitted, -limit, limit)
+            after = improved(descent, fitted @ x, before, accuracy)
+            cleaned[rows], codes[rows] = fitted, after
+            limits[rows] = np.maximum(_COOLING * limit, threshold)
+            before -= after
+            is_moving = np.vecdot(before, before) > accuracy.negligible * np.vecdot(after, after)
+            rows = rows[(is_moving & is_thorough) | (limit[:, 0] > limits[rows, 0])]
+            if not len(rows):
+                break
+        return codes, cleaned
+
+    def offset(self) -> float:
+        offsets = self.shard.memory.offsets
+        return super().offset() if offsets is None else float(offsets.sum())
+
+    def losses(self, x: Array) -> Array:
+        codes, losses = self.shard.local[CODES], np.empty(self.shard.n_rows)
+        for index, tile in self.shard.data.dense_tiles():
+            losses[index] = self.shard.problem.row_losses(codes[index] @ x.T - tile)
+        return losses

@@ -1,0 +1,1 @@
+"""What a worker computes on: dense, sparse, centred, masked and streamed rows."""

@@ -1,0 +1,176 @@
+"""A shard's rows, dense or sparse, behind one interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._kernels.scan import scan_rows
+from .._types import Array, Index
+from .products import DenseProducts, Products, SparseProducts, SparseTile
+
+# A dense tile stays in cache between its two products, yet is tall enough for BLAS.
+_TILE_BYTES = 1 << 21
+_TILE_ROWS = range(256, 4097)
+
+
+def spans(n_rows: int, batch: Array | None, height: int) -> Iterator[Index]:
+    """`batch`, or all the rows, in near-equal pieces of at most `height`."""
+    length = n_rows if batch is None else len(batch)
+    count = -(-length // height)
+    for piece in range(count):
+        span = slice(length * piece // count, length * (piece + 1) // count)
+        yield span if batch is None else batch[span]
+
+
+def rows_at(array: Array, index: Index) -> Array:
+    """`array[index]`, which for a batch is faster this way."""
+    return array[index] if isinstance(index, slice) else array.take(index, axis=0)
+
+
+def dense_height(n_columns: int, itemsize: int) -> int:
+    return min(max(_TILE_BYTES // (n_columns * itemsize), _TILE_ROWS[0]), _TILE_ROWS[-1])
+
+
+class Samples:
+    """Anything with one sample in each row."""
+
+    shape: tuple[int, ...]
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        """`size` distinct rows, sorted, with every row as likely as any other."""
+        return np.sort(rng.choice(self.shape[0], size, replace=False, shuffle=False))
+
+
+class Rows(Samples, ABC):
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    n_stored: int | None
+    """The number of stored entries, or `None` if it is dense."""
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.n_stored is not None
+
+    @property
+    def original(self) -> "Rows":
+        """The rows as they were loaded, if these are a view of them."""
+        return self
+
+    @abstractmethod
+    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
+        """The rows of `batch`, which is sorted, or all rows, in pieces that `products` takes."""
+
+    def products(self, x: Array) -> Products:
+        return SparseProducts(x) if self.is_sparse else DenseProducts(x)
+
+    def native(self, tile: Any) -> Any:
+        """A tile as a NumPy or SciPy array."""
+        return tile.csr() if self.is_sparse else tile
+
+    def dense(self, tile: Any) -> Array:
+        return tile.csr().toarray() if self.is_sparse else tile
+
+    def dense_tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Array]]:
+        """`tiles` as plain arrays, short enough to be cheap however wide the matrix is."""
+        for piece in self._short_batches(batch):
+            for index, tile in self.tiles(piece):
+                yield index, self.dense(tile)
+
+    def _short_batches(self, batch: Array | None) -> Iterator[Array | None]:
+        if not self.is_sparse:
+            yield batch
+            return
+        rows = np.arange(self.shape[0]) if batch is None else batch
+        for piece in spans(len(rows), None, max(1, _TILE_BYTES // self.shape[1])):
+            yield rows[piece]
+
+    def entries(self, batch: Array) -> Iterator[tuple[Array, Array, Callable[[Any], Any]]]:
+        """For each tile: its rows, its stored values, and a map from their places to rows of the
+        tile and columns."""
+        for index, tile in self.tiles(batch):
+            assert not isinstance(index, slice)
+            if self.is_sparse:
+                coo = tile.csr().tocoo()
+                yield index, coo.data, lambda at, coo=coo: (coo.row[at], coo.col[at])  # type: ignore[misc]
+            else:
+                yield index, tile.reshape(-1), lambda at: divmod(at, self.shape[1])
+
+    def scan(self) -> tuple[Array, int]:
+        """Each row's sum of squares, and the number of negative entries."""
+        squares, negatives = np.empty(self.shape[0]), 0
+        for index, tile in self.tiles():
+            if self.is_sparse:
+                values, bounds = tile.data, tile.indptr[tile.rows[0] : tile.rows[-1] + 2]
+            else:
+                values, bounds = tile.reshape(-1), np.arange(len(tile) + 1) * self.shape[1]
+            negatives += scan_rows(values, bounds.astype(np.int64), squares[index])
+        return squares, negatives
+
+    def residuals(self, x: Array, codes: Array, batch: Array | None = None) -> Array:
+        """Each row's `‖a − X w‖²`, accurate even where it is tiny beside `‖a‖²`.
+
+        Rows outside `batch` get zero.
+        """
+        out = np.zeros(self.shape[0])
+        if self.is_sparse:
+            x = x.astype(np.float64)
+            gram = x.T @ x
+        for index, tile in self.tiles(batch):
+            w = codes[index]
+            if self.is_sparse:
+                a = tile.csr().astype(np.float64)
+                out[index] = (a * a).sum(axis=1) + np.vecdot(w @ gram - 2 * (a @ x), w)
+            else:
+                residual = w @ x.T
+                residual -= tile
+                out[index] = np.vecdot(residual, residual)
+        return np.maximum(out, 0)
+
+    def transposed(self) -> "Rows":
+        raise ValueError(
+            "this step rule samples columns, so each shard must fit in worker_memory: "
+            "use step='metric', or more workers"
+        )
+
+
+class DenseRows(Rows):
+    n_stored = None
+
+    def __init__(self, array: Array) -> None:
+        self.array = array
+        self.shape, self.dtype = array.shape, array.dtype
+
+    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Array]]:
+        for index in spans(self.shape[0], batch, dense_height(self.shape[1], self.dtype.itemsize)):
+            yield index, rows_at(self.array, index)
+
+    def transposed(self) -> Rows:
+        return DenseRows(np.ascontiguousarray(self.array.T))
+
+
+class SparseRows(Rows):
+    def __init__(self, indptr: Array, indices: Array, data: Array, n_columns: int) -> None:
+        self.arrays = indptr, indices, data
+        self.shape, self.dtype = (len(indptr) - 1, n_columns), data.dtype
+        self.n_stored = int(indptr[-1])
+
+    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, SparseTile]]:
+        for index in spans(self.shape[0], batch, _TILE_ROWS[-1]):
+            rows = np.arange(index.start, index.stop) if isinstance(index, slice) else index
+            yield index, SparseTile(*self.arrays, rows, self.shape[1])
+
+    def transposed(self) -> Rows:
+        flipped = scipy.sparse.csr_array(self.arrays[::-1], self.shape).T.tocsr()
+        return SparseRows(flipped.indptr, flipped.indices, flipped.data, self.shape[0])
+
+
+def rows_of(matrix: Any, dtype: np.dtype[Any]) -> Rows:
+    """A NumPy array or a canonical CSR matrix in `dtype`, copied only if it must be."""
+    if scipy.sparse.issparse(matrix):
+        indptr, indices = (np.require(a, None, ["C", "A"]) for a in (matrix.indptr, matrix.indices))
+        data = np.require(matrix.data, dtype, ["C", "A"])
+        return SparseRows(indptr, indices, data, matrix.shape[1])
+    return DenseRows(np.require(matrix, dtype, ["C", "A", "E"]))

@@ -1,0 +1,284 @@
+"""Checkpoints: the coordinator's state and one part for each shard, with no pickle.
+
+A save fills a new numbered folder, and only then points `checkpoint.json` at it, by a rename. So
+whatever cuts it short, the last checkpoint stays whole. docs/clusters.md has the layout.
+"""
+
+import json
+import math
+import os
+import re
+import shutil
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._backends.cluster import Cluster
+from .._files import read_arrays, replace_file, write_arrays
+from .._problems.memory import Memory
+from .._problems.terms import Shard
+from .._types import Array
+from .state import Clock, Progress, State
+
+VERSION = 1
+EXIT_CODE = 75  # EX_TEMPFAIL: run it again.
+
+_MANIFEST = "checkpoint.json"
+_FOLDER = re.compile(r"save-(\d{6,})")
+_SECONDS_BETWEEN = 60.0
+_LARGEST_SHARE_OF_TIME = 0.05
+_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, n)]
+
+
+class Checkpoints:
+    """With no folder, every method does nothing."""
+
+    def __init__(
+        self, folder: Any, cluster: Cluster, bounds: list[int], identity: dict[str, Any]
+    ) -> None:
+        self._folder = None if folder is None else Path(folder).absolute()
+        self._cluster, self._bounds = cluster, bounds
+        self._identity = json.loads(json.dumps(identity))
+        self._signal: int | None = None
+        self._due = time.monotonic() + _SECONDS_BETWEEN
+        self._number = 0
+        self._losses = cluster.losses
+        self._is_saved = False
+
+    def resume(self) -> State | None:
+        """The saved state, with the shards' parts back on the workers, if there is one."""
+        if self._folder is None:
+            return None
+        self._folder.mkdir(parents=True, exist_ok=True)
+        if not all(self._cluster.map(_sees, self._folder)):
+            raise FileNotFoundError(
+                f"a worker cannot see the checkpoint folder {self._folder}: put it on a shared disk"
+            )
+        if not (self._folder / _MANIFEST).exists():
+            return None
+        manifest = self._read_manifest(self._folder / _MANIFEST)
+        self._number = manifest["number"]
+        try:
+            state = _decode(manifest["state"], read_arrays(self._save_folder / "coordinator.npz"))
+            self._cluster.map(_load_part, self._save_folder, manifest["bounds"], self._bounds)
+        except FileNotFoundError as error:
+            raise ValueError(f"the checkpoint in {self._folder} is incomplete: {error}") from error
+        self._remember(manifest["bounds"])
+        if manifest["bounds"] != self._bounds:
+            state.clock.refresh, state.clock.streak = True, 0
+            state.kept, state.best = {}, math.inf
+        return state
+
+    def _read_manifest(self, path: Path) -> dict[str, Any]:
+        try:
+            manifest = json.loads(path.read_text())
+            version, identity = manifest["version"], manifest["identity"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{path} is not a spring_dist checkpoint") from error
+        if version > VERSION:
+            raise ValueError(f"{path} has format version {version}: upgrade spring_dist to open it")
+        # Only what the checkpoint names is compared, so that later keywords do not lock it out.
+        differences = [
+            f"{key} was {saved!r} and is now {self._identity.get(key)!r}"
+            for key, saved in identity.items()
+            if not _is_same(saved, self._identity.get(key))
+        ]
+        if differences:
+            raise ValueError(
+                f"the checkpoint in {path.parent} is of another fit: {'; '.join(differences)}. "
+                "Use another folder, or delete this one to start again"
+            )
+        return manifest
+
+    @property
+    def _save_folder(self) -> Path:
+        assert self._folder is not None
+        return self._folder / f"save-{self._number:06d}"
+
+    def _remember(self, bounds: list[int]) -> None:
+        self._cluster.remember("checkpoint", _recover_part, self._save_folder, bounds)
+
+    def save(self, state: State) -> bool:
+        """Returns whether it succeeded. A failure costs a warning, not the fit."""
+        if self._folder is None:
+            return False
+        began = time.monotonic()
+        self._is_saved = False
+        self._number += 1
+        folder = self._save_folder
+        try:
+            shutil.rmtree(folder, ignore_errors=True)  # What a killed run left of this save.
+            folder.mkdir(exist_ok=True)
+            self._cluster.map(_save_part, folder)
+            if self._cluster.losses > self._losses:  # The best point's rows may be gone.
+                state = replace(state, best=math.inf, trail=[])
+            scalars, arrays = _encode(state)
+            write_arrays(folder / "coordinator.npz", arrays)
+            _sync(folder)
+            manifest = {"version": VERSION, "number": self._number, "identity": self._identity}
+            manifest |= {"bounds": self._bounds, "state": scalars}
+            with replace_file(self._folder / _MANIFEST) as file:
+                file.write(json.dumps(manifest).encode())
+        except OSError as error:
+            self._number -= 1
+            shutil.rmtree(folder, ignore_errors=True)
+            warnings.warn(f"no new checkpoint could be saved: {error}", stacklevel=2)
+            return False
+        finally:
+            took = time.monotonic() - began
+            self._due = time.monotonic() + max(_SECONDS_BETWEEN, took / _LARGEST_SHARE_OF_TIME)
+        self._is_saved, self._losses = True, self._cluster.losses
+        self._remember(self._bounds)
+        _sync(self._folder)
+        for other in self._folder.iterdir():
+            if _FOLDER.fullmatch(other.name) and other != folder:
+                shutil.rmtree(other, ignore_errors=True)
+            elif other.match(f".{_MANIFEST}.*.partial"):
+                other.unlink(missing_ok=True)
+        return True
+
+    def pause(self, state: State) -> None:
+        """Between two rounds: save if it is time to, and stop if a signal has asked for that."""
+        if self._folder is None or (self._signal is None and time.monotonic() < self._due):
+            return
+        self.save(state)
+        self._obey_signal()
+
+    def _obey_signal(self) -> None:
+        if self._signal == signal.SIGINT:
+            raise KeyboardInterrupt
+        if self._signal is not None:
+            raise SystemExit(EXIT_CODE if self._is_saved else 1)
+
+    @contextmanager
+    def on_signals(self) -> Iterator[None]:
+        """Put signals off until the round has ended. A second Ctrl-C stops at once."""
+        if self._folder is None:
+            yield
+            return
+
+        def note(number: int, _: object) -> None:
+            if number == self._signal == signal.SIGINT:
+                raise KeyboardInterrupt
+            self._signal = number
+
+        is_main = threading.current_thread() is threading.main_thread()
+        with _locked(self._folder):
+            before = {number: signal.signal(number, note) for number in _SIGNALS if is_main}
+            try:
+                yield
+            finally:
+                for number, handler in before.items():
+                    signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        self._obey_signal()  # One that came after the last round: more fits may follow this one.
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Two fits in one folder would mix their parts. The lock ends with the process."""
+    with (folder / "lock").open("a") as file:
+        try:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RuntimeError(f"another fit is using the checkpoint folder {folder}") from None
+        except (ImportError, OSError):
+            pass  # Windows and some cluster file systems have no such locks.
+        yield
+
+
+def _sync(folder: Path) -> None:
+    """Put the folder's entries on disk, where the system can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _is_same(saved: Any, now: Any) -> bool:
+    if isinstance(saved, float) and isinstance(now, float):
+        return math.isclose(saved, now, rel_tol=1e-11)  # Sums differ with the shards' bounds.
+    return bool(saved == now)
+
+
+def _flat(groups: dict[str, dict[str, Array]]) -> dict[str, Array]:
+    return {json.dumps([group, k]): a for group, items in groups.items() for k, a in items.items()}
+
+
+def _grouped(arrays: dict[str, Array]) -> dict[str, dict[str, Array]]:
+    groups: dict[str, dict[str, Array]] = {}
+    for name, array in arrays.items():
+        group, key = json.loads(name)
+        groups.setdefault(group, {})[key] = array
+    return groups
+
+
+def _with_updates(updates: dict[str, dict[str, Array]], **groups: Any) -> dict[str, Array]:
+    return _flat(groups | {f"update {name}": memory for name, memory in updates.items()})
+
+
+def _updates_in(groups: dict[str, dict[str, Array]]) -> dict[str, dict[str, Array]]:
+    return {name[7:]: memory for name, memory in groups.items() if name.startswith("update ")}
+
+
+def _encode(state: State) -> tuple[dict[str, Any], dict[str, Array]]:
+    scalars = {name: getattr(state, name) for name in ("best", "trail", "oracle_calls", "revivals")}
+    scalars |= {"clock": asdict(state.clock), "history": [asdict(p) for p in state.history]}
+    return scalars, _with_updates(state.memory, point=state.point, kept=state.kept)
+
+
+def _decode(scalars: dict[str, Any], arrays: dict[str, Array]) -> State:
+    groups = _grouped(arrays)
+    scalars["clock"] = Clock(**scalars["clock"])
+    scalars["history"] = [Progress(**progress) for progress in scalars["history"]]
+    point, kept = groups.get("point", {}), groups.get("kept", {})
+    return State(point=point, kept=kept, memory=_updates_in(groups), **scalars)
+
+
+def _sees(shard: Shard, folder: Path) -> bool:
+    return folder.is_dir()
+
+
+def _save_part(shard: Shard, folder: Path) -> None:
+    arrays = _with_updates(shard.updates, local=shard.local, memory=shard.memory.to_arrays())
+    write_arrays(folder / f"shard-{shard.index}.npz", arrays)
+
+
+def _load_part(shard: Shard, folder: Path, saved: list[int], now: list[int]) -> None:
+    if saved != now:
+        _load_local_blocks(shard, folder, saved)
+        return
+    groups = _grouped(read_arrays(folder / f"shard-{shard.index}.npz"))
+    shard.local = groups.get("local", {})
+    shard.memory = Memory.from_arrays(groups.get("memory", {}), {*shard.terms, *shard.local})
+    shard.updates = _updates_in(groups)
+
+
+def _recover_part(shard: Shard, folder: Path, saved: list[int]) -> None:
+    """For a lost shard. Its tables would be stale, and codes are better solved anew."""
+    if not shard.problem.derives_local_blocks:
+        _load_local_blocks(shard, folder, saved)
+
+
+def _load_local_blocks(shard: Shard, folder: Path, saved: list[int]) -> None:
+    """This shard's rows of the local blocks, from whichever parts hold them."""
+    start, stop = shard.start, shard.start + shard.n_rows
+    pieces = []
+    for index in range(len(saved) - 1):
+        if saved[index] < stop and start < saved[index + 1]:
+            arrays = read_arrays(folder / f"shard-{index}.npz", lambda n: n.startswith('["local"'))
+            span = slice(max(start - saved[index], 0), stop - saved[index])
+            pieces.append({k: a[span] for k, a in _grouped(arrays).get("local", {}).items()})
+    for name in set.intersection(*map(set, pieces)):
+        shard.local[name] = np.concatenate([piece[name] for piece in pieces])

@@ -1,0 +1,176 @@
+"""One line of the paper's algorithm 1: `x ← prox(x − γ ∇̃F(x))` for one block."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._backends.cluster import Inline, Shards
+from .._gradients import Draw, Estimate, Estimator, Sgd
+from .._problems.terms import Shard
+from .._types import Array, Point
+from .state import Clock
+
+Memories = dict[str, dict[str, Array]]
+
+# Past this share of the rows, sampling saves less than its noise costs.
+_LARGEST_GROWN_BATCH = 0.5
+
+
+class Situation(NamedTuple):
+    """All that a step rule may consult."""
+
+    shards: Shards
+    point: Point
+    draw: Draw
+    estimator: Estimator
+    estimate: Estimate
+    caution: float
+    """The paper's step, times the Lipschitz constant."""
+    memory: dict[str, Array]
+    clock: Clock
+
+
+class Step(NamedTuple):
+    x: Array
+    gamma: float
+    lipschitz: float = 0.0
+
+
+StepRule = Callable[[Situation], Step]
+
+
+class Report(NamedTuple):
+    calls: float
+    is_exact: bool
+    lipschitz: float
+    squared_map: float
+    """`‖Δx / γ‖²`, if the update was asked for it."""
+
+
+class Update(Protocol):
+    def advance(self, shards: Shards, point: Point, memories: Memories, clock: Clock) -> Report:
+        """Move one block, whether in `point` or on the shards."""
+
+    def is_plain(self, clock: Clock) -> bool:
+        """Whether it takes all rows, so that the guard has no batch left to grow."""
+
+    def probe(self, rule: Callable[[StepRule], StepRule]) -> "Update":
+        """A full-batch twin without inertia or memory, that reports the gradient map."""
+
+
+class WarmUp(NamedTuple):
+    """The first epoch's plain SGD, on a batch that grows by `rate` each round."""
+
+    fraction: float
+    rate: float = 1.0
+
+
+@dataclass(frozen=True)
+class BlockUpdate:
+    name: str
+    number: int
+    """Its place in the order of blocks, which gives it a random stream of its own."""
+    estimator: Estimator
+    fraction: float
+    rule: StepRule
+    inertia: float | None
+    """A constant, or `None` for iPALM's (k − 1)/(k + 2)."""
+    head_start: int = 0
+    """Added to k in that formula."""
+    warm_up: WarmUp | None = None
+    is_probe: bool = False
+
+    def advance(self, shards: Shards, point: Point, memories: Memories, clock: Clock) -> Report:
+        memory = {} if self.is_probe else memories.setdefault(self.name, {})
+        estimator, fraction, inertia = self._plan(clock)
+        x = ahead = point[self.name]
+        if clock.streak and inertia != 0 and "previous" in memory:
+            k = clock.streak + 1 + self.head_start
+            ahead = x - memory["previous"]
+            ahead *= (k - 1) / (k + 2) if inertia is None else inertia
+            ahead += x
+        at = point | {self.name: ahead}
+        draw = Draw(self.name, (clock.seed, clock.round, self.number), fraction)
+        estimate = estimator.estimate(shards, at, draw, memory, clock.refresh)
+        caution = estimator.caution * clock.damping
+        if isinstance(estimator, Sgd) and not estimate.is_exact:
+            caution /= (int(clock.epochs) + 1) ** 0.5
+        elif inertia is None:
+            caution *= 0.9
+        step = self.rule(Situation(shards, at, draw, estimator, estimate, caution, memory, clock))
+        point[self.name] = step.x
+        if inertia != 0:
+            memory["previous"] = x
+        squared_map = (
+            np.square((step.x - x) / step.gamma, dtype=float).sum() if self.is_probe else 0
+        )
+        return Report(estimate.calls, estimate.is_exact, step.lipschitz, float(squared_map))
+
+    def _plan(self, clock: Clock) -> tuple[Estimator, float, float | None]:
+        if self.warm_up and clock.epochs < 1:
+            fraction = self.warm_up.fraction * self.warm_up.rate**clock.round
+            return Sgd(), min(1.0, fraction), self.inertia
+        if clock.growth > 1 and self.is_plain(clock) and self.fraction < 1:
+            return Estimator(), 1.0, None
+        return self.estimator, min(1.0, self.fraction * clock.growth), self.inertia
+
+    def is_plain(self, clock: Clock) -> bool:
+        grown = clock.growth > 1 and self.fraction * clock.growth > _LARGEST_GROWN_BATCH
+        return self.fraction >= 1 or grown
+
+    def probe(self, rule: Callable[[StepRule], StepRule]) -> "BlockUpdate":
+        return BlockUpdate(
+            self.name, self.number, Estimator(), 1.0, rule(self.rule), 0.0, is_probe=True
+        )
+
+
+@dataclass(frozen=True)
+class LocalUpdate:
+    """The same update for a block that stays on the workers: each is its own coordinator."""
+
+    block: BlockUpdate
+    by_rows: bool
+    """Whether a batch is rows, which move by their exact gradients while the rest stay. If not,
+    the block's terms say what a batch is, and all rows move."""
+
+    def advance(self, shards: Shards, point: Point, memories: Memories, clock: Clock) -> Report:
+        move = _move_rows if self.by_rows else _move_all
+        calls, is_exact, lipschitz, squared_map = zip(
+            *shards.map(move, self.block, point, clock), strict=True
+        )
+        return Report(sum(calls), all(is_exact), max(lipschitz), sum(squared_map))
+
+    def is_plain(self, clock: Clock) -> bool:
+        return self.block.is_plain(clock)
+
+    def probe(self, rule: Callable[[StepRule], StepRule]) -> "LocalUpdate":
+        return replace(self, block=self.block.probe(rule))
+
+
+def _move_all(shard: Shard, block: BlockUpdate, shared: Point, clock: Clock) -> Report:
+    point = shard.local | shared
+    with np.errstate(over="ignore", invalid="ignore"):
+        report = block.advance(Inline(shard), point, shard.updates, clock)
+    shard.local[block.name] = point[block.name]
+    return report
+
+
+def _move_rows(shard: Shard, block: BlockUpdate, shared: Point, clock: Clock) -> Report:
+    key, name = (clock.seed, clock.round, block.number), block.name
+    is_whole = clock.refresh or block.is_plain(clock)
+    rows = None if is_whole else shard.terms[name].draw(key, block.fraction * clock.growth).chosen
+    exact = replace(block, estimator=Estimator(), fraction=1.0, warm_up=None)
+    if rows is None:
+        return _move_all(shard, exact if block.fraction >= 1 else _calm(exact), shared, clock)
+    batch = shard.restricted(rows)
+    batch.updates = shard.updates
+    report = _move_all(batch, _calm(exact), shared, clock)
+    shard.local[name][rows] = batch.local[name]
+    return report._replace(is_exact=False)
+
+
+def _calm(block: BlockUpdate) -> BlockUpdate:
+    """A row's last move is many rounds old by its next visit, and no guide to this one."""
+    return replace(block, inertia=0.0)

@@ -1,1 +1,0 @@
-"""Sources that a worker opens for itself, and the rows that it then holds."""

@@ -1,0 +1,241 @@
+"""The files in cluster/, under a real single-node Slurm and a real Ray head.
+
+Only the Dask script runs unless SPRING_DIST_SLOW_TESTS is set.
+"""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from faults import eventually, is_running
+
+from spring_dist import NMF
+
+CLUSTER = Path(__file__).parents[2] / "cluster"
+FLAGS = ["--rank", "4", "--out", "the $results"]
+
+slow = pytest.mark.skipif(
+    not os.getenv("SPRING_DIST_SLOW_TESTS"), reason="set SPRING_DIST_SLOW_TESTS=1 to run it"
+)
+
+CONFIGURATION = """
+ClusterName=test
+SlurmctldHost={host}(127.0.0.1)
+SlurmUser=root
+AuthInfo=socket={folder}/munge.socket
+StateSaveLocation={folder}/state
+SlurmdSpoolDir={folder}/spool
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=none
+MailProg=/bin/true
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SchedulerParameters=batch_sched_delay=0,sched_interval=1
+ReturnToService=2
+SlurmdParameters=config_overrides
+NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
+PartitionName=p Nodes=ALL Default=YES State=UP
+"""
+
+
+def run(*command):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout.strip()
+
+
+@contextmanager
+def daemon(*command):
+    with subprocess.Popen(command) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@pytest.fixture
+def folder(tmp_path, planted, monkeypatch):
+    """The working folder, with data in it. As a home, it keeps Ray from looking outside."""
+    np.save(tmp_path / "data.npy", planted())
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    for name in [name for name in os.environ if name.startswith(("RAY_AUTH", "RAY_ADDRESS"))]:
+        monkeypatch.delenv(name)
+    yield tmp_path
+    for log in tmp_path.glob("slurm-*.out"):
+        print(log.read_text())
+
+
+@pytest.fixture
+def isolated():
+    if any(not name.startswith("lo") and s.isup for name, s in psutil.net_if_stats().items()):
+        pytest.skip("its servers listen on all addresses: needs a network namespace of its own")
+
+
+@pytest.fixture
+def slurm(isolated, folder, monkeypatch):
+    if not (all(map(shutil.which, ["slurmctld", "slurmd", "munged"])) and os.geteuid() == 0):
+        pytest.skip("needs Slurm, munge and root")
+    with ExitStack() as stack:
+        own = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        own.chmod(0o755)
+        host = socket.gethostname().partition(".")[0]
+        (own / "slurm.conf").write_text(CONFIGURATION.format(host=host, folder=own))
+        monkeypatch.setenv("SLURM_CONF", str(own / "slurm.conf"))
+        run("mungekey", f"--keyfile={own}/munge.key")
+        files = [f"--{kind}-file={own}/munge.{kind}" for kind in ("key", "pid", "seed")]
+        stack.enter_context(daemon("munged", "-F", f"--socket={own}/munge.socket", *files))
+        assert eventually((own / "munge.socket").exists)
+        stack.enter_context(daemon("slurmctld", "-D", "-c"))
+        stack.enter_context(daemon("slurmd", "-D"))
+        assert eventually(lambda: run("sinfo", "--noheader", "--format=%T") == "idle")
+        yield
+        run("scancel", "--partition=p")
+        eventually(lambda: not run("squeue", "--noheader"))
+
+
+def submit(script, *arguments):
+    sizes = ["--ntasks=2"] if "dask" in script else ["--nodes=1", "--cpus-per-task=2"]
+    return run("sbatch", "--parsable", *sizes, CLUSTER / script, "nmf", "data.npy", *arguments)
+
+
+def state(job):
+    return run("squeue", "--noheader", "--states=all", "--format=%T", f"--jobs={job}")
+
+
+def wait_for_end(job):
+    assert eventually(lambda: state(job) in ("COMPLETED", "FAILED"), 200)
+    return state(job)
+
+
+def processes_of(job):
+    found = psutil.process_iter(["environ"])
+    mine = {"SLURM_JOB_ID": job, "SLURM_CONF": os.environ["SLURM_CONF"]}.items()
+    return [process for process in found if mine <= (process.info["environ"] or {}).items()]
+
+
+def assert_is_the_fit(out, folder, n_workers=2, **settings):
+    record = json.loads((out / "result.json").read_text())
+    assert len(record["workers"]) == n_workers
+    expected = NMF(4, n_shards=n_workers, random_state=0, **settings)
+    codes = expected.fit_transform(np.load(folder / "data.npy"))
+    np.testing.assert_allclose(np.load(out / "codes.npy"), codes)
+    return record
+
+
+@pytest.mark.slurm
+@pytest.mark.timeout(480)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "script",
+    [
+        "slurm-dask.sh",
+        pytest.param("slurm-processes.sh", marks=slow),
+        pytest.param("slurm-ray.sh", marks=[slow, pytest.mark.ray]),
+    ],
+)
+def test_a_job_is_signalled_requeued_and_resumed(script, slurm, folder):
+    settings = {"method": "sgd", "batch_size": 100, "tol": 0, "max_iter": 150}
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
+    job = submit(script, *FLAGS, *flags, "--verbose")
+    log, manifest = folder / f"slurm-{job}.out", folder / f"checkpoint-{job}" / "checkpoint.json"
+    assert eventually(lambda: (manifest.parent / "lock").exists() or state(job) == "FAILED", 200)
+
+    # The fit is held while Slurm signals the script, so that it cannot end first.
+    started = processes_of(job)
+    (fit,) = (p for p in started if any(word.endswith("/spring-dist") for word in p.cmdline()[:2]))
+    fit.suspend()
+    run("scancel", "--batch", "--signal=USR1", job)
+    assert eventually(lambda: "ShdPnd:\t0000000000000000" not in status_of(fit))
+    fit.resume()
+    assert eventually(lambda: state(job) == "PENDING")
+    saved = json.loads(manifest.read_text())["state"]["clock"]
+    assert saved["round"] > 0 and saved["epochs"] < 150
+    assert eventually(lambda: not any(is_running(process.pid) for process in started))
+
+    time.sleep(2)  # Slurm refuses a launch in the second in which it ended the last one.
+    run("scontrol", "update", f"jobid={job}", "StartTime=now")
+    assert wait_for_end(job) == "COMPLETED"
+    record = assert_is_the_fit(folder / "the $results", folder, **settings)
+    assert log.read_text().count("Run the same command again to resume") == 1
+    assert json.loads(manifest.read_text())["number"] >= 2
+    assert all(w["name"].startswith("tls://") for w in record["workers"]) == ("dask" in script)
+    assert not [*folder.glob(".dask-*"), *folder.glob(".ray-*"), *processes_of(job)]
+
+
+def status_of(process):
+    return Path(f"/proc/{process.pid}/status").read_text()
+
+
+@slow
+@pytest.mark.slurm
+def test_a_failed_fit_fails_the_job(slurm, folder):
+    job = submit("slurm-dask.sh", "--rank", "0", "--out", "results")
+    assert wait_for_end(job) == "FAILED"
+    assert not [*folder.glob(".dask-*"), *processes_of(job)]
+
+
+@slow
+@pytest.mark.slurm
+def test_dask_jobqueue(slurm, folder):
+    sizes = ["--jobs=2", "--cores=1", "--memory=2GB", "--interface=lo"]
+    run(sys.executable, CLUSTER / "jobqueue.py", "data.npy", "results", "--rank=4", *sizes)
+    from spring_dist import load_model
+
+    data, model = np.load("data.npy"), load_model("results/model.npz")
+    error = np.linalg.norm(data - np.load("results/codes.npy") @ model.components_)
+    assert error < 1.05 * NMF(4, random_state=0).fit(data).reconstruction_err_
+    assert eventually(lambda: not run("squeue", "--noheader"))
+
+
+@slow
+def test_the_pbs_script_with_a_stand_in_for_qsub(folder, monkeypatch):
+    (folder / "qsub").write_text('#!/bin/sh\necho "$RESUBMISSIONS $*" > submitted\n')
+    (folder / "qsub").chmod(0o755)
+    monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+    given = {"DATA": "data.npy", "RANK": "4", "OUT": "results", "NCPUS": "2"}
+    for name, value in (given | {"PBS_O_WORKDIR": str(folder)}).items():
+        monkeypatch.setenv(name, value)
+    with subprocess.Popen([CLUSTER / "pbs.sh"]) as job:
+        assert eventually(lambda: list(folder.glob(".spring-dist-*")))
+        (timer,) = psutil.Process(job.pid).children()
+        timer.send_signal(14)  # SIGALRM: its time is up.
+    assert job.returncode == 75
+    assert (folder / "submitted").read_text().startswith("1 -v DATA,RANK,OUT,")
+    run(CLUSTER / "pbs.sh")
+    assert_is_the_fit(folder / "results", folder)
+
+
+@slow
+@pytest.mark.ray
+def test_ray_job_submit_and_ray_client(isolated, folder, monkeypatch):
+    pytest.importorskip("ray")
+    monkeypatch.setenv("RAY_AUTH_MODE", "token")
+    run("ray", "get-auth-token", "--generate")
+    with tempfile.TemporaryDirectory(dir="/tmp") as sockets:
+        where = ["--node-ip-address=127.0.0.1", "--dashboard-host=127.0.0.1", "--port=0"]
+        where += ["--dashboard-port=8265", "--ray-client-server-port=8266"]
+        with daemon(
+            "ray", "start", "--head", "--block", "--num-cpus=2", *where, "--temp-dir", sockets
+        ):
+            assert eventually(Path(sockets, "ray_current_cluster").exists, 120)
+            fit = ["nmf", folder / "data.npy", "--rank=4", "--out"]
+            run(CLUSTER / "ray-job.sh", "http://127.0.0.1:8265", *fit, folder / "the $job")
+            run("spring-dist", *fit, "by client", "--backend=ray://127.0.0.1:8266")
+    for out in ("the $job", "by client"):
+        assert_is_the_fit(folder / out, folder)
