@@ -27,6 +27,7 @@ from .._types import Array, public
 from . import recipes
 from .deconvolution import IMAGE, KERNEL
 from .photographs import pixels_of, read_photograph
+from .room import check_room
 from .stages import Stages
 from .steps import normalised
 
@@ -69,7 +70,8 @@ def deblur(
     kernel_size : int, default 15
         The side of a square that holds the blur, in pixels. An even size is rounded up.
     kernel : 2-D array, optional
-        The blur, if it is known. Only the image is then solved for.
+        The blur, if it is known. Only the image is then solved for. Its centre is the tap
+        `[height // 2, width // 2]`, as in `scipy.ndimage.convolve`.
     smoothing : float
         A factor on the edge penalty's weight. Above 1 gives less noise, and below it more detail.
     single_scale : bool
@@ -103,6 +105,9 @@ def deblur(
     if chosen.checkpoint is not None:
         given = {"image": pixels, "kernel": blur, "smoothing": smoothing}
         identity = describe(vars(chosen) | given | {"single_scale": single_scale})
+        if kernel is not None or not single_scale:
+            # The first release's stages, which differ from these, lie in the folder itself.
+            chosen.checkpoint = os.path.join(chosen.checkpoint, "stages-2")
     size = chosen.batch_size
     if size == "auto" and (single_scale or chosen.method != "auto"):
         size = _PAPER_BATCH
@@ -156,7 +161,10 @@ def _sharpen(
 def _pixels(image: Any) -> Array:
     if isinstance(image, str | os.PathLike):
         image = read_photograph(image).pixels
-    pixels = pixels_of(image) if isinstance(image, Image.Image) else np.asarray(image)
+    if isinstance(image, Image.Image):
+        check_room(image.height, image.width, len(image.getbands()))
+        image = pixels_of(image)
+    pixels = np.asarray(image)
     if pixels.dtype.kind not in "iuf":
         raise ValueError(f"the image must hold real numbers, not {pixels.dtype}")
     if pixels.ndim not in (2, 3) or np.atleast_3d(pixels).shape[2] > 4 or not pixels.size:
@@ -164,6 +172,7 @@ def _pixels(image: Any) -> Array:
             "the image must be height × width, or that × 1 to 4 channels, and not empty: "
             f"its shape is {pixels.shape}"
         )
+    check_room(*np.atleast_3d(pixels).shape)
     if not np.isfinite(pixels).all():
         row, column, *_ = np.argwhere(~np.isfinite(pixels))[0]
         raise ValueError(
@@ -194,8 +203,8 @@ def _first_kernel(size: Any, given: Any, shape: tuple[int, ...]) -> Array:
         raise ValueError("kernel must be finite, with a positive sum")
     if len(kernel) > shape[0] or kernel.shape[1] > shape[1]:
         raise ValueError(f"a {len(kernel)} × {kernel.shape[1]} kernel is too large for {where}")
-    # An even side gets its middle where SciPy's mode="same" has it.
-    kernel = np.pad(kernel, [(1 - length % 2, 0) for length in kernel.shape])
+    # An even side gets its middle where `scipy.ndimage.convolve` has it, at `length // 2`.
+    kernel = np.pad(kernel, [(0, 1 - length % 2) for length in kernel.shape])
     return np.ascontiguousarray(kernel / kernel.sum(), np.float32)
 
 

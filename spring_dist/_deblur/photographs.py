@@ -2,6 +2,7 @@
 
 import io
 import os
+import warnings
 import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from .._extras import require
 from .._files import replace_file
 from .._io.files.images import READABLE, count_frames
 from .._types import Array
+from .room import check_room
 
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
 
@@ -28,10 +30,12 @@ class Photograph(NamedTuple):
 
 
 def read_photograph(path: str | os.PathLike[str]) -> Photograph:
-    with open(path, "rb") as file:
+    with open(path, "rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # The room is checked.
         header = file.read(_PNG_DEPTH_OFFSET + 1)
         try:
             with Image.open(file, formats=READABLE) as image:
+                check_room(image.height, image.width, len(image.getbands()))
                 if count_frames(image) > 1:
                     raise ValueError("it holds several pictures: save the one you want by itself")
                 profile = None if image.mode in ("CMYK", "LAB") else image.info.get("icc_profile")
@@ -43,8 +47,10 @@ def read_photograph(path: str | os.PathLike[str]) -> Photograph:
             raise ValueError(
                 f"{path} is not an image that can be read: use PNG, JPEG or TIFF, of 8 or 16 bits"
             ) from None
-        except (OSError, ValueError, SyntaxError, RuntimeError, Image.DecompressionBombError) as e:
-            raise ValueError(f"cannot read the image {path}: {e}") from e
+        except Image.DecompressionBombError as error:
+            raise ValueError(f"cannot read the image {path}: {error} Crop or shrink it") from error
+        except (OSError, ValueError, SyntaxError, RuntimeError) as error:
+            raise ValueError(f"cannot read the image {path}: {error}") from error
 
 
 def pixels_of(image: Image.Image) -> Array:

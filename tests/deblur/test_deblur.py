@@ -6,7 +6,7 @@ import signal as signals
 import numpy as np
 import pytest
 from PIL import Image
-from scipy import ndimage, signal
+from scipy import ndimage
 from sklearn.exceptions import ConvergenceWarning
 
 from spring_dist import deblur
@@ -69,10 +69,19 @@ def test_the_blur_is_found_and_removed():
 
 @pytest.mark.parametrize("kernel", [SHAKE, np.ones((1, 6)), np.arange(8.0).reshape(4, 2)])
 def test_a_known_kernel_of_any_shape_is_undone_up_to_the_border(kernel):
-    wide = signal.convolve2d(SHARP, kernel / kernel.sum(), "same")
+    wide = ndimage.convolve(SHARP, kernel / kernel.sum())
     result = deblur(wide[4:-4, 4:-4], kernel=kernel)
     assert psnr(result.image, SHARP[4:-4, 4:-4]) > 36
     assert np.all(np.diff([progress.objective for progress in result.history]) <= 0)
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (2, 2), (3, 4), (4, 3), (1, 2), (6, 1), (3, 5)])
+def test_a_kernels_centre_is_that_of_ndimage(shape):
+    kernel = np.random.default_rng(0).random(shape)
+    picture = ndimage.convolve(SHARP, kernel / kernel.sum())
+    result = deblur(picture, kernel=kernel)
+    assert psnr(result.image, SHARP) > 35
+    assert np.allclose(ndimage.convolve(SHARP, result.kernel), picture, atol=1e-6)
 
 
 def test_smoothing_trades_detail_for_noise():

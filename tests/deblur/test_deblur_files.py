@@ -1,15 +1,18 @@
 """Photographs on disk, and `spring-dist deblur`."""
 
 import json
+import struct
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image, ImageCms, ImageOps
+from PIL.PngImagePlugin import putchunk
 
 from spring_dist import deblur
 from spring_dist._cli import main
+from spring_dist._deblur import room
 from spring_dist._deblur.photographs import Photograph, read_photograph, write_photograph
 
 
@@ -70,8 +73,6 @@ def test_a_photograph_is_read_upright(tmp_path, suffix):
 @pytest.mark.parametrize("turn", range(1, 9))
 def test_a_deep_photograph_is_turned_as_pillow_would(tmp_path, turn):
     codecs = pytest.importorskip("imagecodecs")
-    from PIL.PngImagePlugin import putchunk
-
     png, exif = codecs.png_encode(pixels(3, np.uint16)), Image.Exif()
     exif[274] = turn
     with (path := tmp_path / "a.png").open("wb") as file:
@@ -97,6 +98,20 @@ def test_deep_colour_without_its_library_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "imagecodecs", None)
     with pytest.raises(ImportError, match=r"spring-dist\[io\]"):
         read_photograph(path)
+
+
+@pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
+def test_a_picture_too_large_for_the_memory_is_refused_undecoded(cli, monkeypatch):
+    monkeypatch.setattr(room, "allowed_memory", lambda: 4 * 10**9)
+    with open("huge.png", "wb") as file:  # It has no pixels, so decoding it would fail otherwise.
+        file.write(b"\x89PNG\r\n\x1a\n")
+        putchunk(file, b"IHDR", struct.pack(">IIBBBBB", 12_000, 12_000, 8, 0, 0, 0, 0))
+        putchunk(file, b"IDAT", b"")
+    assert "12,000 × 12,000 picture needs" in cli("huge.png --out a.png", code=1)
+    with Image.open("huge.png") as opened:
+        for picture in ("huge.png", opened, np.broadcast_to(0.5, (12_000, 12_000))):
+            with pytest.raises(MemoryError, match=r"12,000 × 12,000 .* 4\.0 GB\. Crop or shrink"):
+                deblur(picture)
 
 
 def test_the_command_writes_a_picture_and_its_kernel(cli):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, signal
 
-from spring_dist._deblur import kernels, pictures
+from spring_dist._deblur import convolution, kernels, pictures
 from spring_dist._deblur.compiled import sweep_taps
 from spring_dist._deblur.convolution import Convolution
 from spring_dist._deblur.deconvolution import (
@@ -20,7 +20,6 @@ from spring_dist._deblur.deconvolution import (
     Strip,
     open_strip,
 )
-from spring_dist._problems import convolution
 
 PAPER = Misfit(), Edges(0.01, 1000**-0.5, 0, is_isotropic=False)
 MODELS = [PAPER, (Misfit(1, 0.5), Edges(0.1, 0.3, -1)), (Misfit(0, 1, 2), Edges(0.1, 0.3, 0.4))]
