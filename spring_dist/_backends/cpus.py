@@ -1,39 +1,42 @@
 """How many CPUs and how much memory we may use, and keeping BLAS within them."""
 
-import math
 import os
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy  # noqa: F401  (its BLAS must be loaded before threadpoolctl looks)
 from threadpoolctl import ThreadpoolController
 
+from . import cgroups
+
 _SCHEDULER_LIMITS = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "NSLOTS")
 
 
 def allowed_cpus() -> int:
-    """The least of the CPU affinity, the container's quota and the batch job's allocation."""
+    """The least of the CPU affinity, the control groups' quotas and the batch job's allocation."""
     has_affinity = hasattr(os, "sched_getaffinity")
     limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        limits.append(math.ceil(int(quota) / int(period)))
+    limits += cgroups.cpu_quotas()
     limits += [int(text) for name in _SCHEDULER_LIMITS if (text := os.getenv(name, "")).isdigit()]
     return max(1, min(limits))
 
 
 def allowed_memory() -> int:
-    """Bytes: the least of the machine's memory, the container's limit and the job's allocation."""
+    """Bytes: the least that the machine, the control groups, the batch job and `ulimit` allow."""
     import psutil
 
-    limits = [psutil.virtual_memory().total]
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    limits = [psutil.virtual_memory().total, *cgroups.memory_limits()]
+    with suppress(AttributeError):  # Where the system enforces no such limits, psutil has none.
+        process = psutil.Process()
+        used = process.memory_info()
+        # These two count what is mapped, which the libraries alone make large.
+        for kind, mapped in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                limits.append(max(1, limit - mapped))
     with suppress(KeyError, ValueError):
         limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or limits[0])
     with suppress(KeyError, ValueError):
