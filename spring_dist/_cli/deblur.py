@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from .._paths import AnyPath, Url, as_path, check_writable
 from . import display
 from .flags import OutputFlags, SolverFlags, given, option
 from .run import Run
@@ -44,7 +45,7 @@ def deblur(
         Path, typer.Argument(metavar="FILE", help="A PNG, JPEG or TIFF.", show_default=False)
     ],
     out: Annotated[
-        Path, option("A .png, .jpg or .tif to write, or a folder, which gets a report too.", "OUT")
+        str, option("A .png, .jpg or .tif to write, or a folder, which gets a report too.", "OUT")
     ],
     blur: BlurFlags,
     solver: SolverFlags,
@@ -69,13 +70,14 @@ def deblur(
             warnings.warn("no clear blur was found, so little has changed", stacklevel=1)
         return result
 
-    if out.suffix.lower() in _PICTURE_SUFFIXES and not out.is_dir():
-        beside = out.with_name(f"{out.stem}_kernel.png")
-        _check_targets(out, beside, photograph, inputs, overwrite)
+    target = as_path(out)
+    if target.suffix.lower() in _PICTURE_SUFFIXES and not target.is_dir():
+        beside = target.parent / f"{target.stem}_kernel.png"
+        _check_targets(target, beside, photograph, inputs, overwrite)
         with warnings.catch_warnings(), display.watch(solver.verbose, solver.backend) as show:
             warnings.showwarning = _show_warning
             result = solve(show)
-        _write_pictures(out, beside, photograph, result)
+        _write_pictures(target, beside, photograph, result)
         display.say(f"Wrote {out} and {beside}")
         return
     names = ["image.png", "image.tif", "kernel.png", "kernel.npy"]
@@ -106,19 +108,22 @@ def _read_kernel(path: Path) -> "Array":
 
 
 def _check_targets(
-    out: Path, beside: Path, photograph: "Photograph", inputs: list[Path], may_replace: bool
+    out: AnyPath, beside: AnyPath, photograph: "Photograph", inputs: list[Path], may_replace: bool
 ) -> None:
     """Raise now whatever can be known to stop the pictures from being written."""
-    from .._deblur.photographs import check_writable
+    from .._deblur import photographs
 
-    check_writable(out, photograph.pixels)
-    for path in filter(Path.exists, (out, beside)):
-        if any(map(path.samefile, inputs)):
+    photographs.check_writable(out, photograph.pixels)
+    for path in (path for path in (out, beside) if path.exists()):
+        if isinstance(path, Path) and any(map(path.samefile, inputs)):
             raise FileExistsError(f"{path} is an input of this run: choose another --out")
         if path.is_dir():
             raise IsADirectoryError(f"{path} is a folder: choose another --out")
         if not may_replace:
             raise FileExistsError(f"{path} exists: choose another --out, or pass --overwrite")
+    if isinstance(out, Url):
+        check_writable(out.parent)
+        return
     home = next(folder for folder in out.absolute().parents if folder.exists())
     if not (home.is_dir() and os.access(home, os.W_OK)):
         raise OSError(f"cannot write to {out}: {home} is not a folder that may be written to")
@@ -128,7 +133,9 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     display.say(f"warning: {display.in_flags(message)}", sys.stderr)
 
 
-def _write_pictures(out: Path, beside: Path, original: "Photograph", result: "Deblurred") -> None:
+def _write_pictures(
+    out: AnyPath, beside: AnyPath, original: "Photograph", result: "Deblurred"
+) -> None:
     from .._deblur.photographs import Photograph, write_photograph
 
     out.parent.mkdir(parents=True, exist_ok=True)

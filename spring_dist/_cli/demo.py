@@ -18,7 +18,7 @@ def demo(
     solver: SolverFlags,
     rank: Rank = 36,
     out: Annotated[
-        Path | None, option("The folder for the results. Default: a new one here.", "DIR")
+        str | None, option("The folder for the results. Default: a new one here.", "DIR")
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -50,9 +50,9 @@ def demo(
         parts = mosaic([picture(component, _PATCH) for component in model.components_], zoom=5)
         curve = convergence(run.record["history"], "epoch").picture(parts.height)
         beside(parts, curve).save(run.folder / _PICTURE)
-    run.say(f"Open {output.out / _PICTURE} or {output.out / 'report.html'}")
+    run.say(f"Open {run.out / _PICTURE} or {run.out / 'report.html'}")
 
 
-def _new_folder() -> Path:
+def _new_folder() -> str:
     names = (f"spring-dist-demo{f'-{n}' if n > 1 else ''}" for n in count(1))
-    return next(path for path in map(Path, names) if not path.exists())
+    return next(name for name in names if not Path(name).exists())

@@ -1,10 +1,10 @@
 """The commands that fit a factorization, or apply a fitted one."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from .._paths import as_path
 from .flags import (
     File,
     InputFlags,
@@ -98,7 +98,7 @@ def _fit(
 
 def transform(
     model: Annotated[
-        Path,
+        str,
         typer.Argument(
             metavar="MODEL", help="A model.npz, or the folder that holds one.", show_default=False
         ),
@@ -109,13 +109,14 @@ def transform(
     workers: WorkerFlags,
 ) -> None:
     """The codes of new data under a saved model. Named columns may come in any order."""
-    path = model / "model.npz" if model.is_dir() else model
+    path = as_path(model)
+    path = path / "model.npz" if path.is_dir() else path
     with Run("transform", output, workers, CODE_FILES, [path, file, reading.column_names]) as run:
         from .._models.loading import load_model
         from . import results
         from .reading import read
 
-        fitted = load_model(path).set_params(**workers.keywords())
+        fitted = load_model(str(path)).set_params(**workers.keywords())
         fitted._check_all()
         run.say(f"Loaded {path}: {type(fitted).__name__} with {fitted.n_components_} components")
         results.transform(run, fitted, read(run, file, reading))

@@ -75,7 +75,7 @@ Overwrite = Annotated[bool, option("Replace results that are in that folder.", N
 
 @dataclass(kw_only=True)
 class OutputFlags:
-    out: Annotated[Path, option("The folder for the results.", "DIR")]
+    out: Annotated[str, option("The folder for the results, or a URL like s3://bucket/run.", "DIR")]
     overwrite: Overwrite = False
 
 
@@ -165,7 +165,9 @@ class WorkerFlags:
 
     def keywords(self) -> dict[str, Any]:
         # The display prints the epochs, so the solver need not.
-        return given(**asdict(self) | {"verbose": None})
+        keywords = given(**asdict(self) | {"verbose": None})
+        # A folder's name may look like a number.
+        return keywords | {name: vars(self)[name] for name in keywords.keys() & {"checkpoint"}}
 
 
 @dataclass(kw_only=True)
@@ -191,6 +193,6 @@ class SolverFlags(WorkerFlags):
     stop: Annotated[str | None, _solver("objective or gradient_map.", "RULE")] = None
     max_time: Annotated[float | None, _solver("The most time to fit for.", "SECONDS")] = None
     checkpoint: Annotated[
-        Path | None, _solver("Save progress in this folder, and resume from it.", "DIR")
+        str | None, _solver("Save progress in this folder or URL, and resume from it.", "DIR")
     ] = None
     random_state: Annotated[int, _solver("The seed. Default: 0.", "N")] = 0

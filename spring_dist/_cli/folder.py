@@ -4,24 +4,26 @@ import json
 import os
 import secrets
 import shutil
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
+
+from .._paths import Url
 
 RECORD = "result.json"
 
+_Path = TypeVar("_Path", Path, Url)
 
-class Folder:
+
+class Results(ABC, Generic[_Path]):
     """Write the `names` into `draft`, then `publish`. Other files in `path` are left alone."""
 
-    def __init__(self, path: Path, names: Iterable[str]) -> None:
-        self.path, self._names = path, {RECORD, *names}
-        if os.path.lexists(path) and not path.is_dir():
-            raise NotADirectoryError(f"--out must be a folder, and {path} is not one")
-        # On the same file system as the results, so that a rename moves it there.
-        home = next(p for p in (path.resolve(), *path.resolve().parents) if p.exists())
+    def __init__(self, path: _Path, names: Iterable[str], home: Path) -> None:
+        self.path: _Path = path
         self.draft = home / f".spring-dist-{secrets.token_hex(4)}.partial"
+        self._names = {RECORD, *names}
 
     def old_record(self) -> dict[str, Any]:
         with suppress(OSError, ValueError):
@@ -30,21 +32,25 @@ class Folder:
                 return record
         return {}
 
-    def old_results(self) -> list[Path]:
+    def old_results(self) -> list[_Path]:
         """What `publish` would replace, with the record first."""
         if not self.path.is_dir():
             return []
         names = [*self._names, *self.old_record().get("files", [])]
         return sorted((p for p in self.path.iterdir() if p.name in names), key=_record_first)
 
-    def open(self, may_replace: bool, inputs: Iterable[str | Path]) -> None:
+    def new_results(self) -> list[Path]:
+        """With the record last."""
+        return sorted(self.draft.iterdir(), key=_record_first, reverse=True)
+
+    def open(self, may_replace: bool, inputs: Iterable[object]) -> None:
         """Raise now whatever can be known to stop the results from being written."""
         self._may_replace = may_replace
-        old, sources = self.old_results(), {os.path.realpath(path) for path in inputs}
+        old, sources = self.old_results(), {resolved(path) for path in inputs}
         for path in old:
             if path.is_dir():
                 raise IsADirectoryError(f"{path} is a folder: choose another --out")
-            if os.path.realpath(path) in sources:
+            if resolved(path) in sources:
                 raise FileExistsError(f"{path} is an input of this run: choose another --out")
         if old and not may_replace:
             raise FileExistsError(
@@ -56,8 +62,23 @@ class Folder:
         except OSError as error:
             raise OSError(f"cannot write to {self.path}: {error.strerror}") from error
 
+    @abstractmethod
+    def publish(self) -> None: ...
+
+    def discard(self) -> None:
+        shutil.rmtree(self.draft, ignore_errors=True)
+
+
+class Folder(Results[Path]):
+    def __init__(self, path: Path, names: Iterable[str]) -> None:
+        if os.path.lexists(path) and not path.is_dir():
+            raise NotADirectoryError(f"--out must be a folder, and {path} is not one")
+        # On the same file system as the results, so that a rename moves it there.
+        home = next(p for p in (path.resolve(), *path.resolve().parents) if p.exists())
+        super().__init__(path, names, home)
+
     def publish(self) -> None:
-        new = sorted(self.draft.iterdir(), key=_record_first, reverse=True)
+        new = self.new_results()
         for path in new:
             with path.open("r+b") as file:
                 os.fsync(file.fileno())
@@ -87,9 +108,11 @@ class Folder:
             raise
         shutil.rmtree(aside, ignore_errors=True)
 
-    def discard(self) -> None:
-        shutil.rmtree(self.draft, ignore_errors=True)
+
+def resolved(path: object) -> str:
+    """One text for each place, however it was reached."""
+    return str(path) if "://" in str(path) else os.path.realpath(str(path))
 
 
-def _record_first(path: Path) -> tuple[bool, str]:
+def _record_first(path: Path | Url) -> tuple[bool, str]:
     return path.name != RECORD, path.name

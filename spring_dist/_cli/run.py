@@ -8,12 +8,13 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from .._paths import Url, as_path, check_writable
 from . import display
 from .flags import OutputFlags, WorkerFlags
-from .folder import RECORD, Folder
+from .folder import RECORD, Folder, resolved
+from .store_folder import StoreFolder
 
 if TYPE_CHECKING:
     from .._solver.state import Progress
@@ -37,13 +38,16 @@ class Run:
         output: OutputFlags,
         flags: WorkerFlags,
         files: Iterable[str],
-        inputs: Iterable[str | Path | None] = (),
+        inputs: Iterable[object] = (),
     ) -> None:
         self._output, self._flags = output, flags
         self._inputs = [path for path in inputs if path is not None]
-        self._results = Folder(output.out, [REPORT, *files])
+        self.out, names = as_path(output.out), [REPORT, *files]
+        self._results = (
+            StoreFolder(self.out, names) if isinstance(self.out, Url) else Folder(self.out, names)
+        )
         checkpoint = getattr(flags, "checkpoint", None)
-        self._checkpoint = None if checkpoint is None else os.path.realpath(checkpoint)
+        self._checkpoint = None if checkpoint is None else resolved(as_path(checkpoint))
         self.folder = self._results.draft
         self.sections: list[str] = []
         self.record: dict[str, Any] = {
@@ -62,6 +66,8 @@ class Run:
             for number in _STOPS:
                 stack.callback(signal.signal, number, signal.signal(number, self._stop))
             stack.callback(self._results.discard)
+            if self._checkpoint and isinstance(store := as_path(self._checkpoint), Url):
+                check_writable(store)  # Before a long read.
             self._results.open(self._output.overwrite or self._continues(), self._inputs)
             stack.enter_context(warnings.catch_warnings())
             warnings.showwarning = self._warn
@@ -112,7 +118,7 @@ class Run:
             raise
         except OSError as error:
             cause = error.strerror or f"is the disk full? ({error})"
-            raise OSError(f"cannot write the results to {self._output.out}: {cause}") from error
+            raise OSError(f"cannot write the results to {self.out}: {cause}") from error
 
     def note_settings(self, settings: dict[str, Any]) -> None:
         """Record every keyword in force. The draws depend on the shards, so pin their number."""
@@ -127,7 +133,7 @@ class Run:
             self._checkpoint is not None
             and old.get("checkpoint") == self._checkpoint
             and old.get("status") in ("max_iter", "max_time")
-            and any(Path(self._checkpoint).rglob("checkpoint.json"))
+            and any(as_path(self._checkpoint).rglob("checkpoint.json"))
         )
 
     def _stop(self, number: int, _: object) -> None:
@@ -153,4 +159,4 @@ class Run:
         (self.folder / RECORD).write_text(json.dumps(plain, indent=1) + "\n")
         (self.folder / REPORT).write_text(page(plain, self.sections), "utf-8", "backslashreplace")
         self._results.publish()
-        display.say(f"Wrote {', '.join(files)} to {self._output.out}")
+        display.say(f"Wrote {', '.join(files)} to {self.out}")

@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._fitting import codes
+from .._files import replace_file
+from .._fitting.codes import gather
+from .._fitting.codes_file import CodesFile
 from .._fitting.placement import Placed
 from .._io.source import InMemory, Source, float_dtype
+from .._paths import Url, draft_of
 from .._types import Array
 from .reading import Input
 from .run import Run
@@ -29,14 +32,25 @@ def codes_into(run: Run) -> Callable[[Placed, Array], None]:
     def deliver(placed: Placed, x: Array) -> None:
         if not placed.source.is_in_memory:
             try:
-                codes.destination(path)(placed, x)
+                _let_workers_write(run, path, placed, x)
             except FileNotFoundError:
                 run.say("The workers cannot see --out, so the codes come through this process")
         if not path.exists():
-            np.save(path, codes.destination(None)(placed, x))
+            np.save(path, gather(placed, x))
         run.record |= {"workers": placed.summary(), "n_shards": len(placed.bounds) - 1}
 
     return deliver
+
+
+def _let_workers_write(run: Run, path: Path, placed: Placed, x: Array) -> None:
+    if not isinstance(run.out, Url):
+        CodesFile(path)(placed, x)
+        return
+    # The workers may share no disk with this process, whose tables and report need the file too.
+    with draft_of(run.out / path.name) as draft:
+        CodesFile(draft)(placed, x)
+        with draft.open("rb") as source, replace_file(path) as file:
+            shutil.copyfileobj(source, file)
 
 
 def read_rows(path: Path, rows: slice | Array) -> Array:

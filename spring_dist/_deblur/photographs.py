@@ -4,7 +4,6 @@ import io
 import os
 import warnings
 import zlib
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from PIL import ExifTags, Image, ImageOps, PngImagePlugin, UnidentifiedImageErro
 from .._extras import require
 from .._files import replace_file
 from .._io.files.images import READABLE, count_frames
+from .._paths import AnyPath
 from .._types import Array
 from .room import check_room
 
@@ -85,7 +85,7 @@ def _decode_deep(image: Any, data: bytes) -> Array:
     return np.ascontiguousarray(pixels)
 
 
-def check_writable(path: Path, pixels: Array) -> str:
+def check_writable(path: AnyPath, pixels: Array) -> str:
     """The format that `path` names, if it can hold all of `pixels`."""
     if (kind := FORMATS.get(path.suffix.lower())) is None:
         raise ValueError(f"{path} must end in one of {', '.join(FORMATS)}")
@@ -99,7 +99,7 @@ def check_writable(path: Path, pixels: Array) -> str:
     return kind
 
 
-def write_photograph(path: Path, photograph: Photograph) -> None:
+def write_photograph(path: AnyPath, photograph: Photograph) -> None:
     pixels, profile = photograph
     kind = check_writable(path, pixels)
     with replace_file(path) as file:

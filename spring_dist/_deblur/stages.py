@@ -1,12 +1,12 @@
 """Running one deconvolution after another on the common loop, with the same workers."""
 
 import math
+import os
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import pairwise
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._backends.cluster import Cluster, Shards
@@ -127,9 +127,9 @@ class Stages:
             check_tables(self.cluster, sizes, self.settings, "or a larger batch_size")
         return bounds
 
-    def _folder(self, point: Point) -> Path | None:
+    def _folder(self, point: Point) -> str | None:
         """Named by the stage's start, so that it is not resumed if an earlier one has moved on."""
         if self.settings.checkpoint is None:
             return None
         start = f"-{zlib.crc32(point[KERNEL].tobytes()):08x}" if self._count > 1 else ""
-        return Path(self.settings.checkpoint, f"stage-{self._count:02d}{start}")
+        return os.path.join(self.settings.checkpoint, f"stage-{self._count:02d}{start}")

@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import prox
 from .._files import read_arrays, write_arrays
+from .._paths import as_path
 from .._solver.state import Progress, Status
 
 VERSION = 1
@@ -34,7 +34,7 @@ def write_model(model: Any, path: str | os.PathLike[str]) -> None:
         name: fitted.pop(name) for name in list(fitted) if isinstance(fitted[name], np.ndarray)
     }
     header = {"version": VERSION, "model": kind, "parameters": parameters, "fitted": fitted}
-    write_arrays(Path(path), {"header": np.array(json.dumps(header))} | arrays)
+    write_arrays(as_path(path), {"header": np.array(json.dumps(header))} | arrays)
 
 
 def _encode(name: str, value: Any) -> Any:
@@ -55,7 +55,7 @@ def _encode(name: str, value: Any) -> Any:
 
 
 def read_model(path: str | os.PathLike[str], models: Mapping[str, Any]) -> Any:
-    arrays = read_arrays(Path(path))
+    arrays = read_arrays(as_path(path))
     try:
         header = json.loads(str(arrays.pop("header")))
         if header["version"] <= VERSION:

@@ -8,7 +8,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -16,7 +15,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from .._backends import engine_of
-from .._fitting import codes
+from .._fitting.codes_file import CodesFile, destination
 from .._fitting.factorize import Fit, Start, factorize, given_start, warn_if_unfinished
 from .._fitting.identity import describe
 from .._fitting.model_file import write_model
@@ -67,15 +66,15 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def fit_transform(self, X: Any, y: Any = None, *, out: Any = None) -> Any:
         """`fit`, and return the codes. See `transform` for `out`."""
-        return self._fit(X, codes.destination(out))
+        return self._fit(X, destination(out))
 
     def transform(self, X: Any, *, out: Any = None) -> Any:
         """The codes of `X`, a Dask array if `X` is Dask data.
 
         With `out`, the path of a new .npy file, the workers write the codes there, and a read-only
-        memory map of it is returned.
+        memory map of it is returned. `out` may also be a URL, which is then returned.
         """
-        return self._transform(X, codes.destination(out))
+        return self._transform(X, destination(out))
 
     def _transform(self, X: Any, deliver: Callable[[Placed, Array], Any]) -> Any:
         check_is_fitted(self)
@@ -114,6 +113,8 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         before = dict(vars(self))
         try:
             with place(source, self, self._allowed) as placed:
+                if isinstance(deliver, CodesFile):
+                    deliver.check(placed)
                 problem = self._pose(placed)
                 start = given or Start(rank, partial(self._start, placed, rank))
                 fit, is_last = self._best_fit(placed, problem, start, seed, began)
@@ -150,7 +151,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             settings = copy.copy(self)
             if self.checkpoint is not None:
                 name = f"init-{attempt}" if self.n_init > 1 else ""
-                settings.checkpoint = Path(self.checkpoint, subfolder, name)
+                settings.checkpoint = os.path.join(self.checkpoint, subfolder, name)
             fits.append(
                 factorize(placed, problem, start, settings, seed + attempt, began, identity)
             )

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
-from .._fitting import codes
+from .._fitting.codes_file import destination
 from .._fitting.factorize import Fit
 from .._fitting.placement import Allowed, Placed
 from .._fitting.starts import nndsvd_start, random_start
@@ -72,7 +72,7 @@ class NMF(Factorizer):
         self, X: Any, y: Any = None, W: Any = None, H: Any = None, *, out: Any = None
     ) -> Any:
         """`fit`, and return the codes. See `transform` for `out`."""
-        return self._fit(X, codes.destination(out), self._given_start(W, H))
+        return self._fit(X, destination(out), self._given_start(W, H))
 
     def _given_start(self, W: Any, H: Any) -> tuple[Any, Any] | None:
         if self.init == "custom" and H is None:

@@ -1,6 +1,6 @@
 """Checkpoints: the coordinator's state and one part for each shard, with no pickle.
 
-A save fills a new numbered folder, and only then points `checkpoint.json` at it, by a rename. So
+A save fills a new numbered folder, and only then points `checkpoint.json` at it, in one step. So
 whatever cuts it short, the last checkpoint stays whole. docs/clusters.md has the layout.
 """
 
@@ -8,31 +8,32 @@ import json
 import math
 import os
 import re
-import shutil
 import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._backends.cluster import Cluster
+from .._backends.visibility import check_shared
 from .._files import read_arrays, replace_file, write_arrays
+from .._paths import AnyPath, Url, as_path, remove
 from .._problems.memory import Memory
 from .._problems.terms import Shard
 from .._types import Array
+from .locking import locked
 from .state import Clock, Progress, State
 
 VERSION = 1
 EXIT_CODE = 75  # EX_TEMPFAIL: run it again.
 
 _MANIFEST = "checkpoint.json"
-_FOLDER = re.compile(r"save-(\d{6,})")
+_LEFT_OVER = re.compile(r"save-\d{6,}|\.checkpoint\.json\..*\.partial")
 _SECONDS_BETWEEN = 60.0
 _LARGEST_SHARE_OF_TIME = 0.05
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, n)]
@@ -44,7 +45,7 @@ class Checkpoints:
     def __init__(
         self, folder: Any, cluster: Cluster, bounds: list[int], identity: dict[str, Any]
     ) -> None:
-        self._folder = None if folder is None else Path(folder).absolute()
+        self._folder = None if folder is None else as_path(folder).absolute()
         self._cluster, self._bounds = cluster, bounds
         self._identity = json.loads(json.dumps(identity))
         self._signal: int | None = None
@@ -52,16 +53,14 @@ class Checkpoints:
         self._number = 0
         self._losses = cluster.losses
         self._is_saved = False
+        self._check_lock: Callable[[], None] = lambda: None
 
     def resume(self) -> State | None:
         """The saved state, with the shards' parts back on the workers, if there is one."""
         if self._folder is None:
             return None
         self._folder.mkdir(parents=True, exist_ok=True)
-        if not all(self._cluster.map(_sees, self._folder)):
-            raise FileNotFoundError(
-                f"a worker cannot see the checkpoint folder {self._folder}: put it on a shared disk"
-            )
+        check_shared(self._cluster, self._folder, "the checkpoint folder")
         if not (self._folder / _MANIFEST).exists():
             return None
         manifest = self._read_manifest(self._folder / _MANIFEST)
@@ -77,9 +76,9 @@ class Checkpoints:
             state.kept, state.best = {}, math.inf
         return state
 
-    def _read_manifest(self, path: Path) -> dict[str, Any]:
+    def _read_manifest(self, path: AnyPath) -> dict[str, Any]:
         try:
-            manifest = json.loads(path.read_text())
+            manifest = json.loads(path.read_bytes())
             version, identity = manifest["version"], manifest["identity"]
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{path} is not a spring_dist checkpoint") from error
@@ -99,7 +98,7 @@ class Checkpoints:
         return manifest
 
     @property
-    def _save_folder(self) -> Path:
+    def _save_folder(self) -> AnyPath:
         assert self._folder is not None
         return self._folder / f"save-{self._number:06d}"
 
@@ -113,9 +112,10 @@ class Checkpoints:
         began = time.monotonic()
         self._is_saved = False
         self._number += 1
-        folder = self._save_folder
+        folder, may_have_landed = self._save_folder, False
         try:
-            shutil.rmtree(folder, ignore_errors=True)  # What a killed run left of this save.
+            self._check_lock()
+            remove(folder)  # What a killed run left of this save.
             folder.mkdir(exist_ok=True)
             self._cluster.map(_save_part, folder)
             if self._cluster.losses > self._losses:  # The best point's rows may be gone.
@@ -125,11 +125,14 @@ class Checkpoints:
             _sync(folder)
             manifest = {"version": VERSION, "number": self._number, "identity": self._identity}
             manifest |= {"bounds": self._bounds, "state": scalars}
+            self._check_lock()
+            may_have_landed = isinstance(folder, Url)  # A store's answer can get lost.
             with replace_file(self._folder / _MANIFEST) as file:
                 file.write(json.dumps(manifest).encode())
         except OSError as error:
-            self._number -= 1
-            shutil.rmtree(folder, ignore_errors=True)
+            if not may_have_landed:
+                self._number -= 1
+                remove(folder)
             warnings.warn(f"no new checkpoint could be saved: {error}", stacklevel=2)
             return False
         finally:
@@ -138,11 +141,10 @@ class Checkpoints:
         self._is_saved, self._losses = True, self._cluster.losses
         self._remember(self._bounds)
         _sync(self._folder)
-        for other in self._folder.iterdir():
-            if _FOLDER.fullmatch(other.name) and other != folder:
-                shutil.rmtree(other, ignore_errors=True)
-            elif other.match(f".{_MANIFEST}.*.partial"):
-                other.unlink(missing_ok=True)
+        with suppress(OSError):  # The next save deletes what this one cannot.
+            for other in self._folder.iterdir():
+                if _LEFT_OVER.fullmatch(other.name) and other.name != folder.name:
+                    remove(other)
         return True
 
     def pause(self, state: State) -> None:
@@ -171,7 +173,10 @@ class Checkpoints:
             self._signal = number
 
         is_main = threading.current_thread() is threading.main_thread()
-        with _locked(self._folder):
+        with locked(self._folder) as self._check_lock:
+            if isinstance(self._folder, Url):
+                # Far from the numbers of a fit that we take over from, which may be saving now.
+                self._number = max(self._number, time.time_ns() // 10**6)
             before = {number: signal.signal(number, note) for number in _SIGNALS if is_main}
             try:
                 yield
@@ -181,23 +186,10 @@ class Checkpoints:
         self._obey_signal()  # One that came after the last round: more fits may follow this one.
 
 
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Two fits in one folder would mix their parts. The lock ends with the process."""
-    with (folder / "lock").open("a") as file:
-        try:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise RuntimeError(f"another fit is using the checkpoint folder {folder}") from None
-        except (ImportError, OSError):
-            pass  # Windows and some cluster file systems have no such locks.
-        yield
-
-
-def _sync(folder: Path) -> None:
+def _sync(folder: AnyPath) -> None:
     """Put the folder's entries on disk, where the system can."""
+    if isinstance(folder, Url):
+        return
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -246,16 +238,12 @@ def _decode(scalars: dict[str, Any], arrays: dict[str, Array]) -> State:
     return State(point=point, kept=kept, memory=_updates_in(groups), **scalars)
 
 
-def _sees(shard: Shard, folder: Path) -> bool:
-    return folder.is_dir()
-
-
-def _save_part(shard: Shard, folder: Path) -> None:
+def _save_part(shard: Shard, folder: AnyPath) -> None:
     arrays = _with_updates(shard.updates, local=shard.local, memory=shard.memory.to_arrays())
     write_arrays(folder / f"shard-{shard.index}.npz", arrays)
 
 
-def _load_part(shard: Shard, folder: Path, saved: list[int], now: list[int]) -> None:
+def _load_part(shard: Shard, folder: AnyPath, saved: list[int], now: list[int]) -> None:
     if saved != now:
         _load_local_blocks(shard, folder, saved)
         return
@@ -265,13 +253,13 @@ def _load_part(shard: Shard, folder: Path, saved: list[int], now: list[int]) -> 
     shard.updates = _updates_in(groups)
 
 
-def _recover_part(shard: Shard, folder: Path, saved: list[int]) -> None:
+def _recover_part(shard: Shard, folder: AnyPath, saved: list[int]) -> None:
     """For a lost shard. Its tables would be stale, and codes are better solved anew."""
     if not shard.problem.derives_local_blocks:
         _load_local_blocks(shard, folder, saved)
 
 
-def _load_local_blocks(shard: Shard, folder: Path, saved: list[int]) -> None:
+def _load_local_blocks(shard: Shard, folder: AnyPath, saved: list[int]) -> None:
     """This shard's rows of the local blocks, from whichever parts hold them."""
     start, stop = shard.start, shard.start + shard.n_rows
     pieces = []

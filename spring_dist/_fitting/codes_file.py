@@ -1,0 +1,93 @@
+"""`out=`: one .npy file of the codes, which the workers write, on a shared disk or in a store."""
+
+import io
+import os
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._backends.visibility import check_shared
+from .._files import replace_file
+from .._paths import AnyPath, Url, as_path, check_writable, draft_of
+from .._problems.factorization import MatrixShard
+from .._types import Array
+from .codes import codes_of, gather
+from .placement import Placed
+
+_SMALLEST_MERGED_PART = 5 * 2**20  # S3's rule, for all but the last.
+
+
+def destination(out: Any) -> Callable[[Placed, Array], Any]:
+    return gather if out is None else CodesFile(as_path(out).absolute())
+
+
+class CodesFile:
+    """It appears whole or not at all. A call returns a memory map of it, or its URL."""
+
+    def __init__(self, path: AnyPath) -> None:
+        if isinstance(path, Url):
+            check_writable(path.parent)
+        elif not path.parent.is_dir():
+            raise FileNotFoundError(f"the folder {path.parent} does not exist")
+        if path.exists():
+            raise FileExistsError(f"{path} exists already: remove it, or choose another name")
+        self._path = path
+
+    def check(self, placed: Placed) -> None:
+        check_shared(placed.cluster, self._path.parent, "the folder for the codes")
+
+    def __call__(self, placed: Placed, x: Array) -> Array | str:
+        self.check(placed)
+        path, dtype = self._path, placed.result_dtype
+        header = _header((placed.source.shape[0], x.shape[1]), dtype)
+        with draft_of(path) as draft:
+            if isinstance(path, Url):
+                _join(placed.cluster.map(_upload_part, draft, header, x, dtype), path)
+                return str(path)
+            draft.write_bytes(header)
+            placed.cluster.map(_write_part, draft, len(header), x, dtype)
+            draft.replace(path)
+        return np.load(path, mmap_mode="r")
+
+
+def _header(shape: tuple[int, int], dtype: np.dtype[Any]) -> bytes:
+    fields = {"descr": np.lib.format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    with io.BytesIO() as file:
+        np.lib.format.write_array_header_1_0(file, fields)
+        return file.getvalue()
+
+
+def _write_part(
+    shard: MatrixShard, path: Path, offset: int, x: Array, dtype: np.dtype[Any]
+) -> None:
+    with path.open("r+b") as file:
+        file.seek(offset + shard.start * x.shape[1] * dtype.itemsize)
+        file.write(codes_of(shard, x, dtype).data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _upload_part(
+    shard: MatrixShard, folder: Url, header: bytes, x: Array, dtype: np.dtype[Any]
+) -> tuple[Url, int]:
+    """An object cannot be written in place, so each shard's bytes become one of their own."""
+    part = folder / f"rows-from-{shard.start}"
+    with replace_file(part) as file:
+        file.write(b"" if shard.start else header)
+        file.write(codes_of(shard, x, dtype).data)
+        return part, file.tell()
+
+
+def _join(parts: list[tuple[Url, int]], path: Url) -> None:
+    if all(size >= _SMALLEST_MERGED_PART for _, size in parts[:-1]):
+        with suppress(OSError):  # Where the store cannot, the bytes pass through this process.
+            path.merge([part for part, _ in parts])
+            return
+    with replace_file(path) as file:
+        for part, _ in parts:
+            with part.open("rb") as source:
+                shutil.copyfileobj(source, file)
