@@ -2,7 +2,7 @@
 
 LLVM vectorises simple loops by itself, but will not keep a row of accumulators in registers
 across an outer loop, which is what the sweeps and the sparse products need. A vector here is two
-of the host's registers wide; LLVM lowers it to AVX-512, AVX2, SSE or NEON.
+of the CPU's registers wide; LLVM lowers it to AVX-512, AVX2, SSE or NEON.
 
 Numba's cache watches only the file that defines a kernel: after editing this one, delete
 `__pycache__`.
@@ -13,9 +13,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import models, overload, register_model
 from numpy.typing import DTypeLike
 
@@ -29,11 +29,10 @@ intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 def _vector_bytes() -> int:
-    try:
-        features = binding.get_host_cpu_features()
-    except RuntimeError:
-        features = {}
-    return MAX_VECTOR_BYTES if features.get("avx512f") else 64 if features.get("avx") else 32
+    """Of the CPU that Numba compiles for, by which it caches. That need not be the host's."""
+    chosen = vars(config)["CPU_FEATURES"]
+    features = (codegen.get_host_cpu_features() if chosen is None else chosen).split(",")
+    return MAX_VECTOR_BYTES if "+avx512f" in features else 64 if "+avx" in features else 32
 
 
 VECTOR_BYTES = _vector_bytes()
