@@ -2,25 +2,85 @@
 
 import logging
 import os
+import re
 import secrets
 import shutil
 import signal
+import socket
+import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from .._extras import require
 
 ray = require("ray", "ray")
 
+_HEAD_SECONDS = 30.0  # For a head that is still starting.
+_LONGEST_ROOT = 34  # Ray adds 69 bytes to make a socket's path, which may have 103 on macOS.
 
-def _has_running_cluster() -> bool:
-    folder = Path(os.getenv("RAY_TMPDIR") or tempfile.gettempdir(), "ray")
-    return bool(os.getenv("RAY_ADDRESS")) or (folder / "ray_current_cluster").exists()
+
+def _temp_root() -> Path:
+    """The folder in which Ray makes its own."""
+    is_linux = sys.platform == "linux"
+    usual = "/tmp" if os.name == "posix" else tempfile.gettempdir()
+    return Path(os.getenv("RAY_TMPDIR") or (is_linux and os.getenv("TMPDIR")) or usual)
+
+
+def _running_cluster() -> str | None:
+    """The address to join. Ray itself would try that of a dead head for many minutes."""
+    named = os.getenv("RAY_ADDRESS", "")
+    if re.fullmatch(r"[^/]+:\d+", named) and not _listens(named, _HEAD_SECONDS):
+        raise ConnectionError(f"RAY_ADDRESS is {named}, and no Ray head answers there")
+    if named not in ("", "auto", "local"):
+        return named
+    # Only `ray stop` deletes this file, so it outlives a head that ended in any other way.
+    with suppress(OSError):
+        left = (_temp_root() / "ray" / "ray_current_cluster").read_text().strip()
+        if named != "local" and _has_node_here(left) and _listens(left, 0.0):
+            return left
+    if named == "auto":
+        if not _has_node_here(""):
+            raise ConnectionError("RAY_ADDRESS is auto, and no Ray node runs on this machine")
+        return named
+    return None
+
+
+def _has_node_here(address: str) -> bool:
+    """Whether a node runs on this machine whose head's address starts so."""
+    commands = (process.info["cmdline"] or () for process in psutil.process_iter(["cmdline"]))
+    return any(word.startswith(f"--gcs-address={address}") for words in commands for word in words)
+
+
+def _listens(address: str, patience: float) -> bool:
+    host, _, port = address.rpartition(":")
+    deadline = time.monotonic() + patience
+    while True:
+        with suppress(OSError), socket.create_connection((host.strip("[]"), int(port)), timeout=5):
+            return True
+        if time.monotonic() >= deadline:
+            return False
+        time.sleep(0.5)
+
+
+@contextmanager
+def _short_temp_root() -> Iterator[Path]:
+    """Through a link if need be, so that Ray's logs and spilled objects stay on the chosen disk."""
+    root = _temp_root().absolute()
+    if len(os.fsencode(root)) <= _LONGEST_ROOT or os.name != "posix":
+        yield root
+        return
+    root.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        Path(folder, "t").symlink_to(root)
+        yield Path(folder, "t")
 
 
 def _share_token(home: Path) -> None:
@@ -36,7 +96,7 @@ def _share_token(home: Path) -> None:
 
 
 @contextmanager
-def _staying_on_this_machine(home: Path) -> Iterator[None]:
+def _staying_on_this_machine(home: Path, temp_root: Path) -> Iterator[None]:
     """Settings under which Ray starts on loopback, and neither reports nor looks anything up.
 
     It asks cloud metadata addresses where it runs unless its home holds a cluster file.
@@ -48,6 +108,7 @@ def _staying_on_this_machine(home: Path) -> Iterator[None]:
             (home / name).symlink_to(Path.home() / name)
     settings = {
         "HOME": str(home),
+        "RAY_TMPDIR": str(temp_root),
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_worker_niceness": "0",  # By default any other program would starve the workers.
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
@@ -80,6 +141,12 @@ class _Session:
                 self._users += 1
                 if not ray.is_initialized():
                     self._connect(address, n_local)
+                elif address and address != _client_address():
+                    raise RuntimeError(
+                        f"cannot use {address}, since this process is already connected to Ray "
+                        f"({_client_address() or 'as a driver'}): call ray.shutdown() first, or "
+                        'pass backend="ray" to use that connection'
+                    )
             yield
         finally:
             with self._lock:
@@ -91,16 +158,25 @@ class _Session:
         if threading.current_thread() is threading.main_thread():  # Ray takes SIGTERM over.
             handler = signal.getsignal(signal.SIGTERM) or signal.SIG_DFL
             self._stack.callback(_restore_sigterm, handler)
-        if address or _has_running_cluster():
+        if address := address or _running_cluster():
             self._stack.callback(ray.shutdown)
-            ray.init(address or os.getenv("RAY_ADDRESS") or "auto", logging_level=logging.ERROR)
+            ray.init(address, logging_level=logging.ERROR)
             return
+        root = self._stack.enter_context(_short_temp_root())
         home = self._stack.enter_context(tempfile.TemporaryDirectory())
         self._stack.callback(ray.shutdown)
-        with _staying_on_this_machine(Path(home)):
+        with _staying_on_this_machine(Path(home), root):
             ray.init(
                 "local", num_cpus=n_local, include_dashboard=False, logging_level=logging.ERROR
             )
+
+
+def _client_address() -> str | None:
+    """The ray:// address of this process's connection, if it is of that kind."""
+    client = ray.util.client.ray
+    return (
+        f"ray://{client.get_context().client_worker._conn_str}" if client.is_connected() else None
+    )
 
 
 def _restore_sigterm(handler: Any) -> None:
