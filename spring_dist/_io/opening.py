@@ -52,9 +52,12 @@ def _from_anndata(data: Any) -> Source:
     from .files.containers import texts
 
     if data.isbacked and not data.is_view:
-        return as_source(f"{data.filename}::X")
-    if (matrix := data.X) is None:
+        from .files.annotated import open_backed
+
+        source = open_backed(data)
+    elif (matrix := data.X) is None:
         raise ValueError("the AnnData object has no X: pass one of its layers")
-    source = as_source(matrix)
+    else:
+        source = as_source(matrix)
     source.row_names, source.column_names = texts(data.obs_names), texts(data.var_names)
     return source

@@ -427,7 +427,7 @@ def test_sizes_beyond_the_machine_are_refused_from_the_header(tmp_path):
         file.create_dataset("X", huge, "f8", chunks=(10, 10))[0, 0] = 1
     zarr.create_array(tmp_path / "a.zarr", shape=huge, dtype="f8", chunks=(10, 10))
     for path in tmp_path.iterdir():
-        with pytest.raises((MemoryError, ValueError), match=r"this machine has|is cut off[: ]"):
+        with pytest.raises((MemoryError, ValueError), match=r"this process may use|is cut off[: ]"):
             open_file(path)
 
 

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 
 from ..source import Source
-from .formats import open_any
+from .formats import is_there, open_any
 from .lazy import settled, transposed
 from .location import Location
 from .messages import reading
@@ -52,8 +52,9 @@ def _locate(path: str, key: str | None) -> tuple[Location, str | None]:
             raise ValueError(f"{path} names one key, and --key another")
         path, key = head, tail
     place = Location.of(path)
-    if not path or not (place.exists() or place.matches()):
-        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
+    if not path or not is_there(place):
+        shown = str(place) if place.query else path
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), shown)
     return place, key
 
 

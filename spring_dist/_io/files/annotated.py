@@ -5,7 +5,9 @@ from typing import Any
 
 from ..source import Source
 from .containers import set_names, texts
-from .messages import Refusal, listed, quoted
+from .lazy import settled
+from .location import Location
+from .messages import Refusal, listed, quoted, reading
 from .options import Options
 from .stores import Store, matrix_at
 
@@ -22,11 +24,14 @@ def open_anndata(store: Store, root: Any, options: Options) -> Source:
     raw = next((prefix for prefix in ("raw/", "raw.") if f"{prefix}X" in root), None)
     layers = {"X": "X"} if "X" in root else {}
     layers |= {"raw": f"{raw}X"} if raw else {}
-    layers |= {name: f"layers/{name}" for name in sorted(root.get("layers", []))}
     wanted = (options.key or options.layer or "X").strip("/")
+    if "layers" in root:
+        names = {*store.members(root["layers"], 0), *[wanted] * (wanted in root["layers"])}
+        layers |= {name: f"layers/{name}" for name in sorted(names)}
     key = layers.get("raw" if wanted in ("raw/X", "raw.X") else wanted, wanted)
     if key not in layers.values() and not (options.key and key in root):
-        raise Refusal(f"it has no {quoted(wanted)}; --layer can be {listed(map(quoted, layers))}")
+        choice = f"--layer can be {listed(map(quoted, layers))}" if layers else "nor any layer"
+        raise Refusal(f"it is AnnData with no {quoted(wanted)}; {choice}")
     source = matrix_at(store, root, key)
     frames = ["obs"] if key.startswith(("obsm/", "obsp/")) else []
     notes = [f"Read {quoted(key)} from AnnData."]
@@ -39,6 +44,16 @@ def open_anndata(store: Store, root: Any, options: Options) -> Source:
         set_names(source, axis, partial(_index, store, frame, source.shape[axis]))
     source.notes = [*notes, *source.notes]
     return source
+
+
+def open_backed(data: Any) -> Source:
+    """The X of an object that leaves it in its file. The names in that file may be out of date."""
+    is_writable = data.file.is_open and (held := data.file["/"].file).mode == "r+"
+    if is_writable:
+        held.flush()
+    store = Store(Location.of(data.filename), is_zarr=False, is_locked=is_writable)
+    with reading(store.file), store.open() as root:
+        return settled(open_anndata(store, root, Options()))
 
 
 def _index(store: Store, frame: str, length: int) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from ..source import Source
-from .hierarchy import is_zarr, open_hierarchy
+from .hierarchy import is_zarr, open_hdf5, open_zarr, zipped_zarr
 from .images import open_image, open_images
 from .location import Location
 from .matlab import open_matlab
@@ -24,7 +24,7 @@ _Reader = Callable[[Location, Options], Source]
 _FORMATS: dict[_Reader, tuple[str, bytes | None]] = {
     open_npy: (".npy", b"\x93NUMPY"),
     open_npz: (".npz", None),
-    open_hierarchy: (".h5 .hdf5 .hdf .h5ad .loom .zarr", b"\x89HDF"),
+    open_hdf5: (".h5 .hdf5 .hdf .h5ad .loom .zarr", b"\x89HDF"),
     open_matlab: (".mat", b"MATLAB "),
     open_parquet: (".parquet .parq .pq", b"PAR1\x15"),
     open_counts: (".mtx .mm", b"%%MatrixMarket"),
@@ -44,7 +44,7 @@ _DEEPEST = 4  # Folders within folders: enough for partitions by date, and no wa
 
 def open_any(place: Location, options: Options) -> Source:
     is_pattern = not place.exists()
-    if not is_pattern and (not place.is_folder() or is_zarr(place)):
+    if _is_store(place) or not (is_pattern or place.is_folder()):
         return _open_one(place, options)
     if is_pattern:
         found = [file for match in place.matches() for file in _files(match, _DEEPEST)]
@@ -68,10 +68,12 @@ def open_any(place: Location, options: Options) -> Source:
 
 
 def _open_one(file: Location, options: Options) -> Source:
-    if file.is_folder():
-        return open_hierarchy(file, options)
+    if _is_store(file):
+        return open_zarr(file, options)
     if file.is_stream():
         raise Refusal("it is a pipe or a device: save the data to a file first")
+    if file.suffix == ".zip" and (store := zipped_zarr(file)):
+        return open_zarr(store, options)
     for suffixes, advice in _ADVICE.items():
         if file.suffix in suffixes.split():
             raise Refusal(advice)
@@ -84,6 +86,15 @@ def _open_one(file: Location, options: Options) -> Source:
     if reader not in (open_npy, open_counts, open_table) and file.packer():
         raise Refusal("it is compressed, and its format has to be read in place: unpack it first")
     return reader(file, options)
+
+
+def is_there(place: Location) -> bool:
+    return place.exists() or _is_store(place) or bool(place.matches())
+
+
+def _is_store(place: Location) -> bool:
+    is_unlisted = place.is_on_web and (place.suffix == ".zarr" or not place.exists())
+    return (is_unlisted or place.is_folder()) and is_zarr(place)
 
 
 def _reader_named(file: Location) -> _Reader | None:

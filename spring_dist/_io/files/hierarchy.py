@@ -17,8 +17,22 @@ def is_zarr(folder: Location) -> bool:
     return any(folder.child(name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def open_hierarchy(file: Location, options: Options) -> Source:
-    store = Store(file, file.is_folder())
+def zipped_zarr(archive: Location) -> Location | None:
+    """The store at the top of a zip archive, or in its only folder."""
+    top = archive.unzipped()
+    folders = [child for child in top.children() if child.name != "__MACOSX"]
+    return next(filter(is_zarr, [top, *folders[: len(folders) == 1]]), None)
+
+
+def open_zarr(folder: Location, options: Options) -> Source:
+    return _open(Store(folder, is_zarr=True), options)
+
+
+def open_hdf5(file: Location, options: Options) -> Source:
+    return _open(Store(file, is_zarr=False), options)
+
+
+def _open(store: Store, options: Options) -> Source:
     kind = "Zarr" if store.is_zarr else "HDF5"
     with store.open() as root:
         if is_anndata(root):
@@ -26,26 +40,29 @@ def open_hierarchy(file: Location, options: Options) -> Source:
         if not store.is_zarr and groups_of_counts(root):
             return open_hdf5_counts(store, root, options)
         options.allow(f"{kind} that is not AnnData", "key")
-        entries = _entries(store, root)
-        key = choose(entries, options.key and options.key.strip("/"))
+        wanted = options.key and options.key.strip("/")
+        entries = _entries(_nodes(store, root, wanted))
+        key = choose(entries, wanted)
         source = matrix_at(store, root, key)
     source.notes = [f"Read {quoted(key) if key else 'an array'} from {kind}.", *source.notes]
     beside = {k: e for k, e in entries.items() if posixpath.dirname(k) == posixpath.dirname(key)}
     return annotate(source, beside, store.read)
 
 
-def nodes_of(store: Store, root: Any) -> dict[str, Any]:
-    nodes = {"": root}
-    if not store.is_zarr:
-        root.visititems(nodes.__setitem__)
-    elif hasattr(root, "members"):
-        nodes |= sorted(root.members(max_depth=None), key=lambda member: member[0])
-    return nodes
+def _nodes(store: Store, root: Any, wanted: str | None) -> dict[str, Any]:
+    if hasattr(root, "shape"):
+        return {"": root}
+    members = store.members(root)
+    if store.is_zarr and store.file.is_on_web and not members:
+        if not (wanted and wanted in root):
+            raise Refusal("its server does not list its arrays: name one with --key")
+        members = {wanted: root[wanted]}
+    return {"": root} | members
 
 
-def _entries(store: Store, root: Any) -> dict[str, Entry]:
+def _entries(nodes: dict[str, Any]) -> dict[str, Entry]:
     entries = {}
-    for key, node in nodes_of(store, root).items():
+    for key, node in nodes.items():
         if "pandas_type" in node.attrs:
             raise Refusal(
                 "pandas wrote it, with its columns in separate blocks and pickled names: "

@@ -9,11 +9,13 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from ..source import InMemory, Source, canonical
+from ..source import InMemory, Source, canonical, float_dtype
 from .location import Location
 from .messages import check_fits, reading, size_of
 
 _BLOCK_BYTES = 1 << 23
+# Less than a fit of rank 1 holds for each row and column of a sparse matrix, however empty.
+_NUMBERS_PER_ROW, _NUMBERS_PER_COLUMN = 4, 32
 
 
 class OnDisk(Source):
@@ -107,14 +109,14 @@ def block_height(n_columns: int, dtype: np.dtype[Any]) -> int:
 def bytes_of(shape: tuple[int, ...], dtype: np.dtype[Any], n_stored: int | None = None) -> int:
     if n_stored is None:
         return shape[0] * shape[1] * dtype.itemsize
-    # Any use of a sparse matrix takes a number for each row and column.
-    return n_stored * (dtype.itemsize + 4) + 8 * sum(shape)
+    n_numbers = _NUMBERS_PER_ROW * shape[0] + _NUMBERS_PER_COLUMN * shape[1]
+    return n_stored * (dtype.itemsize + 4) + n_numbers * float_dtype(dtype).itemsize
 
 
 def check_loadable(
     shape: tuple[int, ...], dtype: np.dtype[Any], n_stored: int | None = None
 ) -> None:
-    check_fits(bytes_of(shape, dtype, n_stored), f"the whole {size_of(shape)} matrix")
+    check_fits(bytes_of(shape, dtype, n_stored), f"to work on a {size_of(shape)} matrix")
 
 
 def load(source: Source) -> InMemory:

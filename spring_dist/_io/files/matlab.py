@@ -9,11 +9,11 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from ..source import InMemory, Source
+from ..source import InMemory, Source, canonical
 from .containers import Entry, annotate, choose, kind_of, texts
-from .hierarchy import nodes_of
 from .lazy import check_loadable
 from .location import Location
+from .matlab_tags import check_tags
 from .messages import check_matrix, quoted
 from .options import Options
 from .stores import Compressed, Dense, Store
@@ -31,6 +31,8 @@ def open_matlab(file: Location, options: Options) -> Source:
 
 def _open_classic(file: Location, key: str | None) -> Source:
     with file.open() as stream:
+        check_tags(stream)
+        stream.seek(0)
         listing = _listing(stream)
         entries = {name: Entry(shape, "f") for name, shape, kind in listing if name[:2] != "__"}
         small = [name for name, _, kind in listing if kind in _NOT_NUMBERS or name == "image_shape"]
@@ -44,8 +46,12 @@ def _open_classic(file: Location, key: str | None) -> Source:
             is_sparse = any(name == key and kind == "sparse" for name, _, kind in listing)
             check_loadable(entries[key].shape, np.dtype(np.uint8), 0 if is_sparse else None)
             values |= _load(stream, [key])
-    check_matrix(values[key].shape, values[key].dtype)
-    source = InMemory(values[key].astype(values[key].dtype.newbyteorder("="), copy=False))
+    matrix = values[key]
+    check_matrix(matrix.shape, matrix.dtype)
+    if scipy.sparse.issparse(matrix):
+        check_loadable(matrix.shape, matrix.dtype, matrix.nnz)
+        matrix = canonical(matrix)  # SciPy would follow damaged indices to change their type.
+    source = InMemory(matrix.astype(matrix.dtype.newbyteorder("="), copy=False))
     source.notes = [f"Read {quoted(key)} from a MATLAB file."]
     return annotate(source, entries, values.__getitem__)
 
@@ -86,7 +92,7 @@ def _is_string(cell: Any) -> bool:
 def _open_hdf5(file: Location, key: str | None) -> Source:
     store = Store(file, is_zarr=False)
     with store.open() as root:
-        nodes = {k: n for k, n in nodes_of(store, root).items() if not k.startswith("#")}
+        nodes = {"": root} | {k: n for k, n in store.members(root).items() if k[0] != "#"}
         entries = {
             name.replace("/", "."): entry
             for name, node in nodes.items()

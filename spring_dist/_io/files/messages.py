@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._backends.cpus import allowed_memory
 from ..source import check_layout
 
+_SURE_TO_FIT = 1 << 20  # Bytes, for which it is not worth looking up the limits.
 _MOST_LISTED = 8
 _LONGEST_QUOTED = 40
 
@@ -47,11 +49,11 @@ def reading(file: object) -> Iterator[None]:
 
 def check_fits(n_bytes: float, what: str) -> None:
     """Refuse before allocating: the system would promise the memory, and then kill us."""
-    import psutil
-
-    if n_bytes > (total := psutil.virtual_memory().total):
+    if n_bytes > _SURE_TO_FIT and n_bytes > (allowed := allowed_memory()):
         raise MemoryError(
-            f"{what} would take {n_bytes / 1e9:,.1f} GB, and this machine has {total / 1e9:,.1f} GB"
+            f"{what} would take {n_bytes / 1e9:,.1f} GB, and this process may use "
+            f"{allowed / 1e9:,.1f} GB. If that size is right, allow it more memory, drop the rows "
+            "and columns that are empty, or split the rows into files for several workers"
         )
 
 

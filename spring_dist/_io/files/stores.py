@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..._extras import require
 from ..._types import Array
 from ..source import InMemory, Source
 from .containers import texts
-from .lazy import OnDisk, block_height, check_loadable, cuts
+from .lazy import OnDisk, block_height, bytes_of, check_loadable, cuts
 from .location import Location
 from .messages import Caution, Refusal, check_fits, check_matrix, quoted, size_of
 
@@ -26,17 +26,27 @@ _ENTRIES = 1 << 22
 class Store:
     file: Location
     is_zarr: bool
+    is_locked: bool = False
+    """By the caller, who holds it open for writing."""
 
     @contextmanager
     def open(self) -> Iterator[Any]:
         if self.is_zarr:
-            yield require("zarr", "io").open(str(self.file), mode="r")
-        elif self.file.filesystem:
+            yield require("zarr", "io").open(self._zarr_store(), mode="r")
+        elif self.file.filesystem or self.is_locked:  # HDF5 takes no lock on a Python stream.
             with self.file.open() as stream, require("h5py", "io").File(stream, "r") as root:
                 yield root
         else:
             with require("h5py", "io").File(self.file.path, "r") as root:
                 yield root
+
+    def _zarr_store(self) -> Any:
+        if not self.file.filesystem:
+            return self.file.path
+        if self.file.query:
+            raise Refusal("Zarr has an address for each chunk, and a query signs one: zip it")
+        mapper = self.file.filesystem.get_mapper(self.file.path)
+        return require("zarr.storage", "io").FsspecStore.from_mapper(mapper, read_only=True)
 
     def array(self, root: Any, key: str) -> Any:
         array = root[key] if key else root
@@ -44,7 +54,21 @@ class Store:
             codecs = {**array.metadata.to_dict(), "attributes": None, "dimension_names": None}
             if "pickle" in str(codecs).lower():
                 raise Refusal(f"{quoted(key)} is pickled, and to read it could run any code")
+        elif not _has_filters(array):
+            require("hdf5plugin", "io")  # Each process has to register them.
         return array
+
+    def members(self, group: Any, depth: int | None = None) -> dict[str, Any]:
+        """What lies in `group` and `depth` levels below, as far as a web server tells."""
+        if not self.is_zarr:
+            members: dict[str, Any] = {}
+            group.visititems(members.__setitem__)
+            return {
+                k: node for k, node in members.items() if depth is None or k.count("/") <= depth
+            }
+        with suppress(*[OSError] * self.file.is_on_web):
+            return dict(sorted(group.members(max_depth=depth), key=lambda member: member[0]))
+        return {}
 
     def read(self, key: str) -> Array:
         with self.open() as root:
@@ -57,6 +81,8 @@ class Store:
 
     def share_written(self, array: Any) -> float:
         """Both formats make up the chunks that are absent."""
+        if self.is_zarr and self.file.is_on_web:  # Where they cannot be counted.
+            return 1.0
         if not self.is_zarr and not array.chunks:
             return float(array.is_virtual or not array.size or array.id.get_storage_size() > 0)
         chunks = (self.is_zarr and array.shards) or array.chunks
@@ -68,6 +94,12 @@ class Store:
         else:
             n_written = array.id.get_num_chunks()
         return n_written / n_chunks if n_chunks else 1.0
+
+
+def _has_filters(dataset: Any) -> bool:
+    """Whether HDF5 knows all that it was compressed with."""
+    settings, is_known = dataset.id.get_create_plist(), require("h5py", "io").h5z.filter_avail
+    return all(is_known(settings.get_filter(n)[0]) for n in range(settings.get_nfilters()))
 
 
 def _unwritten(source: Source, share: float) -> list[str]:
@@ -129,7 +161,7 @@ class Compressed(OnDisk):
         self.n_stored = int(indptr[-1])
         if self.n_stored > data.shape[0]:
             raise Refusal(f"{quoted(key)} is cut off short of its {self.n_stored:,} entries")
-        check_fits(8 * shape[1], f"one row of its {size_of(shape)} matrix")
+        check_fits(bytes_of((0, shape[1]), self.dtype, 0), f"the columns of {size_of(shape)}")
         if store.share_written(indptr) < 1e-3:
             check_loadable(shape, self.dtype, self.n_stored)
         self.notes = _unwritten(self, min(map(store.share_written, (data, indices))))
