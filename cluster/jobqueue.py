@@ -18,7 +18,7 @@ from spring_dist import NMF
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data")
-    parser.add_argument("out", type=Path)
+    parser.add_argument("out", help="a folder, or a URL like s3://bucket/run")
     parser.add_argument("--rank", type=int, required=True)
     parser.add_argument("--jobs", type=int, default=4)
     parser.add_argument("--cores", type=int, default=16, help="of each job")
@@ -26,11 +26,13 @@ def main() -> None:
     parser.add_argument("--walltime", default="04:00:00")
     parser.add_argument("--interface", help="the network to use, like ib0")
     given = parser.parse_args()
-    given.out.mkdir(parents=True, exist_ok=True)
+    out = given.out.rstrip("/")
+    if "://" not in out:
+        Path(out).mkdir(parents=True, exist_ok=True)
 
     cluster = SLURMCluster(
         cores=given.cores,
-        processes=given.cores,
+        processes=1,  # One worker for each job, with a thread for each core.
         memory=given.memory,
         walltime=given.walltime,
         interface=given.interface,
@@ -41,10 +43,10 @@ def main() -> None:
     )
     with cluster, Client(cluster, direct_to_workers=True) as client:
         cluster.scale(jobs=given.jobs)
-        client.wait_for_workers(given.jobs * given.cores)
-        model = NMF(given.rank, backend=client, checkpoint=given.out / "checkpoint", verbose=1)
-        model.fit_transform(given.data, out=given.out / "codes.npy")
-    model.save(given.out / "model.npz")
+        client.wait_for_workers(1)  # The others join the fit as the queue grants them.
+        model = NMF(given.rank, backend=client, checkpoint=f"{out}/checkpoint", verbose=1)
+        model.fit_transform(given.data, out=f"{out}/codes.npy")
+    model.save(f"{out}/model.npz")
 
 
 if __name__ == "__main__":

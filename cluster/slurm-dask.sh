@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Dask across nodes, with a worker for each task. Submit it from a folder that all nodes share:
-#   sbatch cluster/slurm-dask.sh nmf data.npy --rank 49 --out results
+# Dask across nodes, with a worker for each task, which uses all the task's CPUs. A task for each
+# node is best. Submit it from a folder that all nodes share:
+#   sbatch --ntasks 4 --cpus-per-task 16 cluster/slurm-dask.sh nmf data.npy --rank 49 --out results
 #SBATCH --job-name=spring-dist
 #SBATCH --ntasks=64
 #SBATCH --cpus-per-task=1
@@ -36,13 +37,17 @@ done
 export DASK_DISTRIBUTED__CLIENT__DIRECT_TO_WORKERS=True
 export DASK_LOGGING__DISTRIBUTED=warning
 
-# Use --interface ib0 in place of --host, and on the workers too, to choose a faster network.
-host=$(scontrol show node "$SLURMD_NODENAME" | grep -oP 'NodeAddr=\K\S+')
+# Each node listens on the address that Slurm has for it. For a faster network, print
+# --interface=ib0 here.
+own_address() { scontrol show node "$SLURMD_NODENAME" | sed -n 's/.*NodeAddr=\(\S*\).*/--host=\1/p'; }
+export -f own_address
 common=(--protocol tls --scheduler-file "$private/scheduler.json" --no-dashboard
   --dashboard-address 127.0.0.1:0)
-dask scheduler "${common[@]}" --host "$host" --port 0 &
-srun --no-kill --kill-on-bad-exit=0 dask worker "${common[@]}" --nthreads 1 --nworkers 1 \
-  --memory-limit "${SLURM_MEM_PER_CPU:-0}MiB" --death-timeout 300 &
+dask scheduler "${common[@]}" "$(own_address)" --port 0 &
+cpus=${SLURM_CPUS_PER_TASK:-1}
+srun --cpus-per-task "$cpus" --no-kill --kill-on-bad-exit=0 \
+  bash -c 'exec dask worker "$(own_address)" "$@"' worker "${common[@]}" --nworkers 1 \
+  --nthreads "$cpus" --memory-limit "$((cpus * ${SLURM_MEM_PER_CPU:-0}))MiB" --death-timeout 300 &
 
 address=$(timeout 600 python - "$private/scheduler.json" "$SLURM_NTASKS" <<'PYTHON'
 import sys

@@ -6,7 +6,7 @@
 
 This process joins the network too, as `net.here`. It needs root, iproute2, for a delay vde-switch
 and vde-wirefilter, and a namespace that has only loopback: a test gets one by `in_own_namespace`.
-All hosts share the disks and the process ids.
+The hosts share the disks and the process ids.
 """
 
 import functools
@@ -29,6 +29,10 @@ from faults import eventually, is_running
 
 _INSIDE = "SPRING_DIST_IN_OWN_NAMESPACE"
 _TOOLS = "ip", "nsenter", "unshare", "vde_switch", "wirefilter"
+
+slow = pytest.mark.skipif(
+    not os.getenv("SPRING_DIST_SLOW_TESTS"), reason="set SPRING_DIST_SLOW_TESTS=1 to run it"
+)
 
 
 class _Place:
@@ -67,6 +71,14 @@ class Host(_Place):
 
     def restore(self):
         self._switch.ip(f"link set {self.name} master hub up")
+
+    def hide_tmp(self, but):
+        """Give it a /tmp of its own, in which the folders `but` are still shared."""
+        with tempfile.TemporaryDirectory(dir="/var/tmp") as own:
+            self.run("mount", "--types=tmpfs", "tmpfs", own)
+            for folder in (folder for folder in but if folder.is_relative_to("/tmp")):
+                self.run("mount", "--mkdir", "--bind", folder, own / folder.relative_to("/tmp"))
+            self.run("mount", "--move", own, "/tmp")
 
     def _plug_in(self, delay, folder):
         if not delay:

@@ -35,7 +35,7 @@ def _temp_root() -> Path:
 
 
 def _running_cluster() -> str | None:
-    """The address to join. Ray itself would try that of a dead head for many minutes."""
+    """The address to join. Ray itself would try that of a dead head for minutes."""
     named = os.getenv("RAY_ADDRESS", "")
     if re.fullmatch(r"[^/]+:\d+", named) and not _listens(named, _HEAD_SECONDS):
         raise ConnectionError(f"RAY_ADDRESS is {named}, and no Ray head answers there")
@@ -174,9 +174,9 @@ class _Session:
 def _client_address() -> str | None:
     """The ray:// address of this process's connection, if it is of that kind."""
     client = ray.util.client.ray
-    return (
-        f"ray://{client.get_context().client_worker._conn_str}" if client.is_connected() else None
-    )
+    if not client.is_connected():
+        return None
+    return f"ray://{client.get_context().client_worker._conn_str}"
 
 
 def _restore_sigterm(handler: Any) -> None:

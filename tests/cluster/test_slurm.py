@@ -1,4 +1,4 @@
-"""The files in cluster/, under a real single-node Slurm and a real Ray head.
+"""The files in cluster/, under a real Slurm of one node or two, and a real Ray head.
 
 Only the Dask script runs unless SPRING_DIST_SLOW_TESTS is set.
 """
@@ -11,32 +11,30 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
 import pytest
 from faults import eventually, is_running
+from hosts import in_own_namespace, network, slow
 
-from spring_dist import NMF
+from spring_dist import NMF, load_model
 
 CLUSTER = Path(__file__).parents[2] / "cluster"
 FLAGS = ["--rank", "4", "--out", "the $results"]
 
-slow = pytest.mark.skipif(
-    not os.getenv("SPRING_DIST_SLOW_TESTS"), reason="set SPRING_DIST_SLOW_TESTS=1 to run it"
-)
-
 CONFIGURATION = """
 ClusterName=test
-SlurmctldHost={host}(127.0.0.1)
+SlurmctldHost={host}({address})
 SlurmUser=root
 AuthInfo=socket={folder}/munge.socket
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=none
@@ -46,7 +44,7 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 ReturnToService=2
 SlurmdParameters=config_overrides
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
+{nodes}
 PartitionName=p Nodes=ALL Default=YES State=UP
 """
 
@@ -88,25 +86,55 @@ def isolated():
 
 
 @pytest.fixture
-def slurm(isolated, folder, monkeypatch):
+def has_slurm():
     if not (all(map(shutil.which, ["slurmctld", "slurmd", "munged"])) and os.geteuid() == 0):
         pytest.skip("needs Slurm, munge and root")
+
+
+@contextmanager
+def running_slurm(own, address, nodes, cpus):
+    """With its files in `own`. `nodes` has the name, address and way to start a process of each."""
+    own.chmod(0o755)
+    host = socket.gethostname().partition(".")[0]
+    lines = (f"NodeName={n} NodeAddr={at} CPUs={cpus} RealMemory=16000" for n, at, _ in nodes)
+    text = CONFIGURATION.format(host=host, address=address, folder=own, nodes="\n".join(lines))
+    (own / "slurm.conf").write_text(text)
     with ExitStack() as stack:
-        own = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        own.chmod(0o755)
-        host = socket.gethostname().partition(".")[0]
-        (own / "slurm.conf").write_text(CONFIGURATION.format(host=host, folder=own))
-        monkeypatch.setenv("SLURM_CONF", str(own / "slurm.conf"))
+        stack.enter_context(mock.patch.dict(os.environ, SLURM_CONF=str(own / "slurm.conf")))
         run("mungekey", f"--keyfile={own}/munge.key")
         files = [f"--{kind}-file={own}/munge.{kind}" for kind in ("key", "pid", "seed")]
         stack.enter_context(daemon("munged", "-F", f"--socket={own}/munge.socket", *files))
         assert eventually((own / "munge.socket").exists)
         stack.enter_context(daemon("slurmctld", "-D", "-c"))
-        stack.enter_context(daemon("slurmd", "-D"))
+        for name, _, start in nodes:
+            stack.enter_context(start("slurmd", "-D", "-N", name))
         assert eventually(lambda: run("sinfo", "--noheader", "--format=%T") == "idle")
+        try:
+            yield
+        finally:
+            run("scancel", "--partition=p")
+            eventually(lambda: not run("squeue", "--noheader"))
+
+
+@pytest.fixture
+def slurm(isolated, has_slurm, folder):
+    node = socket.gethostname().partition(".")[0], "127.0.0.1", daemon
+    with tempfile.TemporaryDirectory() as own, running_slurm(Path(own), "127.0.0.1", [node], 4):
         yield
-        run("scancel", "--partition=p")
-        eventually(lambda: not run("squeue", "--noheader"))
+
+
+@contextmanager
+def two_nodes(folder):
+    """Of two CPUs and a /tmp each, with a millisecond between them."""
+    with network(2, delay=1) as net:
+        for host in net.hosts:
+            host.hide_tmp(but=[folder, net.folder, CLUSTER.parent, Path(sys.prefix)])
+        nodes = [
+            (host.name, host.address, lambda *words, on=host: nullcontext(on.start(*words)))
+            for host in net.hosts
+        ]
+        with running_slurm(net.folder, net.here.address, nodes, 2):
+            yield net
 
 
 def submit(script, *arguments):
@@ -129,10 +157,10 @@ def processes_of(job):
     return [process for process in found if mine <= (process.info["environ"] or {}).items()]
 
 
-def assert_is_the_fit(out, folder, n_workers=2, **settings):
+def assert_is_the_fit(out, folder, n_workers, n_shards=2, **settings):
     record = json.loads((out / "result.json").read_text())
-    assert len(record["workers"]) == n_workers
-    expected = NMF(4, n_shards=n_workers, random_state=0, **settings)
+    assert (len(record["workers"]), record["n_shards"]) == (n_workers, n_shards)
+    expected = NMF(4, n_shards=n_shards, random_state=0, **settings)
     codes = expected.fit_transform(np.load(folder / "data.npy"))
     np.testing.assert_allclose(np.load(out / "codes.npy"), codes)
     return record
@@ -171,7 +199,8 @@ def test_a_job_is_signalled_requeued_and_resumed(script, slurm, folder):
     time.sleep(2)  # Slurm refuses a launch in the second in which it ended the last one.
     run("scontrol", "update", f"jobid={job}", "StartTime=now")
     assert wait_for_end(job) == "COMPLETED"
-    record = assert_is_the_fit(folder / "the $results", folder, **settings)
+    n_workers = 1 if "ray" in script else 2
+    record = assert_is_the_fit(folder / "the $results", folder, n_workers, **settings)
     assert log.read_text().count("Run the same command again to resume") == 1
     assert json.loads(manifest.read_text())["number"] >= 2
     assert all(w["name"].startswith("tls://") for w in record["workers"]) == ("dask" in script)
@@ -192,15 +221,36 @@ def test_a_failed_fit_fails_the_job(slurm, folder):
 
 @slow
 @pytest.mark.slurm
-def test_dask_jobqueue(slurm, folder):
-    sizes = ["--jobs=2", "--cores=1", "--memory=2GB", "--interface=lo"]
-    run(sys.executable, CLUSTER / "jobqueue.py", "data.npy", "results", "--rank=4", *sizes)
-    from spring_dist import load_model
+@pytest.mark.parametrize(
+    "script", ["slurm-dask.sh", pytest.param("slurm-ray.sh", marks=pytest.mark.ray)]
+)
+@in_own_namespace
+def test_a_job_spans_two_nodes(script, has_slurm, folder, monkeypatch):
+    monkeypatch.delenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER")
+    with two_nodes(folder) as net:
+        sizes = ["--nodes=2", "--ntasks=2", "--cpus-per-task=2"]
+        job = run("sbatch", "--parsable", *sizes, CLUSTER / script, "nmf", "data.npy", *FLAGS)
+        assert wait_for_end(job) == "COMPLETED"
+        assert eventually(lambda: not processes_of(job))
+        assert not any(host.run("find", "/tmp", "-path", "/tmp/ray*") for host in net.hosts)
+    record = assert_is_the_fit(folder / "the $results", folder, n_workers=2, n_shards=4)
+    if "dask" in script:
+        addresses = {worker["name"].rpartition(":")[0] for worker in record["workers"]}
+        assert addresses == {f"tls://{host.address}" for host in net.hosts}
+    assert not [*folder.glob(".dask-*"), *folder.glob(".ray-*")]
 
+
+@slow
+@pytest.mark.slurm
+@in_own_namespace
+def test_dask_jobqueue(has_slurm, folder):
+    sizes = ["--jobs=2", "--cores=2", "--memory=2GB", "--interface=wire"]
+    with two_nodes(folder):
+        run(sys.executable, CLUSTER / "jobqueue.py", "data.npy", "results", "--rank=4", *sizes)
+        assert eventually(lambda: not run("squeue", "--noheader"))
     data, model = np.load("data.npy"), load_model("results/model.npz")
     error = np.linalg.norm(data - np.load("results/codes.npy") @ model.components_)
     assert error < 1.05 * NMF(4, random_state=0).fit(data).reconstruction_err_
-    assert eventually(lambda: not run("squeue", "--noheader"))
 
 
 @slow
@@ -218,7 +268,7 @@ def test_the_pbs_script_with_a_stand_in_for_qsub(folder, monkeypatch):
     assert job.returncode == 75
     assert (folder / "submitted").read_text().startswith("1 -v DATA,RANK,OUT,")
     run(CLUSTER / "pbs.sh")
-    assert_is_the_fit(folder / "results", folder)
+    assert_is_the_fit(folder / "results", folder, n_workers=2)
 
 
 @slow
@@ -238,4 +288,4 @@ def test_ray_job_submit_and_ray_client(isolated, folder, monkeypatch):
             run(CLUSTER / "ray-job.sh", "http://127.0.0.1:8265", *fit, folder / "the $job")
             run("spring-dist", *fit, "by client", "--backend=ray://127.0.0.1:8266")
     for out in ("the $job", "by client"):
-        assert_is_the_fit(folder / out, folder)
+        assert_is_the_fit(folder / out, folder, n_workers=1)
