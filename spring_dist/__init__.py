@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from . import prox as prox
     from ._deblur import Deblurred as Deblurred
     from ._deblur import deblur as deblur
+    from ._io.opening import open_matrix as open_matrix
     from ._models.loading import load_model as load_model
     from ._models.minimize import Result as Result
     from ._models.minimize import check_gradients as check_gradients
@@ -35,6 +36,7 @@ _HOMES = {
     "select_rank": "._models.rank",
     "RankSelection": "._models.rank",
     "load_model": "._models.loading",
+    "open_matrix": "._io.opening",
     "Progress": "._solver.state",
     "Status": "._solver.state",
 }

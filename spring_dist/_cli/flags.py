@@ -104,10 +104,15 @@ class NMFFlags:
 @dataclass(kw_only=True)
 class InputFlags:
     key: Annotated[str | None, _input("Which matrix, in a file with several.", "NAME")] = None
-    layer: Annotated[str | None, _input("Which layer of an .h5ad file.", "NAME")] = None
+    layer: Annotated[str | None, _input("Which layer of an .h5ad or .loom file.", "NAME")] = None
     transpose: Annotated[
-        bool, _input("The file has one sample in each column.", None, "--transpose")
-    ] = False
+        bool | None,
+        _input("The file has one sample in each column. Default: if its format says so."),
+    ] = None
+    long: Annotated[
+        tuple[str, str, str] | None,
+        _input("Each line is one entry, in these columns by name or number.", "ROW COLUMN VALUE"),
+    ] = None
     column_names: Annotated[
         Path | None, _input("A text file with one name a line, for the columns.", "FILE")
     ] = None

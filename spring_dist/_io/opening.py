@@ -3,23 +3,87 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from .source import InMemory, Source
 
+_IN_PYTHON = " (In Python, such options are keywords of spring_dist.open_matrix.)"
 
-def as_source(data: Any) -> Source:
-    """Each reader is imported only when it is needed, and so is the library behind it."""
+
+def open_matrix(
+    data: Any,
+    *,
+    long: Sequence[str | int] | None = None,
+    label_columns: Sequence[str | int] | str | int | None = None,
+    transpose: bool | None = None,
+    key: str | None = None,
+    layer: str | None = None,
+    header: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Source:
+    """The matrix in a file, or in a pandas or Dask frame, read with the command line's options.
+
+    Any model takes the result in place of the data. It has `shape`, `row_names`, `column_names`
+    and `notes`, and `read(start, stop)` gives those rows. docs/inputs.md describes the options.
+
+    `long` names the columns that hold each entry's row, column and value. `label_columns` names
+    those that are not data, of which the first names the rows; with `[]`, all are data. A column
+    is given by its name or by its number from 1.
+    """
+    from .files import open_file, oriented
+    from .files.messages import reading
+    from .files.options import Options
+
+    keywords: dict[str, Any] = {"key": key, "layer": layer, "header": header, "long": long}
+    keywords |= {"delimiter": delimiter, "decimal": decimal, "label_columns": label_columns}
+    if isinstance(data, str | os.PathLike):
+        source = open_file(data, transpose=transpose, encoding=encoding, **keywords)
+        _warn(_shown(data), source.notes, "", 3)
+        return source
+    if _is_a(data, "pandas", "DataFrame"):
+        from .frames import frame_table_source as open_frame
+    elif _is_a(data, "dask.dataframe", "DataFrame"):
+        from .dask_tables import dask_table_source as open_frame
+    else:
+        raise TypeError(f"open_matrix takes a path or a frame, not {type(data).__name__}")
+    options = Options(**keywords)
+    with reading("the frame", is_file=False):
+        options.allow("a frame", "long", "label_columns")
+        source = oriented(open_frame(data, options), transpose)
+    _warn("the frame", source.notes, "", 3)
+    return source
+
+
+def as_source(data: Any, is_matrix: bool = True) -> Source:
+    """Each reader is imported only when it is needed, and so is the library behind it.
+
+    Unless `is_matrix`, the caller gives a frame's columns their meaning, and they are not judged.
+    """
     if isinstance(data, Source):
         return data
     if isinstance(data, str | os.PathLike):
-        return _from_path(data)
-    if _is_a(data, "pandas", "DataFrame"):
-        from .frames import frame_source
+        from .files import open_file
 
+        with _pointing_to_keywords():
+            source = open_file(data)
+        _warn(_shown(data), source.notes, _IN_PYTHON, 4)
+        return source
+    if _is_a(data, "pandas", "DataFrame"):
+        from .frames import cautions_on, frame_source
+
+        if is_matrix:
+            _judge(data, cautions_on)
         return frame_source(data)
     if _is_a(data, "anndata", "AnnData"):
         return _from_anndata(data)
+    if is_matrix and _is_a(data, "dask.dataframe", "DataFrame"):
+        from .dask_tables import dask_cautions
+
+        _judge(data, dask_cautions)
     if hasattr(type(data), "__dask_graph__") and data.__dask_graph__() is not None:
         from .dask import dask_source
 
@@ -36,15 +100,35 @@ def _is_a(data: Any, module: str, name: str) -> bool:
     return isinstance(data, getattr(sys.modules.get(module), name, ()))
 
 
-def _from_path(path: str | os.PathLike[str]) -> Source:
-    from .files import open_file
+def _judge(frame: Any, find_cautions: Callable[[Any], list[str]]) -> None:
+    from .files.messages import reading
+
+    with _pointing_to_keywords(), reading("the frame", is_file=False):
+        cautions = find_cautions(frame)
+    _warn("the frame", cautions, _IN_PYTHON, 5)
+
+
+@contextmanager
+def _pointing_to_keywords() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if " --" in str(error):
+            error.args = (f"{error}{_IN_PYTHON}",)
+        raise
+
+
+def _shown(path: str | os.PathLike[str]) -> str:
+    """Without a web address's query, which may hold a signature."""
+    return str(path).partition("?")[0] if "://" in str(path) else str(path)
+
+
+def _warn(name: str, notes: Iterable[str], hint: str, stacklevel: int) -> None:
     from .files.messages import Caution
 
-    source = open_file(path)
-    for note in source.notes:
+    for note in notes:
         if isinstance(note, Caution):
-            warnings.warn(f"{path}: {note}", stacklevel=4)
-    return source
+            warnings.warn(f"{name}: {note}{hint * (' --' in note)}", stacklevel=stacklevel)
 
 
 def _from_anndata(data: Any) -> Source:

@@ -190,7 +190,7 @@ def _parts(data: Any) -> tuple[Any, ...]:
 def _part(part: Any) -> Any:
     engine = type(part).__module__.partition(".")[0]
     if isinstance(part, str | os.PathLike | Source) or engine in ("dask", "dask_expr", "ray"):
-        return as_source(part)
+        return as_source(part, is_matrix=False)
     return canonical(part) if scipy.sparse.issparse(part) else np.asarray(part)
 
 

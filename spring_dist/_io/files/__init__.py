@@ -2,14 +2,13 @@
 
 import errno
 import os
-from collections.abc import Sequence
 
 from ..source import Source
 from .formats import is_there, open_any
 from .lazy import settled, transposed
 from .location import Location
-from .messages import reading
-from .options import Options
+from .messages import Caution, Turned, reading
+from .options import Columns, Options
 from .text import read_lines
 
 
@@ -18,13 +17,14 @@ def open_file(
     *,
     key: str | None = None,
     layer: str | None = None,
-    transpose: bool = False,
+    transpose: bool | None = None,
     column_names: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     header: int | None = None,
-    label_columns: Sequence[str] | None = None,
+    label_columns: Columns | str | int | None = None,
+    long: Columns | None = None,
 ) -> Source:
     """The matrix in a file, a folder or a pattern of files, with `notes` on how it was read.
 
@@ -32,15 +32,28 @@ def open_file(
     for the columns as they are after any transposing. docs/inputs.md describes the rest.
     """
     place, key = _locate(os.fspath(path), key)
-    options = Options(key, layer, encoding, delimiter, decimal, header, label_columns)
+    options = Options(key, layer, encoding, delimiter, decimal, header, label_columns, long)
     with reading(place):
-        source = open_any(place, options)
-        if transpose:
-            source = transposed(source)
-            source.notes = [*source.notes, "Then transposed, as asked."]
-        source = settled(source)
+        source = settled(oriented(open_any(place, options), transpose))
     if column_names is not None:
-        _name_columns(source, Location.of(column_names), encoding)
+        name_columns(source, Location.of(column_names), encoding)
+    return source
+
+
+def oriented(source: Source, transpose: bool | None) -> Source:
+    """Where the reader has turned the file, that is the transposing that was asked for."""
+    is_turned = any(isinstance(note, Turned) for note in source.notes)
+    if transpose is None or (not transpose and not is_turned):
+        return source
+    if transpose and is_turned:
+        note = "That is what --transpose asks for. For genes as rows, give --no-transpose."
+        source.notes = [*source.notes, Caution(note)]
+        return source
+    source = transposed(source)
+    source.notes = [
+        *source.notes,
+        f"Then {'turned back' if is_turned else 'transposed'}, as asked.",
+    ]
     return source
 
 
@@ -58,7 +71,7 @@ def _locate(path: str, key: str | None) -> tuple[Location, str | None]:
     return place, key
 
 
-def _name_columns(source: Source, file: Location, encoding: str | None) -> None:
+def name_columns(source: Source, file: Location, encoding: str | None) -> None:
     names, notes = read_lines(file, encoding)
     n_rows, n_columns = source.shape
     if len(names) != n_columns:

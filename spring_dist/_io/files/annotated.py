@@ -1,5 +1,6 @@
 """AnnData in HDF5 or Zarr. Its own library would load the annotations of every cell."""
 
+import re
 from functools import partial
 from typing import Any
 
@@ -22,19 +23,26 @@ def open_anndata(store: Store, root: Any, options: Options) -> Source:
         raise Refusal("give --key or --layer, not both")
     # Before version 0.7, a dot stood for the slash.
     raw = next((prefix for prefix in ("raw/", "raw.") if f"{prefix}X" in root), None)
-    layers = {"X": "X"} if "X" in root else {}
+    layers = (
+        {"X": "X"} if "X" in root and getattr(root["X"], "shape", ...) not in (None, ()) else {}
+    )
     layers |= {"raw": f"{raw}X"} if raw else {}
     wanted = (options.key or options.layer or "X").strip("/")
     if "layers" in root:
         names = {*store.members(root["layers"], 0), *[wanted] * (wanted in root["layers"])}
         layers |= {name: f"layers/{name}" for name in sorted(names)}
     key = layers.get("raw" if wanted in ("raw/X", "raw.X") else wanted, wanted)
+    if "mod" in root and not (layers or options.key):
+        held = listed(f"mod/{name}/X" for name in store.members(root["mod"], 0))
+        raise Refusal(f"it is MuData: choose one of {held} with --key")
     if key not in layers.values() and not (options.key and key in root):
         choice = f"--layer can be {listed(map(quoted, layers))}" if layers else "nor any layer"
         raise Refusal(f"it is AnnData with no {quoted(wanted)}; {choice}")
     source = matrix_at(store, root, key)
     frames = ["obs"] if key.startswith(("obsm/", "obsp/")) else []
     notes = [f"Read {quoted(key)} from AnnData."]
+    if modality := re.fullmatch(r"(mod/[^/]+/)(X|layers/.+)", key):
+        frames = [f"{modality[1]}obs", f"{modality[1]}var"]
     if key in layers.values():
         frames = ["obs", f"{raw}var" if key == f"{raw}X" else "var"]
         notes = [f"Read {quoted(key)} from AnnData, with cells as rows and genes as columns."]

@@ -2,7 +2,7 @@
 
 import math
 import posixpath
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -35,19 +35,31 @@ def choose(entries: Mapping[str, Entry], key: str | None) -> str:
     if key is None and matrices:
         raise Refusal(f"it holds several matrices: {held}. Choose one with --key or as FILE::KEY")
     if key is None:
-        raise Refusal(f"it holds no 2-D array of numbers{held and ', only '}{held}")
+        way = ". Reshape one to samples × features" * any(
+            len(e.shape) > 2 for e in entries.values()
+        )
+        raise Refusal(f"it holds no 2-D array of numbers{held and ', only '}{held}{way}")
     if key in entries:
         found = size_of(entries[key].shape) if entries[key].kind in "biufc" else "not numeric"
         raise Refusal(f"{quoted(key)} is {found}, and the data must be a 2-D array of numbers")
     raise Refusal(f"it has no key {quoted(key)}. It holds {held or 'nothing'}")
 
 
-def annotate(source: Source, entries: Mapping[str, Entry], read: Callable[[str], Any]) -> Source:
-    """Give `source` the names and the image shape that lie beside it. `read` must pickle."""
+def annotate(
+    source: Source,
+    entries: Mapping[str, Entry],
+    read: Callable[[str], Any],
+    axes: Sequence[str | None] = (),
+) -> Source:
+    """Give `source` the names and the image shape that lie beside it. `read` must pickle.
+
+    `axes` are the keys of the names, where the file declares them.
+    """
     notes = list(source.notes)
     keys = {posixpath.basename(key): key for key in entries}
     for axis, noun in enumerate(("row", "column")):
-        if key := _names_key(entries, source.shape, axis, keys.get(f"{noun}_names", "")):
+        usual = posixpath.basename((axes[axis] if axes else None) or f"{noun}_names")
+        if key := _names_key(entries, source.shape, axis, keys.get(usual, "")):
             notes.append(f"The {noun} names are from {quoted(key)}.")
             set_names(source, axis, partial(_read_texts, read, key))
     entry = entries.get(key := keys.get("image_shape", "image_shape"))

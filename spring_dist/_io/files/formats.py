@@ -1,65 +1,73 @@
 """Which reader a file, a folder or a pattern needs."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 from ..source import Source
+from .bags import bag_reader, open_bag_of_words, open_svmlight
+from .foreign import HEAD_BYTES, check_not_foreign
 from .hierarchy import is_zarr, open_hdf5, open_zarr, zipped_zarr
 from .images import open_image, open_images
+from .lakes import current_files
 from .location import Location
+from .long import Entries, long_source
 from .matlab import open_matlab
 from .messages import Caution, Refusal, listed, reading
 from .npy import open_npy
 from .npz import open_npz
 from .options import Options
-from .parquet import open_parquet
+from .parquet import open_parquet, parquet_entries
 from .parts import open_parts
-from .tables import open_table
+from .tables import open_table, table_entries
 from .tenx import name_files, open_counts
 
 _Reader = Callable[[Location, Options], Source]
 
-# The suffixes of each format, and the bytes that it begins with.
+# The suffixes of each format, and a pattern for the bytes that it begins with.
 _FORMATS: dict[_Reader, tuple[str, bytes | None]] = {
     open_npy: (".npy", b"\x93NUMPY"),
     open_npz: (".npz", None),
-    open_hdf5: (".h5 .hdf5 .hdf .h5ad .loom .zarr", b"\x89HDF"),
+    open_hdf5: (".h5 .hdf5 .hdf .h5ad .h5mu .loom .gctx .nc .nc4 .zarr", b"\x89HDF"),
     open_matlab: (".mat", b"MATLAB "),
     open_parquet: (".parquet .parq .pq", b"PAR1\x15"),
     open_counts: (".mtx .mm", b"%%MatrixMarket"),
-    open_image: (".png .jpg .jpeg .tif .tiff .bmp .gif .pgm .ppm .pbm .webp", None),
-    open_table: (".csv .tsv .tab", None),
+    open_image: (
+        ".png .jpg .jpeg .tif .tiff .bmp .gif .pgm .ppm .pbm .webp",
+        rb"II[*+]\0|MM\0[*+]|\x89PNG|\xff\xd8\xff",
+    ),
+    open_table: (".csv .tsv .tab .gct", None),
 }
 _BY_SUFFIX = {suffix: reader for reader, (all_, _) in _FORMATS.items() for suffix in all_.split()}
-_ADVICE = {
-    ".xlsx .xls .ods": "spreadsheets are not read: save the sheet as CSV",
-    ".pkl .pickle .joblib .pt": "it is pickled, and to read it could run any code: save it as .npy",
-    ".rds .rdata .rda": "R's own files are not read: use write.csv or Matrix::writeMM",
-    ".zip .tar .tgz .7z .zst": "it is an archive: unpack it first",
-    ".json .jsonl .feather .arrow": "that format is not read: save it as Parquet or CSV",
-}
+_SEQUENTIAL = open_npy, open_counts, open_table, open_svmlight, open_bag_of_words
+_LONG_READERS = {open_table: table_entries, open_parquet: parquet_entries}
+_MOST_PROBED = 20
 _DEEPEST = 4  # Folders within folders: enough for partitions by date, and no walk of a whole disk.
 
 
 def open_any(place: Location, options: Options) -> Source:
     is_pattern = not place.exists()
     if _is_store(place) or not (is_pattern or place.is_folder()):
-        return _open_one(place, options)
+        return _open_long([place], options) if options.long else _open_one(place, options)
     if is_pattern:
         found = [file for match in place.matches() for file in _files(match, _DEEPEST)]
-        files = found if _are_alike(found) else _data_among(found)
     else:
         found = list(_files(place, _DEEPEST))
-        files = _data_among(found)
-    if _reader_named(files[0]) is open_image:
+    found, notes = _current(place, found)
+    files = found if is_pattern and _are_alike(found) else _data_among(found)
+    if options.long:
+        source = _open_long(files, options)
+    elif _reader_named(files[0]) is open_image:
         source = open_images(place, files, options)
     elif len(files) > 1:
         source = open_parts(place, files, partial(_open_one, options=options))
     else:
         with reading(files[0]):
             source = _open_one(files[0], options)
-        source.notes = [f"Found {files[0].name}.", *source.notes]
+        notes.append(f"Found {files[0].name}.")
+    source.notes = [*notes, *source.notes]
     used = {*files, *(names for file in files for names in name_files(file) or ())}
     if others := [file for file in found if file not in used]:
         kind = Caution if any(map(_reader_named, others)) else str
@@ -70,22 +78,75 @@ def open_any(place: Location, options: Options) -> Source:
 def _open_one(file: Location, options: Options) -> Source:
     if _is_store(file):
         return open_zarr(file, options)
+    head = _head(file)
+    if file.suffix == ".zip" and (store := zipped_zarr(file, head)):
+        return open_zarr(store, options)
+    reader = _reader_of(file, head, options)
+    if reader not in _SEQUENTIAL and file.packer():
+        raise Refusal("it is compressed, and its format has to be read in place: unpack it first")
+    try:
+        return reader(file, options)
+    except Exception:
+        if not (_reader_marked(head) or (reader is open_npz and head.startswith(b"PK"))):
+            check_not_foreign(file, head, has_failed=True)
+        raise
+
+
+def _open_long(files: list[Location], options: Options) -> Source:
+    notes: list[str] = []
+
+    def entries() -> Iterator[Entries]:
+        for file in files:
+            with reading(file):
+                reader = None if _is_store(file) else _reader_of(file, _head(file), options)
+                if reader not in _LONG_READERS:
+                    raise Refusal("--long applies only to tables and Parquet")
+                yield from _LONG_READERS[reader](file, options, notes)
+
+    source = long_source(entries())
+    source.notes = [*source.notes, *dict.fromkeys(notes)]
+    return source
+
+
+def _head(file: Location) -> bytes:
     if file.is_stream():
         raise Refusal("it is a pipe or a device: save the data to a file first")
-    if file.suffix == ".zip" and (store := zipped_zarr(file)):
-        return open_zarr(store, options)
-    for suffixes, advice in _ADVICE.items():
-        if file.suffix in suffixes.split():
-            raise Refusal(advice)
     with file.unpacked() as content:
-        head = content.read(16)
-    if not head:
-        raise Refusal("it is empty")
-    marked = (reader for reader, (_, mark) in _FORMATS.items() if mark and head.startswith(mark))
-    reader = _reader_named(file) or next(marked, open_table)
-    if reader not in (open_npy, open_counts, open_table) and file.packer():
-        raise Refusal("it is compressed, and its format has to be read in place: unpack it first")
-    return reader(file, options)
+        if head := content.read(HEAD_BYTES):
+            return head
+    raise Refusal("it is empty")
+
+
+def _reader_of(file: Location, head: bytes, options: Options) -> _Reader:
+    """By its first bytes where they tell, since a suffix may be wrong."""
+    named = _reader_named(file)
+    reader = named if named is open_matlab else _reader_marked(head) or named
+    if reader and reader is not open_table:
+        return reader
+    check_not_foreign(file, head)
+    if options.delimiter is not None or options.header is not None:
+        return open_table
+    return bag_reader(file, options) or open_table
+
+
+def _reader_marked(head: bytes) -> _Reader | None:
+    return next((r for r, (_, mark) in _FORMATS.items() if mark and re.match(mark, head)), None)
+
+
+def _current(place: Location, found: list[Location]) -> tuple[list[Location], list[str]]:
+    """Without the files that a Delta table's log has removed."""
+    pattern = "$" if place.exists() else r"/[^/]*[*?[].*"
+    folder = replace(place, path=re.sub(pattern, "", place.path))
+    if place.is_on_web or not any(_reader_named(file) is open_parquet for file in found):
+        return found, []
+    if (current := current_files(folder)) is None:
+        return found, []
+    files = [file for file in found if file.path in current]
+    if not files or (folder == place and len(files) < len(current)):
+        raise Refusal(f"its Delta log lists {len(current):,} files, and {len(files):,} are there")
+    return files, [
+        f"Read a Delta table as its log has it, without {len(found) - len(files):,} old files."
+    ]
 
 
 def is_there(place: Location) -> bool:
@@ -132,5 +193,8 @@ def _data_among(found: list[Location]) -> list[Location]:
         examples = listed(files[0].name for files in groups.values())
         raise Refusal(f"it mixes formats ({examples}): name one file, or some with a pattern")
     if not groups and not _are_alike(found):
+        for file in found[:_MOST_PROBED]:
+            with reading(file):
+                check_not_foreign(file, _head(file))
         raise Refusal("it holds no file of a known format")
     return next(iter(groups.values()), found)

@@ -8,17 +8,28 @@ from .annotated import is_anndata, open_anndata
 from .containers import Entry, annotate, choose, kind_of
 from .location import Location
 from .messages import Refusal, quoted
+from .netcdf import auxiliaries, axis_keys
+from .omics import is_gctx, is_loom, open_gctx, open_loom
 from .options import Options
 from .stores import Store, matrix_at, sparse_layout
 from .tenx import groups_of_counts, open_hdf5_counts
+
+# By their members.
+_OTHER_CONVENTIONS = {
+    "observation/matrix sample/matrix": "a BIOM table: use biom convert --to-tsv",
+    "assays cell.names": "an h5Seurat file: convert it to .h5ad with SeuratDisk",
+    "bins pixels indexes": "a Cooler file: write a long table with cooler dump",
+}
 
 
 def is_zarr(folder: Location) -> bool:
     return any(folder.child(name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def zipped_zarr(archive: Location) -> Location | None:
+def zipped_zarr(archive: Location, head: bytes) -> Location | None:
     """The store at the top of a zip archive, or in its only folder."""
+    if not head.startswith(b"PK"):
+        return None
     top = archive.unzipped()
     folders = [child for child in top.children() if child.name != "__MACOSX"]
     return next(filter(is_zarr, [top, *folders[: len(folders) == 1]]), None)
@@ -39,14 +50,28 @@ def _open(store: Store, options: Options) -> Source:
             return open_anndata(store, root, options)
         if not store.is_zarr and groups_of_counts(root):
             return open_hdf5_counts(store, root, options)
+        if not store.is_zarr and is_gctx(root) and options.key is None:
+            return open_gctx(store, root, options)
+        if not store.is_zarr and is_loom(root) and (loom := open_loom(store, root, options)):
+            return loom
+        if options.key is None:
+            _check_convention(root)
         options.allow(f"{kind} that is not AnnData", "key")
         wanted = options.key and options.key.strip("/")
-        entries = _entries(_nodes(store, root, wanted))
-        key = choose(entries, wanted)
+        nodes = _nodes(store, root, wanted)
+        entries, aside = _entries(nodes), auxiliaries(nodes) - {wanted}
+        key = choose({k: entry for k, entry in entries.items() if k not in aside}, wanted)
         source = matrix_at(store, root, key)
+        axes = axis_keys(nodes[key])
     source.notes = [f"Read {quoted(key) if key else 'an array'} from {kind}.", *source.notes]
     beside = {k: e for k, e in entries.items() if posixpath.dirname(k) == posixpath.dirname(key)}
-    return annotate(source, beside, store.read)
+    return annotate(source, beside, store.read, axes)
+
+
+def _check_convention(root: Any) -> None:
+    for members, advice in _OTHER_CONVENTIONS.items():
+        if hasattr(root, "keys") and all(member in root for member in members.split()):
+            raise Refusal(f"it is {advice}")
 
 
 def _nodes(store: Store, root: Any, wanted: str | None) -> dict[str, Any]:

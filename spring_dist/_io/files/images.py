@@ -2,40 +2,59 @@
 
 import math
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from ..._extras import require
 from ..._types import Array
 from ..source import InMemory, Source
 from .lazy import OnDisk, check_loadable
 from .location import Location
 from .messages import Refusal, reading, size_of
 from .options import Options
+from .tiff import MARKS, open_tiff
 
 # Not all that Pillow knows: some of its readers start other programs.
 READABLE = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "PPM", "WEBP")
 
 _ORIENTATION = 0x0112  # In EXIF. Values from 5 on swap the axes.
+_PNG_DEPTH, _PNG_COLOURS = 24, 25  # Their places in the file.
+
+
+class _Picture(NamedTuple):
+    """A file of one or more frames, none of which has been decoded."""
+
+    shape: tuple[int, ...]
+    """Upright, with any colours or bands last."""
+    dtype: np.dtype[Any]
+    n_frames: int
+    frames: Callable[[tuple[int, ...]], Array]
+    """Gives them in a shape, which for a photograph may add or drop the colours."""
+    has_bands: bool = False
+    """Whether to blend its channels into grey would lose measurements."""
+    notes: tuple[str, ...] = ()
 
 
 def open_image(file: Location, options: Options) -> Source:
     options.allow("a picture")
-    with _opened(file) as image:
-        shape, dtype = _layout(image)
-        if (n_frames := count_frames(image)) == 1:
-            source = InMemory(_pixels(image, shape[:2]))
-            source.notes = ["Read one picture as a matrix of grey levels."]
-            return source
-        check_loadable((n_frames, math.prod(shape)), dtype)
-        rows = np.empty((n_frames, math.prod(shape)), dtype)
-        for frame, row in enumerate(rows):
-            image.seek(frame)
-            row[:] = _pixels(image, shape).reshape(-1)
-    source = InMemory(rows)
-    source.image_shape, source.notes = shape, [_note(n_frames, shape)]
+    with _opened(file) as picture:
+        shape, n_frames = picture.shape, picture.n_frames
+        check_loadable((n_frames, math.prod(shape)), picture.dtype)
+        if n_frames > 1:
+            source = InMemory(picture.frames(shape).reshape(n_frames, -1))
+            source.image_shape, note = shape, _note(n_frames, shape)
+        elif picture.has_bands:
+            source = InMemory(picture.frames(shape).reshape(-1, shape[2]))
+            source.image_shape = shape[:2]
+            note = f"Read a cube of {size_of(shape)}, with pixels as rows and bands as columns."
+        else:
+            source = InMemory(picture.frames(shape[:2])[0])
+            note = "Read one picture as a matrix of grey levels."
+    source.notes = [note, *picture.notes]
     return source
 
 
@@ -43,36 +62,81 @@ def open_images(folder: Location, files: list[Location], options: Options) -> So
     options.allow("pictures")
     layouts: dict[tuple[tuple[int, ...], np.dtype[Any]], str] = {}
     for file in files:
-        with reading(file), _opened(file) as image:
-            if count_frames(image) > 1:
+        with reading(file), _opened(file) as picture:
+            if picture.n_frames > 1:
                 raise Refusal("it has several frames, and a folder must have one in each file")
-            layouts.setdefault(_layout(image), file.name)
-    ((shape, dtype), name), *others = layouts.items()
-    for (other_shape, other_dtype), other in others:
-        if (other_shape[:2], other_dtype) != (shape[:2], dtype):
+            layouts.setdefault((picture.shape, picture.dtype), file.name)
+    (shape, dtype), name = max(layouts.items(), key=lambda item: len(item[0][0]))
+    for (other_shape, other_dtype), other in layouts.items():
+        is_grey_among_colour = (*other_shape, 3) == shape
+        if other_dtype != dtype or not (other_shape == shape or is_grey_among_colour):
+            n_axes = 3 if other_shape[:2] == shape[:2] else 2
             raise Refusal(
-                f"the pictures must be alike, but {name} is {size_of(shape[:2])} {dtype} and "
-                f"{other} is {size_of(other_shape[:2])} {other_dtype}"
+                f"the pictures must be alike, but {name} is {size_of(shape[:n_axes])} {dtype} and "
+                f"{other} is {size_of(other_shape[:n_axes])} {other_dtype}"
             )
-        shape = max(shape, other_shape, key=len)
     source = _Images(folder, files, shape, dtype)
     common = posixpath.commonpath([posixpath.dirname(file.path) for file in files])
     source.row_names = [file.path.removeprefix(common).lstrip("/") for file in files]
-    source.notes = [_note(len(files), shape)]
+    source.notes = [_note(len(files), shape), *picture.notes]
     return source
 
 
 def _note(n_pictures: int, shape: tuple[int, ...]) -> str:
-    kind = "colour" if len(shape) == 3 else "grey"
+    kind = "grey" if len(shape) == 2 else "colour" if shape[2] == 3 else f"{shape[2]}-band"
     return f"Read {n_pictures:,} {kind} pictures of {size_of(shape[:2])} pixels, one to a row."
 
 
 @contextmanager
-def _opened(file: Location) -> Iterator[Any]:
-    from PIL import Image
+def _opened(file: Location) -> Iterator[_Picture]:
+    from PIL import Image, UnidentifiedImageError
 
-    with file.open() as stream, Image.open(stream, formats=READABLE) as image:
-        yield image
+    with file.open() as stream:
+        head = stream.read(_PNG_COLOURS + 1)
+        stream.seek(0)
+        n_frames = None
+        if head.startswith(MARKS):
+            with open_tiff(stream) as tiff:
+                if not tiff.is_photograph:
+                    frames = partial(_spread, tiff.frames)
+                    notes = [f"Pixels of {tiff.no_data} are missing."] * (tiff.no_data is not None)
+                    has_bands = len(tiff.shape) == 3
+                    yield _Picture(
+                        tiff.shape, tiff.dtype, tiff.n_frames, frames, has_bands, (*notes,)
+                    )
+                    return
+                n_frames = tiff.n_frames
+        try:
+            image = Image.open(stream, formats=READABLE)
+        except UnidentifiedImageError:
+            raise Refusal(f"it is cut off, damaged, or none of {', '.join(READABLE)}") from None
+        except Image.DecompressionBombError as error:
+            raise Refusal(f"{error} Cut it into tiles, or save it as .npy") from None
+        with image:
+            shape, dtype = _layout(image)
+            if image.format == "PNG" and image.mode in ("RGB", "RGBA") and head[_PNG_DEPTH] > 8:
+                yield _deep_png(stream, is_grey=head[_PNG_COLOURS] == 4, size=image.size)
+            else:
+                n_frames = n_frames or count_frames(image)
+                yield _Picture(shape, dtype, n_frames, partial(_frames, image, n_frames, dtype))
+
+
+def _spread(read: Callable[[], Array], shape: tuple[int, ...]) -> Array:
+    """With a grey level in each colour, where the shape has colours."""
+    frames = read()
+    return frames if frames.shape[1:] == shape else np.repeat(frames[..., None], shape[2], axis=3)
+
+
+def _deep_png(stream: IO[bytes], is_grey: bool, size: tuple[int, int]) -> _Picture:
+    """Of several 16-bit channels, which Pillow would cut to 8 bits."""
+
+    def read() -> Array:
+        stream.seek(0)
+        pixels = require("imagecodecs", "io").png_decode(stream.read())
+        return pixels[None, ..., 0] if is_grey else pixels[None, ..., :3]
+
+    shape = size[::-1] if is_grey else (*size[::-1], 3)
+    return _Picture(shape, np.dtype(np.uint16), 1, partial(_spread, read), not is_grey)
 
 
 def count_frames(image: Any) -> int:
@@ -93,16 +157,20 @@ def _layout(image: Any) -> tuple[tuple[int, ...], np.dtype[Any]]:
     return shape if is_grey else (*shape, 3), np.dtype(np.uint8)
 
 
-def _pixels(image: Any, shape: tuple[int, ...]) -> Array:
+def _frames(image: Any, n_frames: int, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Array:
     from PIL import ImageOps
 
-    image = ImageOps.exif_transpose(image)
-    if image.mode[0] not in "IF":
-        image = image.convert("RGB" if len(shape) == 3 else "L")
-    pixels = np.asarray(image)
-    if pixels.shape != shape:
-        raise Refusal(f"a picture is {size_of(pixels.shape)}, and not {size_of(shape)}")
-    return pixels.astype(pixels.dtype.newbyteorder("="))
+    frames = np.empty((n_frames, *shape), dtype)
+    for number, frame in enumerate(frames):
+        image.seek(number)
+        upright: Any = ImageOps.exif_transpose(image)
+        if upright.mode[0] not in "IF":
+            upright = upright.convert("RGB" if len(shape) == 3 else "L")
+        pixels = np.asarray(upright)
+        if pixels.shape[:2] != shape[:2]:
+            raise Refusal(f"a picture is {size_of(pixels.shape)}, and not {size_of(shape)}")
+        frame.T[...] = pixels.T  # Turned, so that a grey level fills each colour.
+    return frames
 
 
 class _Images(OnDisk):
@@ -120,6 +188,6 @@ class _Images(OnDisk):
 
     def blocks(self, start: int, stop: int) -> Iterator[Array]:
         for file in self._files[start:stop]:
-            with reading(file), _opened(file) as image:
-                row = _pixels(image, self.image_shape).reshape(1, -1)
+            with reading(file), _opened(file) as picture:
+                row = picture.frames(self.image_shape).reshape(1, self.shape[1])
             yield row

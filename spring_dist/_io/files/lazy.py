@@ -11,7 +11,7 @@ import scipy.sparse
 
 from ..source import InMemory, Source, canonical, float_dtype
 from .location import Location
-from .messages import check_fits, reading, size_of
+from .messages import Turned, check_fits, reading, size_of
 
 _BLOCK_BYTES = 1 << 23
 # Less than a fit of rank 1 holds for each row and column of a sparse matrix, however empty.
@@ -131,6 +131,14 @@ def transposed(source: Source) -> Source:
     turned = source.turned() if isinstance(source, OnDisk) else InMemory(load(source).matrix.T)
     turned.row_names, turned.column_names = source.column_names, source.row_names
     turned.notes, turned.image_shape = source.notes, source.image_shape
+    return turned
+
+
+def upright(source: Source, what: str, samples: str) -> Source:
+    """For a format that has a sample in each column."""
+    turned = transposed(source)
+    note = Turned(f"Read as {what}, and turned so that {samples} are rows and genes are columns.")
+    turned.notes = [note, *source.notes]
     return turned
 
 

@@ -32,19 +32,31 @@ def open_market(file: Location, options: Options) -> Source:
         layout, field, symmetry = _banner(next(filled, (0, ""))[1])
         number, line = next((pair for pair in filled if pair[1][0] != "%"), (0, ""))
         sizes = _sizes(number, line, layout, symmetry)
-        body = "".join(lines).lower()
-    notes = [f"Read as Matrix Market ({layout} {field} {symmetry}).", *text.notes]
+        body = "".join(lines)
+    source = read_entries(body, number, (layout, field, symmetry), sizes)
+    source.notes = [
+        f"Read as Matrix Market ({layout} {field} {symmetry}).",
+        *text.notes,
+        *source.notes,
+    ]
+    return source
+
+
+def read_entries(
+    body: str, number: int, kind: tuple[str, str, str], sizes: tuple[int, ...]
+) -> Source:
+    """`body` is what follows the size, which is on line `number`."""
+    layout, field, symmetry = kind
     field = "pattern" if field == "pattern" else "real"  # SciPy would read 1.5 as the integer 1.
     fields = [_WHOLE] * 2 * (layout == "coordinate") + [_REAL] * (field == "real")
-    body = _entries(body, number, fields, _n_entries(sizes, symmetry))
+    body = _entries(body.lower(), number, fields, _n_entries(sizes, symmetry))
     head = f"%%MatrixMarket matrix {layout} {field} {symmetry}\n{' '.join(map(str, sizes))}\n"
     matrix: Any = _parse(head + body, number) if all(sizes[:2]) else np.empty(sizes[:2])
     source = InMemory(matrix)
     if scipy.sparse.issparse(matrix) and source.n_stored != matrix.nnz:
         if symmetry != "general":
             raise Refusal(f"it is declared {symmetry}, yet lists an entry twice or on both sides")
-        notes.append(Caution("Some entries are listed more than once, and were added up."))
-    source.notes = notes
+        source.notes = [Caution("Some entries are listed more than once, and were added up.")]
     return source
 
 
@@ -63,7 +75,7 @@ def _sizes(number: int, line: str, layout: str, symmetry: str) -> tuple[int, ...
     if not number:
         raise Refusal("it is cut off before the line that gives its size")
     names = ["rows", "columns", "entries"][: 3 if layout == "coordinate" else 2]
-    if not re.fullmatch(r"\s+".join([_WHOLE] * len(names)), line):
+    if not re.fullmatch(r"\s+".join(["[0-9]{1,30}"] * len(names)), line):
         raise Refusal(f"line {number} is {quoted(line)}, not the numbers of {', '.join(names)}")
     sizes = tuple(map(int, line.split()))
     if symmetry != "general" and sizes[0] != sizes[1]:

@@ -18,6 +18,10 @@ class Caution(str):
     """A note on a guess that could be wrong. Where nothing prints the notes, it is a warning."""
 
 
+class Turned(str):
+    """The note that a format has its samples in columns, and that they were made rows."""
+
+
 class Refusal(ValueError):
     """A complaint in our own words, which lacks only the file's name."""
 
@@ -27,7 +31,7 @@ class _Named(ValueError):
 
 
 @contextmanager
-def reading(file: object) -> Iterator[None]:
+def reading(file: object, is_file: bool = True) -> Iterator[None]:
     """Turns whatever a library raises on a bad file into one line that names the file."""
     try:
         yield
@@ -41,7 +45,7 @@ def reading(file: object) -> Iterator[None]:
         raise MemoryError(f"{file}: {str(error) or 'it does not fit in memory'}") from error
     except Exception as error:
         is_system = isinstance(error, OSError) and error.errno is not None
-        if is_system or isinstance(error, FileNotFoundError | PermissionError):
+        if is_system or not is_file or isinstance(error, FileNotFoundError | PermissionError):
             raise
         cause = " ".join(str(error).split()) or type(error).__name__
         raise _Named(f"{file} is cut off, damaged or in another format ({cause})") from error

@@ -10,12 +10,15 @@ import numpy as np
 from ..._extras import require
 from ..._types import Array
 from ..source import Source, float_dtype
+from .columns import SAMPLED_ROWS, Column, Roles, examined, guess_roles, row_name
 from .containers import texts
 from .lazy import OnDisk, block_height
 from .location import Location
+from .long import Coded, Entries
 from .messages import Caution, Refusal, listed, quoted
-from .options import Options, find_columns
+from .options import Options
 
+_ENTRIES = 1 << 20
 _BUFFER_BYTES = 1 << 16  # For each column. Without it, a whole row group is held at once.
 
 
@@ -26,7 +29,8 @@ def open_parquet(file: Location, options: Options) -> Source:
         names, types = schema.names, [_value_type(field.type) for field in schema]
         if len(set(names)) < len(names):
             raise Refusal("several of its columns have the same name")
-        labels = _labels(schema, options)
+        roles = _roles(table, options)
+        labels = roles.left_out | {*roles.naming}
         rest = [place for place in range(len(names)) if place not in labels]
         lists = [p for p in rest if _number_type(getattr(types[p], "value_type", None))]
         kept = [p for p in rest if _number_type(types[p])]
@@ -49,14 +53,33 @@ def open_parquet(file: Location, options: Options) -> Source:
     ]
     if not is_nested:
         source.column_names = [names[place] for place in kept]
-    if labels:
-        source.find_row_names = partial(_row_names, file, names[labels[0]])
-        notes.append(f"The row names are from column {quoted(names[labels[0]])}.")
-    if dropped := sorted(others - set(labels if options.label_columns else labels[:1])):
+    if naming := [names[place] for place in roles.naming]:
+        source.find_row_names = partial(_row_names, file, naming)
+        notes.append(f"The row names are from column {listed(map(quoted, naming))}.")
+    notes += roles.notes
+    if dropped := sorted(others - labels):
         kind = Caution if options.key is None else str
         notes.append(kind(f"Columns left out: {listed(quoted(names[p]) for p in dropped)}."))
     source.notes = notes
     return source
+
+
+def parquet_entries(file: Location, options: Options, notes: list[str]) -> Iterator[Entries]:
+    """Those of a long table."""
+    options.allow("Parquet", "long", "label_columns")
+    with _opened(file) as table:
+        schema = table.schema_arrow
+        fields = [schema[place] for place in options.long_places(schema.names, len(schema))]
+        if not (dtype := _number_type(_value_type(fields[2].type))):
+            raise Refusal(f"the values in {quoted(fields[2].name)} are not numbers")
+        for batch in table.iter_batches(_ENTRIES, columns=[field.name for field in fields]):
+            rows, columns, values = (batch[field.name] for field in fields)
+            yield Entries(_coded(rows), _coded(columns), _floats(values, np.dtype(dtype)))
+
+
+def _coded(column: Any) -> Coded:
+    coded = column.cast(_value_type(column.type)).dictionary_encode(null_encoding="encode")
+    return Coded(_texts(coded.dictionary), coded.indices.to_numpy())
 
 
 @contextmanager
@@ -66,16 +89,34 @@ def _opened(file: Location) -> Iterator[Any]:
         yield parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
 
 
-def _labels(schema: Any, options: Options) -> list[int]:
-    """Those that were asked for, then pandas's index, or else a first column of text."""
-    types = require("pyarrow", "io").types
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    labels = [schema.names.index(name) for name in index if name in schema.names]
+def _roles(table: Any, options: Options) -> Roles:
+    """pandas's index is never data, and names the rows unless another column is asked to."""
+    schema = table.schema_arrow
+    stored = (schema.pandas_metadata or {}).get("index_columns", [])
+    index = [schema.names.index(name) for name in stored if name in schema.names]
+    roles = options.roles(schema.names, len(schema), partial(_guess, table, index))
     if options.label_columns is not None:
-        return find_columns(options.label_columns, schema.names, len(schema)) + labels
-    first = _value_type(schema[0].type) if len(schema) else None
-    is_text = first is not None and (types.is_string(first) or types.is_large_string(first))
-    return labels or [0] * is_text
+        return Roles(roles.naming or index[:1], roles.left_out | {*index})
+    others = [quoted(schema.names[place]) for place in index[1:]]
+    notes = [Caution(f"Levels of the index left out: {listed(others)}.")] * bool(others)
+    return Roles(index[:1] or roles.naming, roles.left_out | {*index}, roles.notes + notes)
+
+
+def _guess(table: Any, index: list[int]) -> Roles:
+    schema, types = table.schema_arrow, require("pyarrow", "io").types
+    places = examined([place for place in range(len(schema)) if place not in index])
+    if not table.metadata.num_rows or any(types.is_nested(schema[p].type) for p in places):
+        first = _value_type(schema[0].type) if len(schema) else None
+        return Roles([0] * (str(first) in ("string", "large_string")))
+    names = [schema.names[place] for place in places]
+    batch = next(table.iter_batches(SAMPLED_ROWS, columns=names, use_threads=False))
+    columns = []
+    for place, name in zip(places, names, strict=True):
+        is_text = not _number_type(_value_type(schema[place].type))
+        values = np.full(len(batch), np.nan) if is_text else _floats(batch[name], np.dtype("f8"))
+        cells = _texts(batch[name]) if is_text else values.tolist()
+        columns.append(Column(place, name, cells, values, is_text))
+    return guess_roles(columns)
 
 
 def _chosen(lists: list[int], names: list[str], key: str | None) -> int:
@@ -103,9 +144,18 @@ def _number_type(kind: Any) -> Any:
     return np.float64 if types.is_decimal(kind) or types.is_null(kind) else None
 
 
-def _row_names(file: Location, name: str) -> list[str]:
+def _row_names(file: Location, naming: list[str]) -> list[str]:
     with _opened(file) as table:
-        return texts("" if v is None else v for v in table.read([name])[0].to_pylist())
+        columns = table.read(naming)
+    return list(map(row_name, zip(*(_texts(columns[name]) for name in naming), strict=True)))
+
+
+def _texts(column: Any) -> list[str]:
+    return texts("" if value is None else value for value in column.to_pylist())
+
+
+def _floats(column: Any, dtype: np.dtype[Any]) -> Array:
+    return column.cast(dtype.name, safe=False).to_numpy(zero_copy_only=False)
 
 
 class _Parquet(OnDisk):
@@ -141,12 +191,9 @@ class _Parquet(OnDisk):
 
     def _array(self, batch: Any) -> Array:
         if not self._is_nested:
-            return np.stack([self._floats(column) for column in batch.columns]).T
+            return np.stack([_floats(column, self.dtype) for column in batch.columns]).T
         lists = getattr(batch[0], "storage", batch[0])
         lengths = require("pyarrow.compute", "io").list_value_length(lists)
         if lists.null_count or (lengths.to_numpy() != self.shape[1]).any():
             raise Refusal(f"its lists are not all as long as the first, {self.shape[1]:,}")
-        return self._floats(lists.flatten()).reshape(len(batch), -1)
-
-    def _floats(self, column: Any) -> Array:
-        return column.cast(self.dtype.name, safe=False).to_numpy(zero_copy_only=False)
+        return _floats(lists.flatten(), self.dtype).reshape(len(batch), -1)

@@ -16,6 +16,7 @@ from .containers import texts
 from .lazy import OnDisk, block_height, bytes_of, check_loadable, cuts
 from .location import Location
 from .messages import Caution, Refusal, check_fits, check_matrix, quoted, size_of
+from .netcdf import packing_of
 
 _MOST_BLOCKS_IN_BAND = 16  # Chunks that are taller than this are decoded more than once.
 _POINTERS = 1 << 18
@@ -119,6 +120,9 @@ class Dense(OnDisk):
         self.file, self.shape, self.dtype = store.file, array.shape, array.dtype.newbyteorder("=")
         self._store, self._key, self._is_turned = store, key, False
         self.notes = _unwritten(self, store.share_written(array))
+        self._packing = packing_of(array)
+        if self._packing:
+            self.dtype, self.notes = self._packing.dtype, [*self.notes, self._packing.note]
 
     def turned(self) -> Source:
         turned = self.nameless()
@@ -135,7 +139,11 @@ class Dense(OnDisk):
             height = min(-(-height // chunk) * chunk, _MOST_BLOCKS_IN_BAND * height)
             for first, last in cuts(start, stop, height):
                 block = array[:, first:last].T if self._is_turned else array[first:last]
-                yield block.astype(self.dtype, copy=False)
+                yield (
+                    self._packing.unpack(block)
+                    if self._packing
+                    else block.astype(self.dtype, copy=False)
+                )
 
 
 class Compressed(OnDisk):

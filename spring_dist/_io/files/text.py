@@ -48,16 +48,29 @@ class Text:
         return notes
 
     @contextmanager
-    def lines(self) -> Iterator[Iterator[str]]:
-        """Each ends in a line feed, but for a last one that had no ending."""
+    def open(self) -> Iterator[IO[str]]:
+        """With nothing checked, and with stray bytes as surrogates."""
         with (
             self.file.unpacked() as stream,
             io.TextIOWrapper(stream, self.encoding, "surrogateescape") as text,
         ):
-            yield self._checked(text)
+            yield text
 
-    def _checked(self, text: IO[str]) -> Iterator[str]:
-        for number, line in enumerate(text, 1):
+    @contextmanager
+    def lines(self) -> Iterator[Iterator[str]]:
+        """Each ends in a line feed, but for a last one that had no ending."""
+        with self.open() as text:
+            yield self._checked(text, 1)
+
+    def lines_in(self, data: bytes, first: int) -> Iterator[str]:
+        """Those of a piece of it in UTF-8, which begins with line `first`."""
+        return self._checked(io.TextIOWrapper(io.BytesIO(data), "utf-8", "surrogateescape"), first)
+
+    def note_ending(self, line: str) -> None:
+        self._ends_in_digit |= line[-1:].isdigit()
+
+    def _checked(self, text: IO[str], first: int) -> Iterator[str]:
+        for number, line in enumerate(text, first):
             if "\0" in line:
                 raise Refusal(
                     f"line {number} holds zero bytes, so it is damaged, or not text, or needs "
@@ -66,7 +79,7 @@ class Text:
             if not line.isascii():
                 line = self._decoded(line, number) if _UNDECODED.search(line) else line
                 line = line.lstrip("\ufeff")  # Files that were joined keep their marks.
-            self._ends_in_digit = line[-1:].isdigit()
+            self.note_ending(line)
             yield line.rstrip("\x1a")  # DOS's end of file.
 
     def _decoded(self, line: str, number: int) -> str:

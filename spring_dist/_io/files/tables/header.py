@@ -1,11 +1,13 @@
 """Telling titles, the header and the data apart, from the first rows of a table."""
 
+import re
 from collections import Counter
 from itertools import pairwise
 from typing import NoReturn
 
+from ..columns.singles import TALLIES
 from ..messages import Refusal
-from .cells import Kind, kind_of, number
+from .cells import Kind, count_kinds, kind_of, number
 from .records import Record
 
 # A run of numbers in order is likelier a header of years or wavelengths than chance, from these
@@ -29,7 +31,7 @@ class Sample:
         self.rows = [row for row in rows if len(row.cells) == length]
         self.width = max(row.extent for row in self.rows)
         columns = list(zip(*(row.cells[: self.width] for row in self.rows), strict=True))
-        votes = [Counter(map(kind_of, column)) for column in columns]
+        votes = list(map(count_kinds, columns))
         self.numeric = [p for p, n in enumerate(votes) if n[Kind.NUMBER] >= max(n[Kind.TEXT], 1)]
         self.first = next(p for p, n in enumerate(votes) if n[Kind.BLANK] < len(self.rows))
         self.is_labelled = self.first not in self.numeric
@@ -120,6 +122,8 @@ def _is_numeric_header(sample: Sample, record: Record) -> bool:
     if len(record.cells) < sample.width:
         return sample.is_labelled and kind_of(record.cells[0]) is Kind.NUMBER
     corner, below = kind_of(cells[sample.first]), [row[sample.first] for row in others]
+    if sample.is_labelled and not kinds[Kind.TEXT] and _is_one_of(cells[sample.first], below):
+        return False
     has_corner = corner is not Kind.NUMBER and not sample.is_labelled
     places = sample.numeric[has_corner:]
     values = _values(cells, places)
@@ -133,6 +137,8 @@ def _is_numeric_header(sample: Sample, record: Record) -> bool:
         if corner is Kind.TEXT and is_ordered and kinds[Kind.TEXT] == 1 and len(values) > 2:
             return True
         _refuse(record)
+    if not is_ordered:
+        return False
     rest = [_values(row, places) for row in others]
     is_whole = all(value is None or value % 1 == 0 for row in rest for value in row)
     if is_count and len(values) > 2 and not is_whole:
@@ -141,9 +147,15 @@ def _is_numeric_header(sample: Sample, record: Record) -> bool:
     stands_out = any(
         test(values) and 2 * sum(map(test, rest)) < len(rest) for test in (_is_ordered, _is_even)
     )
-    if is_ordered and is_long and (stands_out or sample.is_labelled):
+    if is_long and (stands_out or sample.is_labelled):
         _refuse(record)
     return False
+
+
+def _is_one_of(label: str, others: list[str]) -> bool:
+    """Whether it is a row's name, as chr1 is among chr2 and chr10."""
+    forms = [re.sub(r"[0-9]+", "0", cell) for cell in (label, *others)]
+    return label in TALLIES or ("0" in forms[0] and forms[0] in forms[1:])
 
 
 def _values(cells: list[str], places: list[int]) -> list[float | None]:

@@ -1,21 +1,22 @@
 """Which lines and columns of a table hold what."""
 
-import re
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import dropwhile
 
+import numpy as np
+
+from ...._types import Array
+from ..columns import SAMPLED_ROWS, Column, Roles, examined, guess_roles
 from ..messages import Caution, Refusal, listed, quoted
-from ..options import Options, find_columns
-from .cells import Kind, kind_of
+from ..options import Options
+from .cells import Kind, count_kinds, kind_of, number
 from .header import Sample, find_header
 from .records import Record
 
-_SAMPLED_ROWS = 1000
 _SAMPLED_CELLS = 50_000
 _FEWEST_SAMPLED_ROWS = 8
-_IDENTIFIER = re.compile(r"(?i:id|idx|index|row|no\.?|nr\.?|#|unnamed: 0|.+[ _.]id)|.*[a-z]I[dD]")
 
 
 @dataclass
@@ -23,11 +24,18 @@ class Layout:
     first_line: int
     """Of the data."""
     width: int
+    n_cells: int
+    """In a row, with any empty ones at its end."""
     names: list[str] | None
     numeric: list[int] = field(default_factory=list)
     blank: set[int] = field(default_factory=set)
-    """The columns that have nothing in the first rows."""
-    label: int | None = None
+    """The nameless columns that have nothing in the first rows."""
+    labels: list[int] = field(default_factory=list)
+    """The columns that name a row, or a long table's two keys."""
+    format: str | None = None
+    """The name of one that has samples in its columns. It may give the next two."""
+    n_rows: int | None = None
+    last_line: str | None = None
     notes: list[str] = field(default_factory=list)
 
     def called(self, place: int) -> str:
@@ -46,7 +54,7 @@ def find_layout(records: Iterator[Record], options: Options) -> Layout:
         start = len(sample.records) - len(body)
     if not body:
         raise Refusal(f"there is no data below {header}. If that is data, give --header 0")
-    layout = Layout(body[0].line, sample.width, None)
+    layout = Layout(body[0].line, sample.width, len(sample.rows[-1].cells), None)
     if header:
         layout.names = _names(sample, header)
         layout.width = len(layout.names)
@@ -64,11 +72,14 @@ def find_layout(records: Iterator[Record], options: Options) -> Layout:
         for r in body
         if len(r.cells) >= layout.width and (not r.is_comment or r in sample.rows)
     ]
-    columns = [[row[place].strip() for row in rows] for place in range(layout.width)]
+    columns = [list(map(str.strip, cells)) for cells in zip(*rows, strict=False)][: layout.width]
+    columns = columns or [[] for _ in range(layout.width)]
+    numeric = set(sample.numeric)
+    is_text = [place not in numeric and _is_text(c) for place, c in enumerate(columns)]
     is_short = header is not None and len(header.cells) < sample.width
     if is_short and not options.header:
         _check_row_names(header, columns)
-    _assign_columns(layout, columns, options)
+    _assign_columns(layout, columns, is_text, options)
     return layout
 
 
@@ -79,7 +90,7 @@ def _first(records: Iterator[Record]) -> list[Record]:
         if not record.is_comment:
             n_rows, n_cells = n_rows + 1, n_cells + len(record.cells)
         is_enough = n_cells >= _SAMPLED_CELLS and n_rows >= _FEWEST_SAMPLED_ROWS
-        if is_enough or len(sample) >= _SAMPLED_ROWS:
+        if is_enough or len(sample) >= SAMPLED_ROWS:
             break
     return sample
 
@@ -122,42 +133,61 @@ def _is_count(cells: list[str]) -> bool:
     return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
 
 
-def _assign_columns(layout: Layout, columns: list[list[str]], options: Options) -> None:
-    votes = [Counter(map(kind_of, column)) for column in columns]
-    texts = [place for place, n in enumerate(votes) if n[Kind.TEXT] > n[Kind.NUMBER]]
-    if options.label_columns is not None:
-        labels, is_sure = find_columns(options.label_columns, layout.names, layout.width), True
-    else:
-        labels, is_sure = _guess_labels(layout, columns, texts)
-    if labels:
-        layout.label = labels[0]
-        note = f"The row names are from column {layout.called(labels[0])}."
-        doubt = " If it is data, give --label-columns 0."
-        layout.notes.append(note if is_sure else Caution(note + doubt))
-    if dropped := [place for place in texts if place not in labels]:
-        held = listed(map(layout.called, dropped))
-        layout.notes.append(Caution(f"Columns of text left out: {held}."))
-    layout.numeric = sorted(set(range(layout.width)) - {*labels, *texts})
-    layout.blank = {place for place, column in enumerate(columns) if not any(column)}
+def _is_text(cells: list[str]) -> bool:
+    votes = count_kinds(cells)
+    return votes[Kind.TEXT] > votes[Kind.NUMBER]
+
+
+def _assign_columns(
+    layout: Layout, columns: list[list[str]], is_text: list[bool], options: Options
+) -> None:
+    if options.long:
+        *layout.labels, value = options.long_places(layout.names, layout.width)
+        layout.numeric = [value]
+        return
+    roles = options.roles(layout.names, layout.width, lambda: _guess(layout, columns, is_text))
+    if roles.naming:
+        held = f"column{'s' * (len(roles.naming) > 1)} {listed(map(layout.called, roles.naming))}"
+        layout.notes.append(f"The row names are from {held}.")
+    layout.labels = roles.naming
+    layout.notes += roles.notes
+    left_out = roles.left_out | {*roles.naming}
+    rest = [place for place in range(layout.width) if place not in left_out]
+    if dropped := [layout.called(place) for place in rest if is_text[place]]:
+        layout.notes.append(Caution(f"Columns of text left out: {listed(dropped)}."))
+    layout.numeric = [place for place in rest if not is_text[place]]
+    nameless = (place for place in layout.numeric if not (layout.names and layout.names[place]))
+    layout.blank = {place for place in nameless if not any(columns[place])}
     if not layout.numeric:
         raise Refusal("none of its columns is left as data. See --delimiter and --label-columns")
 
 
-def _guess_labels(
-    layout: Layout, columns: list[list[str]], texts: list[int]
-) -> tuple[list[int], bool]:
-    """The column of row names, if any, and whether that is beyond doubt."""
-    first = next((place for place, column in enumerate(columns) if any(column)), 0)
-    cells, name = columns[first], layout.names[first] if layout.names else None
-    if first in texts or name == "":
-        return [first], name is not None or Kind.NUMBER not in map(kind_of, cells)
-    if name and _IDENTIFIER.fullmatch(name) and all(map(str.isdecimal, cells)):
-        return [first], False
-    if len(cells) > 3 and _is_count(cells):
-        layout.notes.append(
-            Caution(
-                f"Column {layout.called(first)} counts the rows, and is taken as data. If it is "
-                f"not, give --label-columns {first + 1}."
-            )
-        )
-    return [place for place in texts if len(set(columns[place])) == len(cells)][:1], True
+def _guess(layout: Layout, columns: list[list[str]], is_text: list[bool]) -> Roles:
+    names: Sequence[str | None] = layout.names or [None for _ in columns]
+    filled = [place for place, cells in enumerate(columns) if any(cells) or names[place]]
+    first = filled[0] if filled else 0
+    is_index = names[first] == ""  # As pandas and R write theirs.
+    roles = guess_roles(
+        [
+            Column(place, names[place], columns[place], _numbers(columns[place]), is_label)
+            for place in examined(filled)
+            for is_label in [is_text[place] or (is_index and place == first)]
+        ]
+    )
+    if is_index:
+        roles.naming = [first]
+    is_mixed = is_text[first] and Kind.NUMBER in map(kind_of, columns[first])
+    if is_mixed and roles.naming == [first] and names[first] is None:
+        roles.notes.append(Caution("Some row names are numbers. See --label-columns."))
+    if not roles.naming:
+        texts = (place for place in filled if is_text[place])
+        roles.naming = [p for p in texts if len(set(columns[p])) == len(columns[p])][:1]
+    return roles
+
+
+def _numbers(cells: list[str]) -> Array:
+    """Near enough to judge a column by, before the decimal mark is known."""
+    with suppress(ValueError):
+        if "_" not in "".join(cells):  # Python takes 1_0 for ten.
+            return np.array(cells, np.float64)
+    return np.array([number(cell.replace(",", "."), ".") for cell in cells], np.float64)

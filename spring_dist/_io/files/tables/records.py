@@ -11,7 +11,14 @@ from ..messages import Refusal, quoted
 from ..text import Text
 from .cells import Kind, kind_of
 
-NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+NAMES = {
+    "\t": "tab",
+    ";": "semicolon",
+    "|": "bar",
+    ",": "comma",
+    " ": "space",
+    "::": "double colon",
+}
 _SNIFFED_LINES = 100
 _SNIFFED_LENGTH = 1000
 _ERROR = re.compile(r"#[A-Z/0]+[!?]")  # A spreadsheet's, such as #DIV/0!
@@ -42,21 +49,24 @@ class Records:
     """The rows of a table that are not blank, from `first_line` on."""
 
     def __init__(self, text: Text, delimiter: str | None, first_line: int) -> None:
-        self._text, self._first_line = text, first_line
+        self.text, self._first_line = text, first_line
         self.delimiter = self._sniff() if delimiter is None else _spelled(delimiter)
 
     @contextmanager
     def open(self) -> Iterator[Iterator[Record]]:
-        with self._text.lines() as lines:
+        with self.text.lines() as lines:
             rest = islice(lines, self._first_line - 1, None)
             yield _split(rest, self.delimiter, self._first_line)
 
+    def within(self, data: bytes, first_line: int) -> Iterator[Record]:
+        return _split(self.text.lines_in(data, first_line), self.delimiter, first_line)
+
     def _sniff(self) -> str:
         """Of those that find numbers, the best at it, or else the first in `NAMES`."""
-        with self._text.lines() as lines:
+        with self.text.lines() as lines:
             if declared := _DECLARATION.fullmatch(next(lines, "")):
-                return declared[1]
-        with self._text.lines() as lines:
+                return _spelled(declared[1])
+        with self.text.lines() as lines:
             rest = islice(lines, self._first_line - 1, None)
             filled = (line for line in rest if line.strip() and line[0] != "#")
             sample = [line[:_SNIFFED_LENGTH] for line in islice(filled, _SNIFFED_LINES)]
@@ -73,7 +83,7 @@ def _spelled(delimiter: str) -> str:
     character = ({name: key for key, name in NAMES.items()} | {"\\t": "\t"}).get(
         delimiter, delimiter
     )
-    if len(character) != 1 or character in '"\r\n':
+    if (len(character) != 1 and character not in NAMES) or character in '"\r\n':
         raise Refusal(f"--delimiter must be one character, tab or space, not {quoted(delimiter)}")
     return character
 
@@ -90,14 +100,14 @@ class _Fit(NamedTuple):
 
 def _fit(lines: list[str], delimiter: str) -> _Fit:
     rows, widths = [], set()
-    for line in lines:
+    for line in (line for line in lines if delimiter in line or delimiter == " "):
         with suppress(Refusal):
             for _, cells, _ in _split([line], delimiter, 1):
                 if len(cells) > 1 and Kind.NUMBER in map(kind_of, cells):
                     rows.append(cells)
                 elif len(cells) > 1 and not rows:
                     widths |= {len(cells), len(cells) + 1}
-    n_unclean = sum(any(map(_hides_numbers, cells)) for cells in rows)
+    n_unclean = sum(any(map(_hides_numbers, {*cells})) for cells in rows)
     return _Fit(len(rows), 2 * n_unclean < len(rows), bool(rows) and len(rows[-1]) in widths)
 
 
@@ -116,11 +126,14 @@ def _split(lines: Iterable[str], delimiter: str, first_line: int) -> Iterator[Re
         nonlocal is_spent
         if delimiter == " ":
             yield from (line.replace("\t", " ").strip() for line in lines)
+        elif len(delimiter) > 1:
+            yield from (line.replace(delimiter, "\t") for line in lines)
         else:
             yield from lines
         is_spent = True
 
-    reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=True)
+    character = "\t" if len(delimiter) > 1 else delimiter
+    reader = csv.reader(feed(), delimiter=character, skipinitialspace=True)
     line, after_gap = first_line, False
     try:
         for cells in reader:

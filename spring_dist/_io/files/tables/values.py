@@ -1,14 +1,16 @@
 """Turning the cells of a table's rows into numbers."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from contextlib import closing, suppress
 from functools import cached_property
 
 from ..messages import Caution, Refusal, listed, quoted
-from .cells import MISSING, OTHER_MARK, Kind, kind_of, marks_that_fit, number
+from .cells import OTHER_MARK, Kind, kind_of, marks_that_fit, number
 from .layout import Layout
 from .records import Record, Records
+
+_ENOUGH_POINTS = 5000  # Like 5.123, with no comma among them, to be decimal ones.
 
 
 class Values:
@@ -16,20 +18,22 @@ class Values:
         if decimal not in (None, *OTHER_MARK):
             raise Refusal(f"--decimal must be '.' or ',', not {decimal!r}")
         self._records, self._layout, self._given = records, layout, decimal
-        self._missing: set[str] = set()
+        self.missing: frozenset[str] = frozenset()
+        """The spellings that have been met."""
         self._grouped: str | None = None
-        first, last = layout.numeric[0], layout.numeric[-1]
-        self._pick: Callable[[list[str]], list[str]] = lambda cells: cells[first : last + 1]
-        if last - first >= len(layout.numeric):
-            self._pick = lambda cells: [cells[place] for place in layout.numeric]
+
+    @property
+    def settled_decimal(self) -> str | None:
+        """The mark, if it was given or a number has needed it."""
+        return self._given or vars(self).get("decimal")
 
     @property
     def notes(self) -> list[str]:
-        notes = ["Its decimal mark is the comma."] * (vars(self).get("decimal") == ",")
+        notes = ["Its decimal mark is the comma."] * (self.settled_decimal == ",")
         if self._grouped and not self._given:
             notes.append(Caution(f"{self._grouped}, with a mark for thousands. See --decimal."))
-        if self._missing:
-            spellings = (quoted(cell) if cell else "empty cells" for cell in sorted(self._missing))
+        if self.missing:
+            spellings = (quoted(cell) if cell else "empty cells" for cell in sorted(self.missing))
             notes.append(f"Read as missing: {listed(spellings)}.")
         return notes
 
@@ -45,25 +49,16 @@ class Values:
         joined = "\0".join(cells)
         decimal = self.decimal if "." in joined or "," in joined else "."
         # Python's float is fast, but it would take 1_0 for ten, and a point for a decimal one.
-        is_plain = "_" not in joined and OTHER_MARK[decimal] not in joined
-        plain = joined.replace(",", ".").split("\0") if decimal == "," else cells
-        if is_plain:
+        if "_" not in joined and OTHER_MARK[decimal] not in joined:
             with suppress(ValueError):
-                return list(map(float, plain))
-        values = []
-        for place, cell, simple in zip(self._layout.numeric, cells, plain, strict=True):
-            if cell.lower() in MISSING:
-                self._missing.add(cell)
-                values.append(math.nan)
-            elif is_plain and simple.replace(".", "", 1).isdecimal():
-                values.append(float(simple))
-            else:
-                values.append(self._value(record, place, decimal))
-        return values
+                return list(map(float, joined.replace(",", ".").split("\0")))
+        return [self._value(record, place, decimal) for place in self._layout.numeric]
+
+    def _pick(self, cells: list[str]) -> list[str]:
+        return [cells[place] for place in self._layout.numeric]
 
     def _value(self, record: Record, place: int, decimal: str) -> float:
         cell = record.cells[place].strip()
-        where = f"line {record.line}, column {self._layout.called(place)}"
         if (value := number(cell, decimal)) is None:
             if marks_that_fit(cell):
                 cause = f"does not go with {decimal!r} as the decimal mark"
@@ -72,14 +67,19 @@ class Values:
             else:
                 cause = "is not a number"
             raise Refusal(
-                f"{where}: {quoted(cell)} {cause}. Correct it, or name the column with "
-                "--label-columns, or the line with --header"
+                f"{self._where(record, place)}: {quoted(cell)} {cause}. Correct it, or name the "
+                "column with --label-columns, or the line with --header"
             )
         if math.isnan(value):
-            self._missing.add(cell)
+            self.missing |= {cell}
         elif not self._grouped and OTHER_MARK[decimal] in cell:
-            self._grouped = f"At {where}, {quoted(cell)} is read as {value:.15g}"
+            self._grouped = (
+                f"At {self._where(record, place)}, {quoted(cell)} is read as {value:.15g}"
+            )
         return value
+
+    def _where(self, record: Record, place: int) -> str:
+        return f"line {record.line}, column {self._layout.called(place)}"
 
     @cached_property
     def decimal(self) -> str:
@@ -88,7 +88,9 @@ class Values:
             return self._given
         doubt = None
         with closing(self._marked()) as marked:
-            for line, cell in marked:
+            for count, (line, cell) in enumerate(marked):
+                if count > _ENOUGH_POINTS and not doubt:
+                    break
                 if len(marks := marks_that_fit(cell)) == 1:
                     return marks[0]
                 # Semicolons are the delimiter of those who write a thousand as 1.000.

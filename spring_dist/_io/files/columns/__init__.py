@@ -1,0 +1,130 @@
+"""Which columns of a table are data, judged by their names and their first values together.
+
+Text, Parquet and frames all ask here. A column is never left out without a caution.
+"""
+
+import shlex
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..messages import Caution, Refusal, listed
+from .column import Column, Finding, Verdict
+from .groups import find_groups, find_interval
+from .pairs import KEY, find_long
+from .singles import DATE, SPECTRAL, find_single
+
+SAMPLED_ROWS = 1000
+_FIRST_EXAMINED, _LAST_EXAMINED = 30, 10
+
+
+@dataclass
+class Roles:
+    naming: list[int] = field(default_factory=list)
+    """The column that names the rows, or the three of an interval."""
+    left_out: set[int] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+
+
+def examined(places: Sequence[int]) -> list[int]:
+    """Annotations stand before or after the data. Amid thousands of words, `date` is a word."""
+    return [*places[:_FIRST_EXAMINED], *places[_FIRST_EXAMINED:][-_LAST_EXAMINED:]]
+
+
+def could_be_label(name: str) -> bool:
+    """By its name alone."""
+    return Column(0, name, [], np.empty(0), False).is_called(f"{KEY}|{DATE}|{SPECTRAL}|start|year")
+
+
+def row_name(cells: Sequence[str]) -> str:
+    return cells[0] if len(cells) == 1 else "{}:{}-{}".format(*cells)
+
+
+def guess_roles(columns: list[Column], is_kept: bool = False) -> Roles:
+    """`is_kept` is for a caller who has chosen the columns, and needs only to be cautioned."""
+    if not columns or not len(columns[0].cells):
+        return Roles()
+    with np.errstate(all="ignore"):
+        notes = _check_not_long(columns, is_kept)
+        findings = _findings(columns)
+        interval = find_interval(columns)
+    sure, unsure, likely = ([c for c in findings if findings[c].verdict is v] for v in Verdict)
+    if is_kept:
+        sure, unsure, likely = [], [], list(findings)
+    texts = [column for column in columns if column.is_text]
+    naming = interval or _naming(
+        [column for column in columns if column in texts + sure], columns[0]
+    )
+    if unsure or (sure and len(sure) + len(texts) == len(columns)):
+        doubtful, labels = unsure or sure, [*naming[:1], *sure]
+        raise Refusal(
+            f"{_described(doubtful, findings)} could be data or not. Give "
+            f"{_flags([*labels, *doubtful])} to leave out, or {_flags(labels if unsure else [])} "
+            "to keep"
+        )
+    if sure:
+        kept = _flags(column for column in naming if column.is_text and not interval)
+        notes.append(Caution(f"Left out: {_described(sure, findings)}. To keep all, give {kept}."))
+    if likely:
+        flags = _flags([*naming[:1], *sure, *likely])
+        notes.append(
+            Caution(f"Taken as data: {_described(likely, findings)}. If not, give {flags}.")
+        )
+    return Roles([column.place for column in naming], {column.place for column in sure}, notes)
+
+
+def _check_not_long(columns: list[Column], is_kept: bool) -> list[str]:
+    if not (found := find_long(columns)):
+        return []
+    verdict, (row, column, value) = found
+    claim = f"a long table, with an entry's row in column {row} and its column in {column}"
+    option = f"--long {' '.join(map(_argument, (row, column, value)))}"
+    if verdict is Verdict.NOT_DATA or (verdict is Verdict.AMBIGUOUS and not is_kept):
+        raise Refusal(
+            f"it looks like {claim}. Give {option} to make the matrix, or --label-columns 0 to "
+            "take the table as it is"
+        )
+    return [Caution(f"It is taken as it is, but could be {claim}. If so, give {option}.")]
+
+
+def _findings(columns: list[Column]) -> dict[Column, Finding]:
+    grouped, findings, is_leading = dict(find_groups(columns)), {}, True
+    numeric = [column for column in columns if not column.is_text]
+    for column in numeric if len(numeric) > 1 else []:
+        others = [other for other in columns if other is not column]
+        if finding := grouped.get(column) or find_single(column, others, is_leading):
+            findings[column] = finding
+        is_leading &= not len(column.numbers) or (
+            finding is not None and finding.verdict is not Verdict.LIKELY_DATA
+        )
+    return findings
+
+
+def _naming(labels: list[Column], first_column: Column) -> list[Column]:
+    """The first column if it tells rows apart at all, or else the first that tells all apart."""
+    first = [column for column in labels[:1] if column is first_column]
+    if first and first[0].is_text and first[0].n_distinct > 1:
+        return first
+    return [column for column in labels if column.is_distinct][:1] or first
+
+
+def _described(columns: list[Column], findings: dict[Column, Finding]) -> str:
+    groups = defaultdict(list)
+    for column in columns:
+        groups[findings[column].noun].append(str(column))
+    return "; ".join(
+        f"column{'s' * (len(names) > 1)} {listed(names)} (like {noun})"
+        for noun, names in groups.items()
+    )
+
+
+def _flags(columns: Iterable[Column]) -> str:
+    arguments = list(dict.fromkeys(map(_argument, columns))) or ["0"]
+    return " ".join(f"--label-columns {argument}" for argument in arguments)
+
+
+def _argument(column: Column) -> str:
+    is_usable = column.name and column.name.isprintable() and len(column.name) <= 40
+    return shlex.quote(column.name or "") if is_usable else str(column.place + 1)
