@@ -4,6 +4,7 @@ On each shard `start` takes a full pass, and `sample` works on a batch. The coor
 they return, both as it is and scaled to the shards' sizes, and `combine` makes the estimate.
 """
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -12,6 +13,9 @@ import numpy as np
 from ._backends.cluster import Shards
 from ._problems.terms import Shard, Terms
 from ._types import Array, Key, Point
+
+# Shards whose scales differ only by the rounding of their batches share one, and one message.
+_SAME_SCALE = 0.02
 
 
 class Estimate(NamedTuple):
@@ -62,23 +66,14 @@ class Estimator:
     ) -> Estimate:
         spent, age = 0.0, int(memory.get("age", 0)) + 1
         if not refresh and self._can_sample(memory) and not self.is_due(draw, age):
-            replies = shards.map(_sample, self, point, draw)
-            samples = [reply for reply in replies if reply is not None]
-            spent = sum(calls for _, _, calls in samples)
-            # A shard that was placed again has no table or anchor, and spoils the whole round.
-            if len(samples) == len(replies):
-                plain = _total([change for change, _, _ in samples])
-                scales = {scale for _, scale, _ in samples}
-                if len(scales) == 1:
-                    scaled = plain * scales.pop()
-                else:
-                    scaled = _total([change * scale for change, scale, _ in samples])
+            batch = shards.sum(_sample, self, point, draw)
+            spent = batch.calls
+            if batch.plain is not None:
                 memory["age"] = np.array(age)
-                return Estimate(*self.combine(memory, plain, scaled), spent, False)
-        sums, sizes = zip(*shards.map(_start, self, point, draw.name), strict=True)
-        total = _total(list(sums))
+                return Estimate(*self.combine(memory, batch.plain, batch.scaled), spent, False)
+        total, n_rows = shards.sum(_start, self, point, draw.name)
         memory.update(total=total, running=total, age=np.array(0))
-        return Estimate(total, total, spent + sum(sizes), True)
+        return Estimate(total, total, spent + n_rows, True)
 
     def _can_sample(self, memory: dict[str, Array]) -> bool:
         return "total" in memory
@@ -183,9 +178,34 @@ def _restarts(restart: float, draw: Draw, age: int) -> bool:
     return np.random.default_rng((*draw.key, 0, 1)).random() < restart
 
 
-def _total(arrays: list[Array]) -> Array:
-    """Always in shard order, so that every backend rounds alike."""
-    return sum(arrays[1:], start=arrays[0])
+@dataclass(frozen=True)
+class _Sampled:
+    """The batches of some shards."""
+
+    calls: float
+    n_rows: int
+    plain: Array | None
+    """Their sum, or `None` if a shard was made anew, and has no table or anchor."""
+    scale: float = 1.0
+    weighted: Array | None = None
+    """Their sum with each scaled to its shard, where one scale will not do for all."""
+
+    @property
+    def scaled(self) -> Array:
+        assert self.plain is not None
+        return self.plain * self.scale if self.weighted is None else self.weighted
+
+    def __add__(self, other: "_Sampled") -> "_Sampled":
+        calls, n_rows = self.calls + other.calls, self.n_rows + other.n_rows
+        if self.plain is None or other.plain is None:
+            return _Sampled(calls, n_rows, None)
+        plain, scale = self.plain + other.plain, self.scale
+        is_plain = self.weighted is None and other.weighted is None
+        if not (is_plain and math.isclose(scale, other.scale, rel_tol=_SAME_SCALE)):
+            return _Sampled(calls, n_rows, plain, weighted=self.scaled + other.scaled)
+        if scale != other.scale:
+            scale = n_rows / (self.n_rows / scale + other.n_rows / other.scale)
+        return _Sampled(calls, n_rows, plain, scale)
 
 
 def _start(shard: Shard, estimator: Estimator, point: Point, name: str) -> tuple[Array, int]:
@@ -194,13 +214,11 @@ def _start(shard: Shard, estimator: Estimator, point: Point, name: str) -> tuple
     return total, shard.n_rows
 
 
-def _sample(
-    shard: Shard, estimator: Estimator, point: Point, draw: Draw
-) -> tuple[Array, float, float] | None:
+def _sample(shard: Shard, estimator: Estimator, point: Point, draw: Draw) -> _Sampled:
     has_started = type(estimator).__name__ in shard.memory.blocks[draw.name].started
     if not (has_started or isinstance(estimator, Sgd)):
-        return None
+        return _Sampled(0.0, shard.n_rows, None)
     terms = shard.terms[draw.name]
     chosen, scale = terms.draw(draw.key, draw.fraction)
     change, per_term = estimator.sample(terms, shard.local | point, chosen)
-    return change, scale, per_term * shard.n_rows / scale
+    return _Sampled(per_term * shard.n_rows / scale, shard.n_rows, change, scale)

@@ -1,7 +1,10 @@
+import importlib
+import itertools
 import logging
 import os
 import sys
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -82,7 +85,7 @@ def ray_cluster():
 
 
 @pytest.fixture(params=["threads", "processes", "dask", pytest.param("ray", marks=pytest.mark.ray)])
-def backend(request):
+def fresh_backend(request):
     """Each value of the `backend` keyword, on real workers."""
     if request.param == "dask":
         client = request.getfixturevalue("dask_client")
@@ -91,3 +94,43 @@ def backend(request):
     if request.param == "ray":
         request.getfixturevalue("ray_cluster")
     return request.param
+
+
+@pytest.fixture(scope="session")
+def idle_workers():
+    idle = defaultdict(list)
+    yield idle
+    for worker in itertools.chain(*idle.values()):
+        type(worker).close(worker)
+
+
+@pytest.fixture
+def backend(fresh_backend, idle_workers, monkeypatch):
+    """The same, but fits hand their processes and actors on, since each takes a second to start."""
+    if fresh_backend in ("processes", "ray"):
+        module = importlib.import_module(f"spring_dist._backends.{fresh_backend}")
+        name = {"processes": "_Process", "ray": "_RayWorker"}[fresh_backend]
+        kind = getattr(module, name)
+
+        def lend(*arguments):
+            idle = idle_workers[arguments]
+            worker = idle.pop() if idle else kind(*arguments)
+            worker.close = lambda: idle.append(worker)
+            return worker
+
+        monkeypatch.setattr(module, name, lend)
+    return fresh_backend
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Marks the quick subset, and keeps the users of each cluster on one of pytest's workers."""
+    for item in items:
+        engine = getattr(item, "callspec", None) and item.callspec.params.get("fresh_backend")
+        needs = {engine, *item.fixturenames, *(mark.name for mark in item.iter_markers())}
+        if needs & {"ray", "ray_cluster"}:
+            item.add_marker(pytest.mark.xdist_group("ray"))
+        elif needs & {"dask", "dask_client"}:
+            item.add_marker(pytest.mark.xdist_group("dask"))
+        elif not needs & {"processes", "slurm", "slow", "data_file"}:
+            item.add_marker(pytest.mark.quick)

@@ -1,17 +1,20 @@
 """Real faults at chosen moments, and a count of what is left running."""
 
+import logging
 import os
 import signal
 import tempfile
 import time
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
 import psutil
 
-from spring_dist._backends.cluster import Cluster
+from spring_dist._backends import open_backend
+from spring_dist._backends.cluster import Cluster, Layout
 
 
 class Fault(NamedTuple):
@@ -35,16 +38,16 @@ def moment_of(call):
 
 
 def _fatal(call, fault, folder):
-    function, creates = call.function, call.creates
+    function = call.function
 
     def run(first, *arguments):
         result = function(first, *arguments)
-        if (first if creates else first.index) == fault.shard:
+        if (first.number if call.kind == "create" else first.index) == fault.shard:
             Path(folder, str(os.getpid())).touch()
             os.kill(os.getpid(), fault.number)
         return result
 
-    return call._replace(function=run)
+    return replace(call, function=run)
 
 
 @contextmanager
@@ -53,7 +56,8 @@ def sabotage(*faults):
     pending, attempt = list(faults), Cluster._attempt
 
     def meddle(cluster, call):
-        for fault in [f for f in pending if f.moment == moment_of(call) and f.shard in call.own]:
+        called = call.own or range(len(cluster.owners))
+        for fault in [f for f in pending if f.moment == moment_of(call) and f.shard in called]:
             pending.remove(fault)
             if not fault.skip:
                 return attempt(cluster, _fatal(call, fault, folder))
@@ -72,6 +76,65 @@ def sabotage(*faults):
                     if psutil.Process(pid).status() == psutil.STATUS_STOPPED:
                         os.kill(pid, signal.SIGKILL)
     assert not pending, f"these faults never happened: {pending}"
+
+
+@contextmanager
+def slowed(seconds_a_row, by_worker):
+    """Each pass or batch waits by its rows, times the factor `by_worker(owner)`."""
+    attempt = Cluster._attempt
+
+    def meddle(cluster, call):
+        if call.function.__name__ not in ("_sample", "_start"):
+            return attempt(cluster, call)
+        function, share = call.function, getattr(call.common[-1], "fraction", 1.0)
+        factors = [by_worker(owner) for owner in cluster.owners]
+
+        def run(shard, *arguments):
+            time.sleep(seconds_a_row * share * shard.n_rows * factors[shard.index])
+            return function(shard, *arguments)
+
+        return attempt(cluster, replace(call, function=run))
+
+    with mock.patch.object(Cluster, "_attempt", meddle):
+        yield
+
+
+@contextmanager
+def in_one_process(threads):
+    """A client of real Dask workers with these numbers of threads. They talk over TCP, and share
+    this process, so that they start at once."""
+    import distributed
+
+    local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+    def worker(count):
+        return {
+            "cls": distributed.Worker,
+            "options": local | {"nthreads": count, "memory_limit": 0},
+        }
+
+    with (
+        distributed.SpecCluster(
+            {f"first-{number}": worker(count) for number, count in enumerate(threads)},
+            {"cls": distributed.Scheduler, "options": local | {"port": 0}},
+            worker(1),
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False, direct_to_workers=True) as client,
+    ):
+        yield client
+
+
+def cluster_of(backend, n_cpus):
+    return Cluster(open_backend(backend), n_cpus, n_cpus, 120, False)
+
+
+def place(cluster, create, n_shards):
+    """Shards of one row each, which are `create(number)`."""
+    layout = Layout(
+        lambda slot: create(slot.number), lambda *span: (), lambda w: list(range(len(w) + 1))
+    )
+    cluster.place(layout, n_shards)
 
 
 def is_running(pid):

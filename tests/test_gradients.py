@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 from spring_dist import prox
+from spring_dist._backends.tree import added
 from spring_dist._gradients import ESTIMATORS, Draw
 from spring_dist._kernels.sweeps import Accuracy
 from spring_dist._problems import factorization
@@ -37,8 +38,8 @@ class TwoShards:
             self.shards.append(MatrixShard(index, BOUNDS[index], data, data.scan()[0]))
             attach(self.shards[-1], PROBLEM)
 
-    def map(self, function, *common):
-        return [function(shard, *common) for shard in self.shards]
+    def sum(self, function, *common):
+        return added(*(function(shard, *common) for shard in self.shards))
 
     def will_draw(self, *batches):
         """Fix the next batches. Returns each row's weight in them."""

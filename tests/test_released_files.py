@@ -78,12 +78,13 @@ def test_released_pickles_of_results_open_in_a_new_process():
     assert (selection.rank, selection.ranks, block.prox.weight) == (2, [1, 2], 1)
 
 
-def test_a_result_folder_of_version_1_is_read_and_guarded(tmp_path, capsys):
+def test_a_result_folder_of_version_1_is_read_and_guarded(tmp_path, capsys, monkeypatch):
     from spring_dist._cli import main
 
     def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["spring-dist", *map(str, arguments)])
         with pytest.raises(SystemExit) as ending:
-            main(list(map(str, arguments)))
+            main()
         return ending.value.code
 
     old, data = shutil.copytree(RELEASED / "result-1", tmp_path / "old"), tmp_path / "data.npy"

@@ -1,27 +1,38 @@
-"""Shards on workers: place them once, call them all, and place them again if a worker is lost."""
+"""Shards on workers: place them, call them, and place them again as workers come and go."""
 
+import itertools
+import math
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any, Protocol, Self, TypeVar
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
+from . import tree
+from .balance import Balance, deal
 from .cpus import allowed_cpus, single_threaded_blas
+from .host import Host
 from .protocol import Backend, Call, Reply, Worker, WorkerLostError, running_on
-from .threads import Team
+from .team import Team
 
 _Result = TypeVar("_Result")
 _Own = Sequence[tuple[Any, ...]] | None
 
 # A shard that takes its worker down this often is probably the cause.
 _MOST_LOSSES_PER_SHARD = 3
+_LAST_HOPE_SECONDS = 60.0  # To wait for a new worker when none is left.
+_SECONDS_BETWEEN_RECRUITING = 0.5
+
+_numbers = itertools.count(1)
 
 
 class Shards(Protocol):
     """All that the mathematics needs from a cluster."""
 
-    def map(self, function: Callable[..., _Result], *common: Any) -> list[_Result]: ...
+    def sum(self, function: Callable[..., _Result], *common: Any) -> _Result: ...
 
 
 @dataclass(frozen=True)
@@ -30,30 +41,59 @@ class Inline:
 
     shard: Any
 
-    def map(self, function: Callable[..., _Result], *common: Any) -> list[_Result]:
-        return [function(self.shard, *common)]
+    def sum(self, function: Callable[..., _Result], *common: Any) -> _Result:
+        return function(self.shard, *common)
+
+
+class Slot(NamedTuple):
+    """A shard's place among the others."""
+
+    number: int
+    start: int
+    budgets: float = 1.0
+    """The multiple of `worker_memory` that it may use."""
+    has_moved: bool = False
+    """Whether it comes in mid-fit, to a worker that the user did not size for it."""
+
+
+class Layout(NamedTuple):
+    """How to make the shard of any rows: as `create(slot, *describe(start, stop))`, on a worker."""
+
+    create: Callable[..., Any]
+    describe: Callable[[int, int], tuple[Any, ...]]
+    cut: Callable[[Sequence[int]], list[int]]
+    """From a weight for each shard to its first row, and then the number of rows."""
+    locate: Callable[[int, int], str | None] = lambda start, stop: None
 
 
 class Cluster:
-    """Running workers, as a context manager that leaves nothing behind."""
+    """Running workers, as a context manager that leaves nothing behind.
 
-    def __init__(self, backend: Backend, n_workers: int | None, at_most: int, timeout: float):
-        self.round_trip = backend.round_trip
-        self.losses = 0
+    With `is_pinned`, nothing depends on the clock until a worker is lost.
+    """
+
+    def __init__(
+        self, backend: Backend, n_cpus: int | None, at_most: int, timeout: float, is_pinned: bool
+    ) -> None:
+        self.upsets = 0
+        """How often shards were made anew, and so lost their state."""
+        self.bounds: list[int] = []
         self.owners: list[Worker] = []
-        self.busy: dict[str, float] = {}  # Seconds of work, by worker.
         self.workers: list[Worker] = []
-        self._backend = backend
-        self._timeout = timeout
+        self.busy: Counter[str] = Counter()  # Seconds of work, by worker.
+        self._busy_before = self.busy.copy()
+        self._backend, self._timeout, self._is_pinned = backend, timeout, is_pinned
+        self._most_cpus = min(n_cpus or at_most, at_most)
         self._setup: dict[str, Call] = {}
-        self._shard_losses: dict[int, int] = {}
+        self._shard_losses: Counter[int] = Counter()
+        self._balance, self._recruits, self._recruited_at = Balance(), list[Worker](), -math.inf
         with ExitStack() as stack:
             stack.enter_context(single_threaded_blas())
             stack.callback(running_on.reset, running_on.set(backend))
             stack.callback(backend.close)
             stack.callback(self._close_workers)
-            self.workers = backend.start(n_workers, at_most)
-            self.team = Team(min(len(self.workers), allowed_cpus()))
+            self.workers = backend.start(n_cpus, at_most)
+            self.team = Team(min(self.cpus, allowed_cpus()))
             stack.callback(self.team.close)
             self._stack = stack.pop_all()
 
@@ -64,30 +104,43 @@ class Cluster:
         self._stack.close()
 
     def _close_workers(self) -> None:
-        for worker in self.workers:
+        for worker in (*self.workers, *self._recruits):
             worker.close()
 
-    def place(self, create: Callable[..., Any], own: _Own, owners: Sequence[Worker]) -> None:
-        """Make shard i as `create(*own[i])`, on `owners[i]`."""
-        self.owners, self._setup = list(owners), {}
-        call = self._call(create, (), own)._replace(creates=True)
-        self._run(call)
-        self._setup = {"shards": call}
+    @property
+    def cpus(self) -> int:
+        return sum(worker.cpus for worker in self.workers)
 
-    def install(
-        self, name: str, function: Callable[..., _Result], *common: Any, own: _Own = None
-    ) -> list[_Result]:
-        """`map`, and repeat it on any shard that is placed again, until `name` is used anew."""
-        results = self.map(function, *common, own=own)
-        self.remember(name, function, *common, own=own)
-        return results
+    @cached_property
+    def round_trip(self) -> float:
+        """The seconds that a sum costs beside its work: the backend's usual, or a power of two
+        times that where the links are slower."""
+        usual = self._backend.round_trip * (1 + max(root.height for root in self._roots))
+        if self._is_pinned or not self.workers[0].link():
+            return usual
+        times = []
+        for _ in range(3):
+            began = time.perf_counter()
+            self.sum(_nothing)
+            times.append(time.perf_counter() - began)
+        return usual * 2 ** max(0, round(math.log2(min(times) / usual)))
 
-    def remember(
-        self, name: str, function: Callable[..., Any], *common: Any, own: _Own = None
-    ) -> None:
-        """`install` for shards that are placed again only."""
+    def place(self, layout: Layout, n_shards: int) -> None:
+        """Make that many shards of equal weight, in place of any that there are."""
+        self._layout, self._setup, self._weights = layout, {}, [1] * n_shards
+        self.bounds = layout.cut(self._weights)
+        self._make_all(deal(self.workers, self.bounds, layout.locate))
+
+    def install(self, name: str, function: Callable[..., _Result], *common: Any) -> _Result:
+        """`sum`, and repeat it on any shard that is made anew, until `name` is used again."""
+        result = self.sum(function, *common)
+        self.remember(name, function, *common)
+        return result
+
+    def remember(self, name: str, function: Callable[..., Any], *common: Any) -> None:
+        """`install` for shards that are made anew only."""
         self._setup.pop(name, None)
-        self._setup[name] = self._call(function, common, own)
+        self._setup[name] = Call(function, common)
 
     def map(
         self, function: Callable[..., _Result], *common: Any, own: _Own = None
@@ -97,94 +150,160 @@ class Cluster:
         It runs once on a shard that survives. One that is lost is made anew, from its data and
         what was installed, and then gets the call.
         """
-        results = self._run(self._call(function, common, own))
+        results = self._run(Call(function, common, dict(enumerate(own)) if own else None))
         return [results[index] for index in range(len(self.owners))]
 
-    def _call(self, function: Callable[..., Any], common: tuple[Any, ...], own: _Own) -> Call:
-        return Call(function, dict(enumerate(own or [()] * len(self.owners))), common)
+    def sum(self, function: Callable[..., _Result], *common: Any, own: _Own = None) -> _Result:
+        """The `tree.added` results of `map`. They go by the tree, so this is what a loop calls."""
+        parts = self._run(Call(function, common, dict(enumerate(own)) if own else None, "sum"))
+        (total,) = tree.fold(parts, len(self.owners), self.team.map).values()
+        return total
 
-    def _run(self, call: Call) -> dict[int, Any]:
-        results: dict[int, Any] = {}
-        while pending := {i: own for i, own in call.own.items() if i not in results}:
-            replies, lost = self._attempt(call._replace(own=pending))
+    def better_cut(self) -> dict[Worker, int] | None:
+        """Once an epoch: the weights for `cut_anew`, if workers came, went or fell behind."""
+        if self._is_pinned:
+            return None
+        self._recruit()
+        if self.cpus > self.bounds[-1]:
+            return None
+        shares = dict.fromkeys(self.workers, 0.0)
+        for owner, weight in zip(self.owners, self._weights, strict=True):
+            shares[owner] += weight / self._total_weight
+        seconds = {w: self.busy[w.name] - self._busy_before[w.name] for w in self.workers}
+        self._busy_before = self.busy.copy()
+        return self._balance.advice(shares, seconds, self._loading, {*shares} != self._dealt_to)
+
+    def cut_anew(self, weights: dict[Worker, int]) -> None:
+        """One shard for each CPU, of its worker's weight."""
+        owners = [worker for worker in self.workers for _ in range(worker.cpus)]
+        self._weights = [weights.get(owner) or max(weights.values()) for owner in owners]
+        self.bounds = self._layout.cut(self._weights)
+        self.upsets += 1
+        self._make_all(owners)
+
+    def _recruit(self) -> None:
+        if time.monotonic() > self._recruited_at + _SECONDS_BETWEEN_RECRUITING:
+            room = self._most_cpus - self.cpus - sum(worker.cpus for worker in self._recruits)
+            self._recruits += self._backend.recruit(room) if room > 0 else []
+            self._recruited_at = time.monotonic()
+        for worker in [worker for worker in self._recruits if worker.is_ready()]:
+            self._recruits.remove(worker)
+            self.workers.append(worker)
+
+    def _make_all(self, owners: list[Worker]) -> None:
+        self.owners, self._dealt_to = owners, set(self.workers)
+        self._total_weight = sum(self._weights)
+        self._shard_losses.clear()
+        self._make(set(range(len(owners))))
+
+    def _run(self, call: Call) -> dict[Any, Any]:
+        call.number = next(_numbers)
+        while True:
+            reply = self._attempt(call)
             # Even if the call has failed, since a silent worker might answer the next one late.
-            orphans = self._recover(lost)
-            results = {i: r for i, r in (results | _merged(replies)).items() if i not in orphans}
-        return results
+            if reply.lost:
+                self._make(self._bury(reply.lost))
+            if reply.error is not None:
+                raise reply.error
+            if not reply.lost:
+                return reply.results
 
-    def _attempt(self, call: Call) -> tuple[list[Reply], dict[Worker, WorkerLostError]]:
-        shares: dict[Worker, dict[int, Any]] = {}
-        for index, own in call.own.items():
-            shares.setdefault(self.owners[index], {})[index] = own
-        replies, lost = [], {}
-        for worker, share in shares.items():
-            try:
-                worker.submit(call._replace(own=share), self._timeout)
-            except WorkerLostError as error:
-                lost[worker] = error
-        deadline = time.monotonic() + self._timeout
-        for worker in (worker for worker in shares if worker not in lost):
-            try:
-                # A worker that has already answered must not be blamed for another's silence.
-                reply = worker.result(max(deadline - time.monotonic(), min(self._timeout, 5.0)))
-            except WorkerLostError as error:
-                lost[worker] = error
-            else:
-                replies.append(reply)
-                self.busy[worker.name] = self.busy.get(worker.name, 0.0) + reply.seconds
-        return replies, lost
+    def _attempt(self, call: Call) -> Reply:
+        call = replace(call, attempt=next(_numbers), timeout=self._timeout)
+        reply = tree.joined(tree.send(self._roots if call.kind == "sum" else self._flat, call)())
+        self.busy.update(reply.seconds)
+        return reply
 
-    def _recover(self, lost: dict[Worker, WorkerLostError]) -> set[int]:
-        """Make the lost workers' shards anew, and return their numbers."""
-        orphans: set[int] = set()
-        while lost:
-            orphans |= {index for index, owner in enumerate(self.owners) if owner in lost}
-            for worker in lost:
-                self.workers.remove(worker)
-                worker.close()
-            for worker, error in lost.items():
-                self._rehome(worker, error)
-            lost = self._set_up(sorted(orphans))
-        return orphans
+    def _make(self, indices: set[int]) -> None:
+        """Make these shards on their owners. After a further loss it begins again, so that no
+        shard gets a step twice or out of order."""
+        while lost := self._arrange(indices) or self._set_up(sorted(indices)):
+            indices |= self._bury(lost)
+        self._busy_before = self.busy.copy()
 
-    def _set_up(self, indices: list[int]) -> dict[Worker, WorkerLostError]:
-        """Stops at a further loss, so that no shard gets a step twice or out of order."""
-        for call in self._setup.values():
-            replies, lost = self._attempt(call._replace(own={i: call.own[i] for i in indices}))
-            if lost:
-                return lost
-            try:
-                _merged(replies)
-            except Exception as error:
-                raise WorkerLostError(
-                    f"a worker was lost, and its rows cannot be loaded again: {error}"
-                ) from error
-        return {}
-
-    def _rehome(self, worker: Worker, error: WorkerLostError) -> None:
-        self.losses += 1
-        orphans = [index for index, owner in enumerate(self.owners) if owner is worker]
-        for index in orphans:
-            self._shard_losses[index] = self._shard_losses.get(index, 0) + 1
-            if self._shard_losses[index] > _MOST_LOSSES_PER_SHARD:
-                raise WorkerLostError(
-                    f"{error}, and shard {index} has now lost {self._shard_losses[index]} workers. "
-                    "If they run out of memory, set worker_memory or add workers; if they are "
-                    "only slow, raise worker_timeout"
-                ) from error
-        replacement = self._backend.replace(worker)
-        if replacement is not None:
-            self.workers.append(replacement)
-        if not self.workers:
-            raise WorkerLostError(f"{error}, and no other worker is left") from error
-        for index in orphans:
-            self.owners[index] = replacement or min(self.workers, key=self.owners.count)
-        heirs = ", ".join(sorted({self.owners[index].name for index in orphans}))
-        warnings.warn(f"{error}; its rows are loaded again on {heirs}", stacklevel=2)
-
-
-def _merged(replies: list[Reply]) -> dict[int, Any]:
-    for reply in replies:
+    def _arrange(self, unmade: set[int]) -> dict[str, str]:
+        shards: dict[Worker, list[int]] = {}
+        for index, owner in enumerate(self.owners):
+            shards.setdefault(owner, []).append(index)
+        self._flat = [tree.Branch(worker, frozenset(held)) for worker, held in shards.items()]
+        self._roots, children = tree.grow(shards)
+        waits = []
+        for worker in self.workers:
+            kept = set(shards.get(worker, ())) - unmade
+            place = worker.name, kept, len(self.owners), children.get(worker, [])
+            call = Call(Host.arrange, place, None, "host", 0, next(_numbers), self._timeout)
+            waits.append(tree.send([tree.Branch(worker, frozenset())], call))
+        reply = tree.joined(reply for wait in waits for reply in wait())
         if reply.error is not None:
             raise reply.error
-    return {index: result for reply in replies for index, result in reply.results.items()}
+        return reply.lost
+
+    def _set_up(self, indices: list[int]) -> dict[str, str]:
+        began, spans = time.perf_counter(), list(itertools.pairwise(self.bounds))
+        rows = self.rows_by_worker()
+        arguments = {}
+        for index in indices:
+            owner, (start, stop) = self.owners[index], spans[index]
+            budgets = owner.n_budgets * (stop - start) / rows[owner.name]
+            slot = Slot(index, start, budgets, self.upsets > 0)
+            arguments[index] = (slot, *self._layout.describe(start, stop))
+        own = dict.fromkeys(indices, ())
+        calls = [replace(call, own=own) for call in self._setup.values()]
+        for call in (Call(self._layout.create, (), arguments, "create"), *calls) if own else ():
+            reply = self._attempt(replace(call, number=next(_numbers)))
+            if reply.lost:
+                return reply.lost
+            if reply.error is not None and not self.upsets:
+                raise reply.error
+            if reply.error is not None:
+                raise WorkerLostError(
+                    f"the workers changed, and their rows cannot be loaded again: {reply.error}"
+                ) from reply.error
+            if call.kind == "create" and len(indices) == len(spans):
+                self._loading = time.perf_counter() - began
+        return {}
+
+    def rows_by_worker(self) -> Counter[str]:
+        rows: Counter[str] = Counter()
+        for owner, (start, stop) in zip(self.owners, itertools.pairwise(self.bounds), strict=True):
+            rows[owner.name] += stop - start
+        return rows
+
+    def _bury(self, lost: dict[str, str]) -> set[int]:
+        """Find new owners for the lost workers' shards, and return their numbers."""
+        dead = [worker for worker in self.workers if worker.name in lost]
+        orphans = {index for index, owner in enumerate(self.owners) if owner in dead}
+        self.workers = [worker for worker in self.workers if worker not in dead]
+        self.upsets, self._is_pinned = self.upsets + 1, False
+        for worker in dead:
+            worker.close()
+        for worker in dead:
+            self._rehome(worker, lost[worker.name])
+        return orphans
+
+    def _rehome(self, worker: Worker, cause: str) -> None:
+        orphans = [index for index, owner in enumerate(self.owners) if owner is worker]
+        self._shard_losses.update(orphans)
+        for index in orphans:
+            if self._shard_losses[index] > _MOST_LOSSES_PER_SHARD:
+                raise WorkerLostError(
+                    f"{cause}, and shard {index} has now lost {self._shard_losses[index]} workers. "
+                    "If they run out of memory, set worker_memory or add workers; if they are "
+                    "only slow, raise worker_timeout"
+                )
+        if replacement := self._backend.replace(worker):
+            self.workers.append(replacement)
+        if not self.workers:
+            self.workers = self._recruits or self._backend.recruit(worker.cpus, _LAST_HOPE_SECONDS)
+            self._recruits = []
+        if not self.workers:
+            raise WorkerLostError(f"{cause}, and no other worker is left")
+        for index in orphans:
+            rows = self.rows_by_worker()
+            self.owners[index] = min(self.workers, key=lambda w: rows[w.name] / w.cpus)
+        if heirs := ", ".join(sorted({self.owners[index].name for index in orphans})):
+            warnings.warn(f"{cause}; its rows are loaded again on {heirs}", stacklevel=2)
+
+
+def _nothing(shard: object) -> None:
+    return None

@@ -46,13 +46,20 @@ def allowed_memory() -> int:
 
 
 def memory_per_worker() -> int:
-    """Bytes, asked on a worker: Dask's limit for it, or else one CPU's share of the memory."""
+    """Bytes, asked on a worker: Dask's limit for it, or else its CPUs' share of the memory."""
+    cpus = 1
     with suppress(KeyError, AttributeError, ValueError):
-        if limit := sys.modules["distributed"].get_worker().memory_manager.memory_limit:
+        worker = sys.modules["distributed"].get_worker()
+        if limit := worker.memory_manager.memory_limit:
             return int(limit)
+        cpus = worker.state.nthreads
     # A task of a batch job may be bound to one CPU, and share the node's memory with the others.
     on_node = os.getenv("SLURM_CPUS_ON_NODE", "")
-    return allowed_memory() // max(allowed_cpus(), int(on_node) if on_node.isdigit() else 1)
+    return (
+        cpus
+        * allowed_memory()
+        // max(cpus, allowed_cpus(), int(on_node) if on_node.isdigit() else 1)
+    )
 
 
 _controller = cache(ThreadpoolController)

@@ -1,122 +1,154 @@
-"""Workers that are Dask actors, one on each Dask worker."""
+"""Workers that are Dask actors: one on each Dask worker, with a thread for each of its threads."""
 
-import pickle
-import threading
+import asyncio
+import contextvars
 import time
+import uuid
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
-import cloudpickle
 import dask.config
 import distributed
-import numpy as np
+from distributed.actor import ProxyRPC
+from distributed.protocol import to_serialize
 
+from . import wire
 from .cpus import allowed_cpus
+from .host import RemoteHost
 from .local_dask import LocalDask
-from .protocol import Backend, Call, RemoteHost, Reply, Worker, WorkerLostError, failure
+from .protocol import Backend, Call, Link, Reply, Worker, WorkerLostError, allot
 
 _START_SECONDS = 120.0
-_REPLACEMENT_SECONDS = 10.0
-_LAST_HOPE_SECONDS = 60.0  # The same, when no other worker is left.
 _POLL_SECONDS = 0.25
-_ALIGNMENT = 8
-
-_binding = threading.Lock()  # `Client.as_current` edits Dask's global configuration.
-
-
-def _pack(message: Any) -> list[Any]:
-    """Pickle it ourselves: Dask takes a message that it cannot unpickle for a broken link."""
-    buffers: list[pickle.PickleBuffer] = []
-    body = cloudpickle.dumps(message, protocol=5, buffer_callback=buffers.append)
-    return [body, *(buffer.raw() if buffer.raw().nbytes else b"" for buffer in buffers)]
-
-
-def _unpack(frames: list[Any]) -> Any:
-    # Dask's frames start at any address, and NumPy rounds unaligned arrays by other routines.
-    return pickle.loads(frames[0], buffers=map(_aligned, frames[1:]))
-
-
-def _aligned(frame: Any) -> Any:
-    raw = np.frombuffer(frame, np.uint8)
-    return raw.copy() if raw.ctypes.data % _ALIGNMENT else frame
+_PRIORITY = 1000  # Starting an actor takes a moment, and should not queue behind others' tasks.
 
 
 class _Actor:
-    def __init__(self) -> None:
-        self._host = RemoteHost()
+    def __init__(self, cpus: int) -> None:
+        self._host = RemoteHost(cpus)
+        # Dask has one thread for all its actors, in which two fits' parents would block each other.
+        self._thread = ThreadPoolExecutor(1, "spring_dist")
 
-    def run(self, *frames: Any) -> list[Any]:
-        try:
-            return _pack(self._host.run(_unpack(list(frames))))
-        except Exception as error:
-            return _pack(failure(error))
+    async def answer(self, *frames: Any) -> list[Any]:
+        run = contextvars.copy_context().run
+        return await asyncio.wrap_future(self._thread.submit(run, self._host.answer, list(frames)))
 
 
-class _DaskWorker(Worker):
-    def __init__(self, client: Any, address: str) -> None:
-        self.name = self.location = address
-        self._client = client
-        self._future = client.submit(_Actor, actor=True, workers=[address], pure=False)
-        self._actor: Any = None
-        self.is_silent = False
+def _occupy(actor: str) -> None:
+    """A task that lasts as long as the actor. To Dask only tasks are work, and it would retire our
+    workers as idle. Once it has seceded, it takes no thread from others."""
+    worker = distributed.get_worker()
+    distributed.secede()
+    while actor in worker.state.actors and worker.status.name in ("running", "paused"):
+        time.sleep(_POLL_SECONDS)
 
-    def submit(self, call: Call, timeout: float) -> None:
-        frames = _pack(call)
-        if self._actor is None:
-            self._actor = self._started(timeout)
-        try:
-            self._pending = self._actor.run(*frames)
-        except RuntimeError as error:
-            raise WorkerLostError(f"Dask worker {self.name} was lost") from error
 
-    def _started(self, timeout: float) -> Any:
-        def pause(seconds: float) -> None:
-            until = time.monotonic() + seconds
-            while not self._future.done():
-                if time.monotonic() > until:
-                    raise TimeoutError
-                time.sleep(0.005)
+class _DaskLink(Link):
+    """As one worker calls another's actor. `distributed.Actor` would start a client on each."""
 
-        self._wait(pause, timeout)
-        if self._future.status == "error" and self._is_listed():
-            raise RuntimeError(
-                f"Dask worker {self.name} cannot start spring_dist: is it installed there?"
-            ) from self._future.exception()
-        # An actor binds to the current client, which need not be the default one.
-        with _binding, self._client.as_current():
-            return distributed.Actor(_Actor, self.name, self._future.key)
+    def __init__(self, address: str, key: str) -> None:
+        self.name, self._key = address, key
+
+    def _caller(self) -> Any:
+        return distributed.get_worker()
+
+    def _rpc(self) -> Any:
+        return self._caller().rpc(self.name)
+
+    def submit(self, call: Call) -> None:
+        frames = list(map(to_serialize, wire.frames_of(call)))
+        request = self._rpc().actor_execute(function="answer", actor=self._key, args=frames)
+        self._pending = asyncio.run_coroutine_threadsafe(request, self._caller().loop.asyncio_loop)
 
     def result(self, timeout: float) -> Reply:
-        return _unpack(self._wait(self._pending.result, timeout))
+        """Waits in short spells: Dask goes on trying to reach a dead worker for half a minute."""
+        deadline, spell = time.monotonic() + timeout, _POLL_SECONDS
+        while not _is_done(self._pending, min(spell, deadline - time.monotonic())):
+            if time.monotonic() > deadline:
+                raise self._lost("did not answer within worker_timeout")
+            if not _running(self._caller(), "ncores", [self.name]):
+                raise self._lost("left the cluster")
+            spell = min(2 * spell, 2.0)
+        try:
+            response = self._pending.result()
+            frames = response["result"]
+        except Exception as error:
+            raise self._lost(f"was lost ({error})") from error
+        return wire.unpack(list(frames))
 
-    def _wait(self, attempt: Any, timeout: float) -> Any:
-        """Wait in short spells: a task or call for a dead worker would stay pending for good."""
-        deadline = time.monotonic() + timeout
-        while time.monotonic() < deadline:
-            try:
-                return attempt(_POLL_SECONDS)
-            except TimeoutError:
-                if not self._is_listed():
-                    raise WorkerLostError(f"Dask worker {self.name} left the cluster") from None
-            except Exception as error:
-                raise WorkerLostError(f"Dask worker {self.name} was lost ({error})") from error
-        self.is_silent = True
-        raise WorkerLostError(f"Dask worker {self.name} did not answer within worker_timeout")
-
-    def _is_listed(self) -> bool:
-        return self.name in _addresses(self._client)
-
-    def close(self) -> None:
-        self._actor = None
-        with suppress(Exception):
-            self._future.cancel()
+    def _lost(self, how: str) -> WorkerLostError:
+        self._pending.cancel()
+        return WorkerLostError(f"Dask worker {self.name} {how}")
 
 
-def _addresses(client: Any) -> list[str]:
+def _is_done(future: Future[Any], seconds: float) -> bool:
+    with suppress(TimeoutError):
+        future.exception(max(seconds, 0))
+    return future.done()
+
+
+def _running(caller: Any, handler: str = "ncores_running", among: Any = None) -> dict[str, int]:
+    """The threads of each worker that is not paused or retiring, or with "ncores" of each one."""
     try:
-        return sorted(client.sync(client.scheduler.ncores, callback_timeout=30))
+        request = getattr(caller.scheduler, handler)(workers=among)
+        return asyncio.run_coroutine_threadsafe(request, caller.loop.asyncio_loop).result(30)
     except Exception as error:
         raise ConnectionError(f"the Dask scheduler does not answer ({error!r})") from error
+
+
+class _DaskWorker(_DaskLink, Worker):
+    n_budgets = 1
+
+    def __init__(self, client: Any, address: str, cpus: int) -> None:
+        self._client, self.location, self.cpus = client, address, cpus
+        self._actor = self._task(_Actor, cpus, actor=True)
+        self._occupation: Any = None
+        super().__init__(address, self._actor.key)
+
+    def _task(self, *call: Any, **options: Any) -> Any:
+        pinned = {"workers": [self.location], "pure": False, "priority": _PRIORITY}
+        return self._client.submit(*call, **pinned, **options)
+
+    def _caller(self) -> Any:
+        return self._client
+
+    def _rpc(self) -> Any:
+        if self._client.direct_to_workers:
+            return self._client.rpc(self.name)
+        return ProxyRPC(self._client.scheduler, self.name)
+
+    def link(self) -> Link:
+        return _DaskLink(self.name, self._key)
+
+    def is_ready(self) -> bool:
+        return self._actor.done()
+
+    def submit(self, call: Call) -> None:
+        if self._occupation is None:
+            self._await_start(max(call.timeout, _START_SECONDS))
+            # The key as text in a partial, or Dask would take it for a dependency.
+            self._occupation = self._task(partial(_occupy, self._key), key=f"fit-{self._key}")
+        super().submit(call)
+
+    def _await_start(self, timeout: float) -> None:
+        """A task for a worker that is dead or paused would stay pending for good."""
+        began = checked = time.monotonic()
+        while not self._actor.done():
+            time.sleep(0.005)
+            if time.monotonic() > checked + _POLL_SECONDS:
+                checked = time.monotonic()
+                if checked > began + timeout or not _running(self._client, among=[self.name]):
+                    raise WorkerLostError(f"Dask worker {self.name} did not start its actor")
+        if self._actor.status == "error" and _running(self._client, among=[self.name]):
+            raise RuntimeError(
+                f"Dask worker {self.name} cannot start spring_dist: is it installed there?"
+            ) from self._actor.exception()
+
+    def close(self) -> None:
+        with suppress(Exception):
+            self._client.cancel([task for task in (self._actor, self._occupation) if task])
 
 
 class DaskBackend(Backend):
@@ -127,28 +159,36 @@ class DaskBackend(Backend):
         self._target = target
         self._stack = ExitStack()
         self._local: LocalDask | None = None
-        self._taken: set[str] = set()
-        self._lost: set[str] = set()
+        self._tried: set[str] = set()
         self.is_users_client = True
 
-    def start(self, n_workers: int | None, at_most: int) -> list[Worker]:
+    def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:
+        self._free_our_thread()
         self.client = self._connect()
         if self._local is not None:
-            addresses = self._local.add_workers(min(n_workers or allowed_cpus(), at_most))
-        else:
-            addresses = self._free_addresses(_START_SECONDS)[:n_workers][:at_most]
-        if not addresses:
-            raise RuntimeError(
-                f"the Dask cluster still has no worker after {_START_SECONDS:.0f} s: "
-                "call client.wait_for_workers() before the fit"
-            )
-        return [self._recruit(address) for address in addresses]
+            return self._start_local(min(n_cpus or allowed_cpus(), at_most))
+        if workers := self.recruit(min(n_cpus or at_most, at_most), _START_SECONDS):
+            return workers
+        if _running(self.client, "ncores"):
+            raise RuntimeError("every Dask worker is paused or retiring: free some of their memory")
+        raise RuntimeError(
+            f"the Dask cluster still has no worker after {_START_SECONDS:.0f} s: "
+            "call client.wait_for_workers() before the fit"
+        )
+
+    def _free_our_thread(self) -> None:
+        """A fit that is itself a task holds a thread that our actor may need in order to start."""
+        with suppress(ValueError, AttributeError, KeyError):
+            key = distributed.worker.thread_state.key
+            if distributed.get_worker().state.tasks[key].state == "executing":
+                distributed.secede()
+                self._stack.callback(distributed.rejoin)
 
     def _connect(self) -> Any:
         if isinstance(self._target, distributed.Client):
             return self._target
         if self._target is None:
-            with suppress(ValueError), _binding:
+            with suppress(ValueError):
                 return distributed.get_client()
         self.is_users_client = False
         address = self._target or dask.config.get("scheduler-address", None)
@@ -161,31 +201,34 @@ class DaskBackend(Backend):
         self._stack.callback(client.close)
         return client
 
-    def _free_addresses(self, patience: float) -> list[str]:
-        deadline = time.monotonic() + patience
-        while True:
-            listed = _addresses(self.client)
-            self._lost.intersection_update(listed)  # A later worker may get the same port.
-            free = [address for address in listed if address not in self._taken | self._lost]
-            if free or time.monotonic() > deadline:
-                return free
-            time.sleep(_POLL_SECONDS)
+    def _start_local(self, count: int) -> list[Worker]:
+        assert self._local is not None
+        return [_DaskWorker(self.client, address, 1) for address in self._local.add_workers(count)]
 
-    def _recruit(self, address: str) -> Worker:
-        self._taken.add(address)
-        return _DaskWorker(self.client, address)
+    def recruit(self, at_most: int, patience: float = 0.0) -> list[Worker]:
+        deadline, demand = time.monotonic() + patience, None
+        while not (free := self._untried()) and time.monotonic() < deadline:
+            # An adaptive cluster starts a worker only for a task.
+            demand = demand or self.client.submit(int, key=f"fit-{uuid.uuid4().hex}")
+            time.sleep(_POLL_SECONDS)
+        counts = zip(free, allot(at_most, list(free.values())), strict=True)
+        workers: list[Worker] = [_DaskWorker(self.client, at, cpus) for at, cpus in counts if cpus]
+        self._tried |= {worker.name for worker in workers}
+        return workers
+
+    def _untried(self) -> dict[str, int]:
+        if self._local is not None:
+            return {}
+        running = _running(self.client)
+        if not self._tried <= running.keys():  # A later worker may get the same port.
+            self._tried.intersection_update(_running(self.client, "ncores"))
+        return {address: running[address] for address in sorted(running.keys() - self._tried)}
 
     def replace(self, lost: Worker) -> Worker | None:
-        assert isinstance(lost, _DaskWorker)
-        if self._local is not None:
-            self._local.remove_worker(lost.name)
-            return self._recruit(*self._local.add_workers(1))
-        self._taken.remove(lost.name)
-        self._lost.add(lost.name)
-        # A nanny restarts a worker that died, but not one that is frozen.
-        patience = 0.0 if lost.is_silent else _REPLACEMENT_SECONDS
-        free = self._free_addresses(patience if self._taken else _LAST_HOPE_SECONDS)
-        return self._recruit(free[0]) if free else None
+        if self._local is None:
+            return next(iter(self.recruit(lost.cpus)), None)
+        self._local.remove_worker(lost.name)
+        return self._start_local(1)[0]
 
     def close(self) -> None:
         self._stack.close()

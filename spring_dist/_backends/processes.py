@@ -8,18 +8,19 @@ from contextlib import suppress
 from . import channel
 from .child import Child
 from .cpus import allowed_cpus
-from .protocol import Backend, Call, RemoteHost, Reply, Worker, WorkerLostError, failure
+from .host import RemoteHost, sendable
+from .protocol import Backend, Call, Reply, Worker, WorkerLostError
 
 
 def serve(connection: socket.socket) -> None:
-    host = RemoteHost()
+    host = RemoteHost(1)
     with connection, suppress(EOFError, ConnectionError):
         while True:
             message = channel.receive(connection)
             try:
                 channel.send(connection, host.run(channel.decode(message)))
             except Exception as error:
-                channel.send(connection, failure(error))
+                channel.send(connection, Reply(error=sendable(error)))
 
 
 class _Process(Worker):
@@ -28,8 +29,8 @@ class _Process(Worker):
         self._connection, self._process = self._child.connection, self._child.process
         self.name = f"process {self._process.pid}"
 
-    def submit(self, call: Call, timeout: float) -> None:
-        self._connection.settimeout(timeout)
+    def submit(self, call: Call) -> None:
+        self._connection.settimeout(call.timeout)
         try:
             channel.send(self._connection, call)
         except (ConnectionError, TimeoutError) as error:
@@ -58,10 +59,10 @@ class ProcessBackend(Backend):
     name = "processes"
     round_trip = 3e-4
 
-    def start(self, n_workers: int | None, at_most: int) -> list[Worker]:
+    def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:
         if os.name != "posix":
             raise ValueError("backend='processes' needs Linux or macOS: use 'threads'")
-        return [_Process() for _ in range(min(n_workers or allowed_cpus(), at_most))]
+        return [_Process() for _ in range(min(n_cpus or allowed_cpus(), at_most))]
 
     def replace(self, lost: Worker) -> Worker:
         return _Process()

@@ -1,95 +1,84 @@
-"""What a backend provides, and the one object that runs on each of its workers."""
+"""What a backend provides, and the messages that it carries."""
 
-import time
-import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from typing import Any, NamedTuple
-
-import cloudpickle
-
-from .cpus import single_threaded_blas
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 
 class WorkerLostError(RuntimeError):
     """A worker died, or stayed silent past the timeout."""
 
 
-class Call(NamedTuple):
-    """`function(shard, *own[index], *common)` for each index in `own`.
+@dataclass
+class Call:
+    """`function(shard, *own[index], *common)` on each shard in `own`, or without it on all.
 
-    With `creates`, the function takes no shard, and its result becomes the shard.
+    "map" returns each result, and "sum" their sum. For "create" the function takes no shard, and
+    its result becomes the shard. For "host" it takes the host, once.
     """
 
     function: Callable[..., Any]
-    own: dict[int, tuple[Any, ...]]
     common: tuple[Any, ...] = ()
-    creates: bool = False
+    own: dict[int, tuple[Any, ...]] | None = None
+    kind: Literal["map", "sum", "create", "host"] = "map"
+    number: int = 0
+    """A shard that has had a call of this number repeats its answer, and not its work."""
+    attempt: int = 0
+    """Rises with every sending, so that a host can tell a call that a lost parent held up."""
+    timeout: float = 0.0
+    frames: list[Any] | None = field(default=None, init=False)
+    """Its form on the wire, so that it is packed once for any number of receivers."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"frames": None}
 
 
-class Reply(NamedTuple):
-    results: dict[int, Any]
-    seconds: float
+@dataclass
+class Reply:
+    results: dict[Any, Any] = field(default_factory=dict)
+    """By shard, or for a sum by `tree.Span`."""
+    seconds: dict[str, float] = field(default_factory=dict)
+    """How long each worker worked."""
+    lost: dict[str, str] = field(default_factory=dict)
+    """What became of each worker that did not answer."""
     error: Exception | None = None
 
 
-class Host:
-    """Keeps a worker's shards and runs calls on them."""
-
-    def __init__(self) -> None:
-        self._shards: dict[int, Any] = {}
-
-    def run(self, call: Call) -> Reply:
-        began = time.perf_counter()
-        results: dict[int, Any] = {}
-        try:
-            for index, own in call.own.items():
-                if call.creates:
-                    self._shards[index] = call.function(*own, *call.common)
-                    results[index] = None
-                else:
-                    results[index] = call.function(self._shards[index], *own, *call.common)
-        except Exception as error:
-            return Reply({}, 0.0, error)
-        return Reply(results, time.perf_counter() - began)
-
-
-class RemoteHost(Host):
-    """A host in another process. Its errors travel as results, so that whatever the transport
-    itself raises means a lost worker."""
-
-    def run(self, call: Call) -> Reply:
-        with single_threaded_blas():
-            reply = super().run(call)
-        return reply if reply.error is None else failure(reply.error)
-
-
-def failure(error: Exception) -> Reply:
-    """A reply with a copy of `error` that survives pickling and carries its traceback."""
-    trace = "".join(traceback.format_exception(error))
-    try:
-        error = cloudpickle.loads(cloudpickle.dumps(error))
-    except Exception:
-        error = RuntimeError(f"{type(error).__name__}: {error}")
-    error.add_note(f"On the worker:\n{trace}")
-    return Reply({}, 0.0, error)
-
-
-class Worker(ABC):
-    """The coordinator's handle on one host. It has one call under way at a time."""
+class Link(ABC):
+    """A way to call one host. It has one call under way at a time."""
 
     name: str
-    location = ""
-    """Where it runs, in the words of its engine, for placing it beside data."""
 
     @abstractmethod
-    def submit(self, call: Call, timeout: float) -> None:
+    def submit(self, call: Call) -> None:
         """Start `call`. Raises `WorkerLostError`."""
 
     @abstractmethod
     def result(self, timeout: float) -> Reply:
         """Wait for the call under way. Raises `WorkerLostError`."""
+
+
+class Worker(Link):
+    """The coordinator's handle on one host."""
+
+    cpus = 1
+    location = ""
+    """Where it runs, in the words of its engine, for placing it beside data."""
+
+    @property
+    def n_budgets(self) -> int:
+        """How many times `worker_memory` it may use."""
+        return self.cpus
+
+    def link(self) -> Link | None:
+        """What another worker can call it by, if workers reach each other."""
+        return None
+
+    def is_ready(self) -> bool:
+        """Whether it has started, or failed to, so that a call would not wait for that."""
+        return True
 
     @abstractmethod
     def close(self) -> None:
@@ -102,15 +91,28 @@ class Backend(ABC):
     """The usual seconds that a call costs beside its work. Batches are sized to outweigh it."""
 
     @abstractmethod
-    def start(self, n_workers: int | None, at_most: int) -> list[Worker]:
-        """Start `n_workers`, by default as many as we are allowed, but no more than `at_most`."""
+    def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:
+        """Workers with `n_cpus` in all, by default all that we are allowed, up to `at_most`."""
 
     def replace(self, lost: Worker) -> Worker | None:
         """A new worker in place of `lost`, or `None` if the survivors must take its shards."""
         return None
 
+    def recruit(self, at_most: int, patience: float = 0.0) -> list[Worker]:
+        """Start workers on up to that many of the CPUs that the cluster has gained."""
+        return []
+
     def close(self) -> None:  # noqa: B027
         """Stop whatever `start` started beside the workers."""
+
+
+def allot(count: int, capacities: Sequence[int]) -> list[int]:
+    """`count` CPUs from nodes of these sizes, which take turns."""
+    taken = [0] * len(capacities)
+    turns = sorted((turn, node) for node, size in enumerate(capacities) for turn in range(size))
+    for _, node in turns[:count]:
+        taken[node] += 1
+    return taken
 
 
 running_on: ContextVar[Backend | None] = ContextVar("running_on", default=None)

@@ -1,39 +1,37 @@
-"""Workers that are Ray actors, one for each CPU of the cluster."""
+"""Workers that are Ray actors: one on each node, with a thread for each of its CPUs."""
 
-import itertools
+import time
+import warnings
 from contextlib import ExitStack, suppress
 from typing import Any
 
 from .._extras import require
+from . import wire
 from .cpus import allowed_cpus
-from .protocol import Backend, Call, RemoteHost, Reply, Worker, WorkerLostError
+from .host import RemoteHost
+from .protocol import Backend, Call, Link, Reply, Worker, WorkerLostError, allot
 from .ray_session import session
 
 ray = require("ray", "ray")
 
 _START_SECONDS = 120.0
+_NODE_SECONDS = 900.0  # For an autoscaler to get a machine.
+_POLL_SECONDS = 0.25
+_MOST_THREADS = 32  # They share one interpreter, so a larger node gets several actors.
 
 
-class _RayWorker(Worker):
-    def __init__(self, node: str) -> None:
-        # The actor reserves no CPU, so that a second fit shares the cluster and does not wait.
-        placement = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(node, soft=True)
-        actor_class = ray.remote(num_cpus=0, scheduling_strategy=placement)(RemoteHost)
-        self._actor = actor_class.remote()
-        self._ready = self._actor.run.remote(Call(len, {}))
-        self.name = f"Ray actor {self._actor._actor_id.hex()[:8]}"
-        self.location = node
+class _RayLink(Link):
+    def __init__(self, actor: Any) -> None:
+        self._actor = actor
+        self.name = f"Ray actor {actor._actor_id.hex()[:8]}"
 
-    def submit(self, call: Call, timeout: float) -> None:
-        if self._ready is not None:
-            self._get(self._ready, max(timeout, _START_SECONDS))
-            self._ready = None
-        self._pending = self._actor.run.remote(call)
+    def submit(self, call: Call) -> None:
+        self._pending = self._actor.answer.remote(wire.frames_of(call))
 
     def result(self, timeout: float) -> Reply:
-        return self._get(self._pending, timeout)
+        return wire.unpack(self._get(self._pending, timeout))
 
-    def _get(self, reference: Any, timeout: float) -> Reply:
+    def _get(self, reference: Any, timeout: float) -> Any:
         try:
             return ray.get(reference, timeout=timeout)
         except ray.exceptions.GetTimeoutError:
@@ -43,16 +41,40 @@ class _RayWorker(Worker):
         except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError) as error:
             raise WorkerLostError(f"{self.name} died") from error
 
+
+class _RayWorker(_RayLink, Worker):
+    def __init__(self, node: str, cpus: int) -> None:
+        # The actor reserves no CPU, so that a second fit shares the cluster and does not wait.
+        placement = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(node, soft=True)
+        actor_class = ray.remote(num_cpus=0, scheduling_strategy=placement)(RemoteHost)
+        super().__init__(actor_class.remote(cpus))
+        self._started = self._actor.answer.remote(wire.pack(Call(len)))
+        self.location, self.cpus = node, cpus
+
+    def link(self) -> Link:
+        return _RayLink(self._actor)
+
+    def is_ready(self) -> bool:
+        return self._started is None or bool(ray.wait([self._started], timeout=0)[0])
+
+    def submit(self, call: Call) -> None:
+        if self._started is not None:
+            self._get(self._started, max(call.timeout, _START_SECONDS))
+            self._started = None
+        super().submit(call)
+
     def close(self) -> None:
         with suppress(Exception):
             ray.kill(self._actor)
 
 
-def _slots() -> list[str]:
-    """A node's id for each of its CPUs, with the nodes taking turns."""
-    nodes = [node for node in ray.nodes() if node["Alive"]]
-    per_node = [[node["NodeID"]] * int(node["Resources"].get("CPU", 0)) for node in nodes]
-    return [node for turn in itertools.zip_longest(*per_node) for node in turn if node]
+def _cpus_by_node() -> dict[str, int]:
+    cpus = {n["NodeID"]: int(n["Resources"].get("CPU", 0)) for n in ray.nodes() if n["Alive"]}
+    return {node: count for node, count in cpus.items() if count}
+
+
+def _demand() -> None:
+    """A task that waits for a CPU is what the autoscaler adds nodes for."""
 
 
 class RayBackend(Backend):
@@ -62,21 +84,49 @@ class RayBackend(Backend):
     def __init__(self, address: str | None) -> None:
         self._address = address
         self._stack = ExitStack()
+        self._taken: set[str] = set()
 
-    def start(self, n_workers: int | None, at_most: int) -> list[Worker]:
-        n_local = min(n_workers or allowed_cpus(), at_most)
-        self._stack.enter_context(session.use(self._address, n_local))
-        slots = _slots()
-        if not slots:
-            raise RuntimeError("the Ray cluster has no node with a CPU")
-        count = min(n_workers or len(slots), at_most)
-        return [_RayWorker(node) for node in itertools.islice(itertools.cycle(slots), count)]
+    def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:
+        wanted = min(n_cpus or at_most, at_most)
+        self._stack.enter_context(session.use(self._address, min(n_cpus or allowed_cpus(), wanted)))
+        free = self._await_nodes(wanted if n_cpus else 1, _NODE_SECONDS)
+        if not free:
+            raise RuntimeError(
+                f"the Ray cluster still has no node with a CPU after {_NODE_SECONDS:.0f} s"
+            )
+        return self._workers_on(free, wanted)
+
+    def recruit(self, at_most: int, patience: float = 0.0) -> list[Worker]:
+        return self._workers_on(self._await_nodes(at_most, patience), at_most)
+
+    def _await_nodes(self, n_cpus: int, patience: float) -> dict[str, int]:
+        deadline, demands = time.monotonic() + patience, list[Any]()
+        try:
+            while True:
+                free = {node: n for node, n in _cpus_by_node().items() if node not in self._taken}
+                if free or time.monotonic() >= deadline:
+                    return free
+                if not demands:
+                    warnings.warn("the Ray cluster has no CPU yet: waiting for one", stacklevel=2)
+                    task = ray.remote(num_cpus=1)(_demand)
+                    demands = [task.remote() for _ in range(n_cpus)]
+                time.sleep(_POLL_SECONDS)
+        finally:
+            for demand in demands:
+                ray.cancel(demand)
+
+    def _workers_on(self, nodes: dict[str, int], n_cpus: int) -> list[Worker]:
+        workers: list[Worker] = []
+        for node, cpus in zip(nodes, allot(n_cpus, list(nodes.values())), strict=True):
+            n_actors = -(-cpus // _MOST_THREADS)
+            workers += [_RayWorker(node, n) for n in allot(cpus, [_MOST_THREADS] * n_actors)]
+        self._taken |= {worker.location for worker in workers}
+        return workers
 
     def replace(self, lost: Worker) -> Worker | None:
-        slots = _slots()
-        if not slots:
-            return None
-        return _RayWorker(lost.location if lost.location in slots else slots[-1])
+        if lost.location in _cpus_by_node():
+            return _RayWorker(lost.location, lost.cpus)
+        return next(iter(self.recruit(min(lost.cpus, _MOST_THREADS))), None)
 
     def close(self) -> None:
         self._stack.close()

@@ -1,5 +1,6 @@
 """The commands that fit a factorization, or apply a fitted one."""
 
+import importlib
 from typing import Annotated, Any
 
 import typer
@@ -86,12 +87,12 @@ def _fit(
     solver: SolverFlags,
 ) -> None:
     with Run(command, output, solver, FIT_FILES, [file, reading.column_names]) as run:
-        import spring_dist
+        package = importlib.import_module("spring_dist")
 
         from . import results
         from .reading import read
 
-        model = getattr(spring_dist, estimator)(**keywords, **solver.keywords())
+        model = getattr(package, estimator)(**keywords, **solver.keywords())
         model._check_all()  # Before a long read.
         results.fit(run, model, read(run, file, reading))
 

@@ -42,7 +42,7 @@ def rank(
                 source, candidates, callback=callback, **given(holdout=holdout), **keywords
             )
         run.record["workers"] = found._workers
-        run.record["n_shards"] = solver.n_shards or len(found._workers)
+        run.record["n_shards"] = sum(worker["shards"] for worker in found._workers)
         run.note_settings(settings_of(template) | {"n_components": None} | given(holdout=holdout))
         _present(run, found)
 

@@ -10,6 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from .._backends.cluster import Slot
 from .._problems.terms import EVERYTHING, Batch, Shard, SmoothTerms, batch_size, operator_norm
 from .._rows.rows import Samples
 from .._types import Array, Key, Point
@@ -85,8 +86,8 @@ class StripShard(Shard):
     problem: Deconvolution
 
 
-def open_strip(index: int, start: int, strip: Strip, problem: Deconvolution, groups: int) -> Shard:
-    shard = StripShard(index, start, strip, problem)
+def open_strip(slot: Slot, strip: Strip, problem: Deconvolution, groups: int) -> Shard:
+    shard = StripShard(slot.number, slot.start, strip, problem)
     shard.terms = {name: StripTerms(shard, name, groups) for name in problem.misfits}
     return shard
 

@@ -112,9 +112,9 @@ def deblur(
     if size == "auto" and (single_scale or chosen.method != "auto"):
         size = _PAPER_BATCH
     choice = for_gradients(chosen, chosen.method, size, len(pixels), False)
-    with open_cluster(chosen, InMemory(planes[0])) as (cluster, bounds):
+    with open_cluster(chosen, InMemory(planes[0])) as (cluster, n_shards):
         seed, max_iter = seed_of(chosen.random_state), settings.get("max_iter")
-        stages = Stages(cluster, len(bounds) - 1, chosen, choice, max_iter, seed, began, identity)
+        stages = Stages(cluster, n_shards, chosen, choice, max_iter, seed, began, identity)
         blur = _sharpen(stages, planes, blur, kernel is None, float(smoothing), single_scale)
 
     for index, plane in enumerate(planes):

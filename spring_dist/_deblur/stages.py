@@ -6,12 +6,13 @@ import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from .._backends.cluster import Cluster, Shards
-from .._fitting.placement import deal
+from .._backends.cluster import Cluster, Layout, Shards
 from .._gradients import ESTIMATORS
+from .._io.source import cut_rows
 from .._solver.blockwise import BlockPlan, BlockwiseScheme, check_tables
 from .._solver.checkpoint import Checkpoints
 from .._solver.choices import Choice
@@ -80,7 +81,7 @@ class Stages:
 
     def run(self, photograph: Array, stage: Stage, point: Point) -> Point:
         self._count += 1
-        bounds = self._place(photograph, stage.problem, point)
+        self._place(photograph, stage.problem, point)
         before = self.history[-1] if self.history else Progress(0, 0.0, 0.0, 0)
 
         def continued(progress: Progress) -> Progress:
@@ -97,7 +98,7 @@ class Stages:
         if settings.verbose:
             height, width = photograph.shape
             print(f"stage {self._count}: {' and '.join(stage.penalties)}, {height} x {width}")
-        checkpoints = Checkpoints(self._folder(point), self.cluster, bounds, self.identity)
+        checkpoints = Checkpoints(self._folder(point), self.cluster, self.identity)
         state = checkpoints.resume() or State(dict(point), Clock(self.seed + self._count))
         scheme = _Scheme(self.cluster, len(photograph), stage, self.choice, settings)
         solve(scheme, state, settings, self.began, checkpoints)
@@ -106,26 +107,27 @@ class Stages:
             self.statuses.append(state.status)
         return state.point
 
-    def _place(self, photograph: Array, problem: Deconvolution, point: Point) -> list[int]:
+    def _place(self, photograph: Array, problem: Deconvolution, point: Point) -> None:
         height, size = len(photograph), len(point[KERNEL])
         # A strip thinner than its halo would mostly repeat its neighbours' work.
         n_shards = max(1, min(self.n_shards, height // size))
-        bounds = [height * shard // n_shards for shard in range(n_shards + 1)]
         n_groups = (
             Fraction(self.choice.fraction)
             .limit_denominator(max(_FINEST_SHARE, round(1 / self.choice.fraction)))
             .denominator
         )
-        own = [
-            (index, start, Strip(photograph, start, stop), problem, n_groups)
-            for index, (start, stop) in enumerate(pairwise(bounds))
-        ]
-        self.cluster.place(open_strip, own, deal(self.cluster, [None] * n_shards))
+        layout = Layout(
+            open_strip,
+            lambda *span: (Strip(photograph, *span), problem, n_groups),
+            partial(cut_rows, height),
+        )
+        self.cluster.place(layout, n_shards)
         if ESTIMATORS[self.choice.method].has_table:
             row_bytes = n_groups * point[IMAGE][0].nbytes
-            sizes = [(stop - start + size) * row_bytes for start, stop in pairwise(bounds)]
+            sizes = [
+                (stop - start + size) * row_bytes for start, stop in pairwise(self.cluster.bounds)
+            ]
             check_tables(self.cluster, sizes, self.settings, "or a larger batch_size")
-        return bounds
 
     def _folder(self, point: Point) -> str | None:
         """Named by the stage's start, so that it is not resumed if an earlier one has moved on."""

@@ -1,10 +1,12 @@
 """Handing the codes over: as an array or as a Dask array."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._problems.factorization import CODES, MatrixShard
+from .._rows.spilled import stretches
 from .._solver.metric import ensure_codes
 from .._types import Array
 from .placement import Placed
@@ -15,10 +17,17 @@ def gather(placed: Placed, x: Array) -> Any:
 
 
 def codes_of(shard: MatrixShard, x: Array, dtype: np.dtype[Any]) -> Array:
+    first, *rest = codes_in_pieces(shard, x, dtype)
+    return np.concatenate([first, *rest]) if rest else first
+
+
+def codes_in_pieces(shard: MatrixShard, x: Array, dtype: np.dtype[Any]) -> Iterator[Array]:
     ensure_codes(shard, x)
-    codes = shard.local[CODES].astype(dtype, copy=False)
-    codes[:, ~x.any(axis=0)] = 0  # Nothing else determines the codes of an empty component.
-    return codes
+    stored = shard.local[CODES]
+    for span in stretches(stored):
+        codes = stored[span].astype(dtype, copy=False)
+        codes[:, ~x.any(axis=0)] = 0  # Nothing else determines the codes of an empty component.
+        yield codes
 
 
 def squared_error(shard: MatrixShard, x: Array) -> float:

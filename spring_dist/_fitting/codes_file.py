@@ -15,7 +15,7 @@ from .._files import replace_file
 from .._paths import AnyPath, Url, as_path, check_writable, draft_of
 from .._problems.factorization import MatrixShard
 from .._types import Array
-from .codes import codes_of, gather
+from .codes import codes_in_pieces, gather
 from .placement import Placed
 
 _SMALLEST_MERGED_PART = 5 * 2**20  # S3's rule, for all but the last.
@@ -66,7 +66,8 @@ def _write_part(
 ) -> None:
     with path.open("r+b") as file:
         file.seek(offset + shard.start * x.shape[1] * dtype.itemsize)
-        file.write(codes_of(shard, x, dtype).data)
+        for codes in codes_in_pieces(shard, x, dtype):
+            file.write(codes.data)
         file.flush()
         os.fsync(file.fileno())
 
@@ -78,7 +79,8 @@ def _upload_part(
     part = folder / f"rows-from-{shard.start}"
     with replace_file(part) as file:
         file.write(b"" if shard.start else header)
-        file.write(codes_of(shard, x, dtype).data)
+        for codes in codes_in_pieces(shard, x, dtype):
+            file.write(codes.data)
         return part, file.tell()
 
 

@@ -70,9 +70,9 @@ def factorize(
             "the start": start.label,
             "the data's shape": [n_rows, n_columns],
             "the data's dtype": placed.dtype.name,
-            "the data's checksum": f"{sum(cluster.map(_checksum)) % 2**64:016x}",
+            "the data's checksum": f"{cluster.sum(_checksum) % 2**64:016x}",
         }
-    checkpoints = Checkpoints(settings.checkpoint, cluster, placed.bounds, identity)
+    checkpoints = Checkpoints(settings.checkpoint, cluster, identity)
     state = checkpoints.resume()
     if state is None:
         state = State(

@@ -1,7 +1,8 @@
 """Putting a matrix on the workers, and checking it there."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backends import open_backend
-from .._backends.cluster import Cluster
+from .._backends.cluster import Cluster, Layout, Slot
 from .._backends.cpus import memory_per_worker
+from .._backends.tree import added
 from .._io.loading import load
 from .._io.source import Source, float_dtype
 from .._problems.factorization import MatrixShard
@@ -20,38 +22,23 @@ from .._types import Array
 
 # The largest row norms whose products stay well inside each dtype's range.
 _SAFE_NORM = {np.dtype(np.float32): 1e9, np.dtype(np.float64): 1e70}
-_SHARE_FOR_ROWS = 0.5  # Of a worker's memory. The rest is for codes, buffers and Python.
+# Of a worker's memory. The rest is for buffers and Python.
+_SHARE_FOR_ROWS, _SHARE_FOR_CODES = 0.5, 0.15
 _FEWEST_ENTRIES_PER_THREAD = 20_000
 
 
 @contextmanager
-def open_cluster(settings: Settings, source: Source) -> Iterator[tuple[Cluster, list[int]]]:
-    """Running workers, and the first row of each shard followed by the number of rows."""
+def open_cluster(settings: Settings, source: Source) -> Iterator[tuple[Cluster, int]]:
+    """Running workers, and the number of shards to begin with."""
     n_rows, n_columns = source.shape
     backend = settings.backend or source.engine or "threads"
     at_most = min(n_rows, settings.n_shards or n_rows)
     if backend == "threads" and settings.n_workers is None:
         entries = n_rows * n_columns if source.n_stored is None else n_rows + source.n_stored
         at_most = min(at_most, 1 + entries // _FEWEST_ENTRIES_PER_THREAD)
-    opened = open_backend(backend)
-    with Cluster(opened, settings.n_workers, at_most, settings.worker_timeout) as cluster:
-        n_shards = min(n_rows, settings.n_shards or len(cluster.workers))
-        yield cluster, source.bounds(n_shards)
-
-
-def deal(cluster: Cluster, wishes: Sequence[str | None]) -> list[Any]:
-    """A worker for each shard: the one that already has its rows, while that keeps them even."""
-    room = dict.fromkeys(cluster.workers, -(-len(wishes) // len(cluster.workers)))
-    owners: list[Any] = []
-    for wish in wishes:
-        owner = next((w for w, free in room.items() if free and wish and w.location == wish), None)
-        owners.append(owner)
-        if owner is not None:
-            room[owner] -= 1
-    for index in (index for index, owner in enumerate(owners) if owner is None):
-        owners[index] = max(room, key=room.__getitem__)
-        room[owners[index]] -= 1
-    return owners
+    limits = settings.n_workers, at_most, settings.worker_timeout
+    with Cluster(open_backend(backend), *limits, settings.n_shards is not None) as cluster:
+        yield cluster, min(n_rows, settings.n_shards or cluster.cpus)
 
 
 class Allowed(NamedTuple):
@@ -62,12 +49,22 @@ class Allowed(NamedTuple):
     missing: bool
 
 
-class _Findings(NamedTuple):
+@dataclass(frozen=True)
+class _Findings:
     squares: float
     largest_norm: float
     n_stored: int | None
     n_missing: int
     problem: str | None
+
+    def __add__(self, other: "_Findings") -> "_Findings":
+        return _Findings(
+            self.squares + other.squares,
+            max(self.largest_norm, other.largest_norm),
+            added(self.n_stored, other.n_stored),
+            self.n_missing + other.n_missing,
+            self.problem or other.problem,
+        )
 
 
 @dataclass
@@ -76,7 +73,6 @@ class Placed:
 
     cluster: Cluster
     source: Source
-    bounds: list[int]
     dtype: np.dtype[Any]
     """What it is computed in."""
     squares: float = 0.0
@@ -86,15 +82,21 @@ class Placed:
     """The entries that count, where not all do."""
 
     @property
+    def bounds(self) -> list[int]:
+        return self.cluster.bounds
+
+    @property
     def result_dtype(self) -> np.dtype[Any]:
         return float_dtype(self.source.dtype)
 
     def summary(self) -> list[dict[str, Any]]:
-        """The rows that each worker ended with, and the seconds that it worked."""
-        rows = dict.fromkeys(self.cluster.busy, 0)
-        for owner, (start, stop) in zip(self.cluster.owners, pairwise(self.bounds), strict=True):
-            rows[owner.name] += stop - start
-        return [{"name": n, "rows": rows[n], "seconds": s} for n, s in self.cluster.busy.items()]
+        """The rows and shards that each worker ended with, and the seconds that it worked."""
+        rows = self.cluster.rows_by_worker()
+        shards = Counter(owner.name for owner in self.cluster.owners)
+        return [
+            {"name": name, "rows": rows[name], "shards": shards[name], "seconds": seconds}
+            for name, seconds in self.cluster.busy.items()
+        ]
 
     def split(self, array: Array) -> list[tuple[Array]]:
         """Each shard's rows of `array`, as its own argument to a call."""
@@ -108,9 +110,9 @@ def place(source: Source, settings: Settings, allowed: Allowed) -> Iterator[Plac
             raise ValueError(
                 f"the data has 0 {noun} (shape={source.shape}) while a minimum of 1 is required."
             )
-    with open_cluster(settings, source) as (cluster, bounds):
-        placed = Placed(cluster, source, bounds, float_dtype(source.dtype))
-        largest = _load(placed, settings, allowed)
+    with open_cluster(settings, source) as (cluster, n_shards):
+        placed = Placed(cluster, source, float_dtype(source.dtype))
+        largest = _load(placed, n_shards, settings, allowed)
         if largest and not 1 / _SAFE_NORM[placed.dtype] < largest < _SAFE_NORM[placed.dtype]:
             placed.dtype = np.dtype(np.float64)
             if not 1 / _SAFE_NORM[placed.dtype] < largest < _SAFE_NORM[placed.dtype]:
@@ -118,36 +120,34 @@ def place(source: Source, settings: Settings, allowed: Allowed) -> Iterator[Plac
                     f"the largest row has a norm of {largest:.3g}, whose powers do not fit in "
                     "float64: rescale the data"
                 )
-            _load(placed, settings, allowed)
+            _load(placed, n_shards, settings, allowed)
         yield placed
 
 
-def _load(placed: Placed, settings: Settings, allowed: Allowed) -> float:
-    cluster, spans = placed.cluster, list(pairwise(placed.bounds))
-    owners = deal(cluster, [placed.source.location(*span) for span in spans])
+def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -> float:
+    source, dtype = placed.source, placed.dtype
     budget = None if settings.worker_memory is None else parse_bytes(settings.worker_memory)
-    own = [
-        (index, start, placed.source.part(start, stop), placed.dtype, budget, owners.count(owner))
-        for index, ((start, stop), owner) in enumerate(zip(spans, owners, strict=True))
-    ]
-    cluster.place(_open, own, owners)
-    findings = cluster.install("inspection", _inspect, allowed)
-    for found in findings:
-        if found.problem:
-            raise ValueError(found.problem)
-    placed.squares = sum(found.squares for found in findings)
-    placed.n_missing = sum(found.n_missing for found in findings)
-    if findings[0].n_stored is not None:
-        placed.n_stored = sum(found.n_stored or 0 for found in findings)
-    return max(found.largest_norm for found in findings)
+    layout = Layout(
+        _open, lambda *span: (source.part(*span), dtype, budget), source.bounds, source.location
+    )
+    placed.cluster.place(layout, n_shards)
+    found = placed.cluster.install("inspection", _inspect, allowed)
+    if found.problem:
+        raise ValueError(found.problem)
+    placed.squares, placed.n_missing, placed.n_stored = (
+        found.squares,
+        found.n_missing,
+        found.n_stored,
+    )
+    return found.largest_norm
 
 
-def _open(
-    index: int, start: int, source: Source, dtype: np.dtype[Any], budget: int | None, sharing: int
-) -> MatrixShard:
-    if budget is None and not source.is_in_memory:
-        budget = memory_per_worker()
-    return MatrixShard(index, start, load(source, dtype, _SHARE_FOR_ROWS * (budget or 0) / sharing))
+def _open(slot: Slot, source: Source, dtype: np.dtype[Any], budget: int | None) -> MatrixShard:
+    # Rows that the caller has chosen to hold in memory stay there.
+    is_held = source.is_in_memory and not slot.has_moved
+    room = math.inf if is_held and not budget else slot.budgets * (budget or memory_per_worker())
+    rows = load(source, dtype, math.inf if is_held else _SHARE_FOR_ROWS * room)
+    return MatrixShard(slot.number, slot.start, rows, room=_SHARE_FOR_CODES * room)
 
 
 def _inspect(shard: MatrixShard, allowed: Allowed) -> _Findings:

@@ -38,11 +38,11 @@ def spectrum(placed: Placed, rank: int, seed: int, passes: int = _PASSES) -> Spe
     basis = (rng.random((n_columns, width), np.float32) - 0.5).astype(placed.dtype)
     scale = (placed.squares * share) or 1.0
     for _ in range(passes):
-        basis, values = _orthonormal(np.sum(cluster.map(_apply, basis, own=own), axis=0) / scale)
+        basis, values = _orthonormal(cluster.sum(_apply, basis, own=own) / scale)
     values = np.sqrt(values * scale / share)
     padding = (0, max(0, rank - width))
     vectors = np.ascontiguousarray(np.pad(basis, ((0, 0), padding))[:, :rank])
-    positive, both = np.sum(cluster.map(_signs, vectors, own=own), axis=0)
+    positive, both = cluster.sum(_signs, vectors, own=own)
     return Spectrum(vectors, np.pad(values, padding)[:rank], positive / np.where(both, both, 1))
 
 

@@ -9,16 +9,16 @@ from .placement import Placed
 
 
 def column_means(placed: Placed) -> Array:
-    return np.sum(placed.cluster.map(_column_sums), axis=0) / placed.source.shape[0]
+    return placed.cluster.sum(_column_sums) / placed.source.shape[0]
 
 
 def centre(placed: Placed, mean: Array) -> None:
-    placed.squares = sum(placed.cluster.install("view", _centre, mean))
+    placed.squares = placed.cluster.install("view", _centre, mean)
 
 
 def explained_squares(placed: Placed, x: Array) -> Array:
     """What each column of `x` adds to the squared norm of the data's projection on their span."""
-    return np.sum(placed.cluster.map(_projected_squares, _new_directions(x)), axis=0)
+    return placed.cluster.sum(_projected_squares, _new_directions(x))
 
 
 def _new_directions(x: Array) -> Array:

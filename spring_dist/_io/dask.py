@@ -115,7 +115,9 @@ class _DaskSource(Source):
         if not getattr(backend, "is_users_client", False):  # Its futures would end with the fit.
             codes = super().assemble(cluster, function, *arguments)
             return da.from_array(codes, (self._array.chunks[0], -1), name=False)
-        return _left_on_workers(backend.client, cluster, function, arguments)
+        return _left_on_workers(backend.client, cluster, function, arguments).rechunk(
+            {0: self._array.chunks[0]}
+        )
 
 
 class _Persisted(Chunks):

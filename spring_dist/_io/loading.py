@@ -17,8 +17,6 @@ _BLOCK_BYTES = 1 << 25
 def load(source: Source, dtype: np.dtype[Any], budget: float) -> Rows:
     """The rows of `source`, in memory if they fit in `budget` bytes."""
     n_rows, n_columns = source.shape
-    if isinstance(source, InMemory):
-        return rows_of(source.matrix, dtype)
     if source.n_stored is None:
         size = n_rows * n_columns * dtype.itemsize
     else:
@@ -28,6 +26,8 @@ def load(source: Source, dtype: np.dtype[Any], budget: float) -> Rows:
         return Streamed(
             (block for _, block in _blocks(source, height)), source.shape, dtype, height
         )
+    if isinstance(source, InMemory):
+        return rows_of(source.matrix, dtype)
     if source.n_stored is not None:
         blocks = [block for _, block in _blocks(source, height)]
         return rows_of(scipy.sparse.vstack(blocks, format="csr"), dtype)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -37,14 +38,14 @@ class Source(ABC):
         """The source of one shard."""
         return _Range(self, start, stop)
 
-    def bounds(self, n_shards: int) -> list[int]:
-        """Where to cut it into shards of equal work."""
-        return [self.shape[0] * shard // n_shards for shard in range(n_shards + 1)]
+    def bounds(self, weights: Sequence[int]) -> list[int]:
+        """Where to cut it into shards whose work is in these proportions."""
+        return cut_rows(self.shape[0], weights)
 
     def assemble(self, cluster: Any, function: Callable[..., Array], *arguments: Any) -> Any:
         """The rows that `function` gives on each shard, in an array that suits the data."""
         parts = cluster.map(function, *arguments)
-        return np.concatenate(parts) if len(parts) > 1 else np.require(parts[0], None, ["W", "O"])
+        return np.concatenate(parts) if len(parts) > 1 else np.require(parts[0], None, "W")
 
     def location(self, start: int, stop: int) -> str | None:
         """The `Worker.location` that holds most of those rows."""
@@ -83,14 +84,21 @@ class InMemory(Source):
     def part(self, start: int, stop: int) -> Source:
         return InMemory(self.read(start, stop))
 
-    def bounds(self, n_shards: int) -> list[int]:
+    def bounds(self, weights: Sequence[int]) -> list[int]:
         if self.n_stored is None:
-            return super().bounds(n_shards)
-        n_rows, steps = self.shape[0], np.arange(n_shards + 1)
-        work = self.matrix.indptr + _ENTRIES_PER_ROW * np.arange(n_rows + 1)
-        cuts = np.searchsorted(work, work[-1] * steps // n_shards)
-        # Each shard gets a row at least.
-        return (np.maximum.accumulate(np.clip(cuts - steps, 0, n_rows - n_shards)) + steps).tolist()
+            return super().bounds(weights)
+        work = self.matrix.indptr + _ENTRIES_PER_ROW * np.arange(self.shape[0] + 1)
+        return _none_empty(np.searchsorted(work, cut_rows(int(work[-1]), weights)))
+
+
+def cut_rows(n_rows: int, weights: Sequence[int]) -> list[int]:
+    ends = list(accumulate(weights, initial=0))
+    return _none_empty(np.array([n_rows * end // ends[-1] for end in ends]))
+
+
+def _none_empty(cuts: Array) -> list[int]:
+    steps = np.arange(len(cuts))
+    return (np.maximum.accumulate(np.clip(cuts - steps, 0, cuts[-1] - steps[-1])) + steps).tolist()
 
 
 def csr_view(indptr: Array, indices: Array, data: Array, n_columns: int) -> Any:

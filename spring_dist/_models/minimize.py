@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backends.cluster import Cluster
+from .._backends.cluster import Cluster, Layout, Slot
 from .._fitting.factorize import warn_if_unfinished
 from .._fitting.identity import checksum, describe, plain
-from .._fitting.placement import deal, open_cluster
+from .._fitting.placement import open_cluster
 from .._gradients import ESTIMATORS
 from .._io.opening import as_source
 from .._io.source import Source, canonical
 from .._problems.terms import batch_size
 from .._problems.user import Block, Function, Table, UserProblem, UserShard, UserTerms
-from .._solver.blockwise import BlockPlan, BlockwiseScheme, Fixed, check_tables
+from .._solver.blockwise import BlockPlan, BlockwiseScheme, Fixed, check_tables, gather_local_blocks
 from .._solver.checkpoint import Checkpoints
 from .._solver.choices import for_gradients
 from .._solver.loop import solve
@@ -81,28 +81,21 @@ def minimize(loss: Function, blocks: Mapping[str, Block], data: Any, **settings:
     starts = _starts(blocks, n_rows)
     plans = _plans(blocks, parts, chosen)
     lead = next((part for part in parts if isinstance(part, Source)), _Extent(n_rows))
-    with open_cluster(chosen, lead) as (cluster, bounds):
-        spans = list(pairwise(bounds))
-        groups = [_groups(plans, stop - start) for start, stop in spans]
+    # Workers need the functions, and only their own rows of the starts.
+    problem = UserProblem(loss, {n: replace(block, start=0) for n, block in blocks.items()}, n_rows)
+
+    def describe_shard(start: int, stop: int) -> tuple[Any, ...]:
+        rows = tuple(_cut(part, start, stop) for part in parts)
+        local = {name: starts[name][start:stop] for name in blocks if blocks[name].per_row}
+        return rows, isinstance(data, tuple), local, problem, _groups(plans, stop - start)
+
+    with open_cluster(chosen, lead) as (cluster, n_shards):
+        cluster.place(Layout(_open, describe_shard, lead.bounds, lead.location), n_shards)
+        groups = [_groups(plans, stop - start) for start, stop in pairwise(cluster.bounds)]
         sizes = [sum(n * starts[name].nbytes for name, n in g.items()) for g in groups]
-        # Workers need the functions, and only their own rows of the starts.
-        bare = {name: replace(block, start=0) for name, block in blocks.items()}
-        own = [
-            (
-                index,
-                start,
-                tuple(_cut(part, start, stop) for part in parts),
-                isinstance(data, tuple),
-                {name: starts[name][start:stop] for name in blocks if blocks[name].per_row},
-                UserProblem(loss, bare, n_rows),
-                groups[index],
-            )
-            for index, (start, stop) in enumerate(spans)
-        ]
-        cluster.place(_open, own, deal(cluster, [lead.location(*span) for span in spans]))
         check_tables(cluster, sizes, chosen, "or a larger batch_size, which makes it smaller")
         identity = {} if chosen.checkpoint is None else _identity(cluster, blocks, starts, chosen)
-        checkpoints = Checkpoints(chosen.checkpoint, cluster, bounds, identity)
+        checkpoints = Checkpoints(chosen.checkpoint, cluster, identity)
         shared = {name: starts[name] for name in blocks if not blocks[name].per_row}
         state = checkpoints.resume() or State(shared, Clock(seed_of(chosen.random_state)))
         scheme = BlockwiseScheme(cluster, n_rows, plans, chosen)
@@ -110,14 +103,14 @@ def minimize(loss: Function, blocks: Mapping[str, Block], data: Any, **settings:
             raise ValueError(f"the objective is {at_start} at the start: check the data and loss")
         if not state.clock.round:
             state.best = at_start
-        local: list[Point] = []
+        local: Point | None = None
         # A worker that is lost after the last epoch takes its rows of the per-row blocks with it.
-        while not local or (local[0] and cluster.losses > state.losses):
+        while local is None or (local and cluster.upsets > state.upsets):
             ending = solve(scheme, state, chosen, began, checkpoints)
-            local = cluster.map(_local_blocks)
+            local = gather_local_blocks(cluster)
     warn_if_unfinished(state, stacklevel=3)
     assert state.status is not None
-    found = state.point | {name: np.concatenate([p[name] for p in local]) for name in local[0]}
+    found = state.point | local
     return Result(
         blocks={name: found[name] for name in blocks},
         objective=ending.objective,
@@ -146,7 +139,9 @@ def check_gradients(
         # At a start of zeros many a wrong gradient is right.
         point[name] = x + 0.1 * (np.abs(x).mean() or 1.0) * rng.random(x.shape)
     cut = tuple(_cut(part, 0, n_rows) for part in parts)
-    shard = _open(0, 0, cut, isinstance(data, tuple), {}, UserProblem(loss, blocks, n_rows), {})
+    shard = _open(
+        Slot(0, 0), cut, isinstance(data, tuple), {}, UserProblem(loss, blocks, n_rows), {}
+    )
     errors = {name: _gradient_error(UserTerms(shard, name, None), point, rng) for name in blocks}
     terms, halves = UserTerms(shard, next(iter(blocks)), None), np.array_split(np.arange(n_rows), 2)
     pieces = [terms.loss(point, rows) for rows in halves if len(rows)]
@@ -261,8 +256,7 @@ def _groups(plans: list[BlockPlan], n_rows: int) -> dict[str, int]:
 
 
 def _open(
-    index: int,
-    start: int,
+    slot: Slot,
     parts: tuple[Any, ...],
     is_tuple: bool,
     local: Point,
@@ -270,7 +264,7 @@ def _open(
     groups: dict[str, int],
 ) -> UserShard:
     loaded = (canonical(p.read(0, p.shape[0])) if isinstance(p, Source) else p for p in parts)
-    shard = UserShard(index, start, Table(tuple(loaded), is_tuple), problem)
+    shard = UserShard(slot.number, slot.start, Table(tuple(loaded), is_tuple), problem)
     shard.local = {name: x.copy() for name, x in local.items()}
     shard.terms = {name: UserTerms(shard, name, groups.get(name)) for name in problem.blocks}
     return shard
@@ -279,7 +273,7 @@ def _open(
 def _identity(
     cluster: Cluster, blocks: Mapping[str, Block], starts: Point, settings: Settings
 ) -> dict[str, Any]:
-    sums = (sum(column) % 2**64 for column in zip(*cluster.map(_checksums), strict=True))
+    sums = (total % 2**64 for total in cluster.sum(_checksums))
     identity = describe(vars(settings)) | {"the data's checksum": [f"{s:016x}" for s in sums]}
     identity["the blocks"] = list(blocks)
     for name, block in blocks.items():
@@ -288,9 +282,5 @@ def _identity(
     return identity
 
 
-def _checksums(shard: UserShard) -> list[int]:
-    return [checksum(part, shard.start) for part in shard.data.parts]
-
-
-def _local_blocks(shard: UserShard) -> Point:
-    return shard.local
+def _checksums(shard: UserShard) -> tuple[int, ...]:
+    return tuple(checksum(part, shard.start) for part in shard.data.parts)

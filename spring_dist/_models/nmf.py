@@ -109,7 +109,7 @@ class NMF(Factorizer):
     def _pose(self, placed: Placed) -> Factorization:
         is_absent_missing = self.absent == "missing" and placed.n_stored is not None
         if placed.n_missing or is_absent_missing:
-            placed.n_observed = sum(placed.cluster.install("view", observe, is_absent_missing))
+            placed.n_observed = placed.cluster.install("view", observe, is_absent_missing)
         return self._problem(placed)
 
     def _problem(self, placed: Placed) -> Factorization:

@@ -55,9 +55,9 @@ def select_rank(
     errors, training_errors = [], []
     with place(source, model, model._allowed) as placed:
         cluster = placed.cluster
-        n_all = sum(cluster.map(observe, is_absent_missing))
-        n_training = placed.n_observed = sum(
-            cluster.install("view", hide, is_absent_missing, seed, n_groups)
+        n_all = cluster.sum(observe, is_absent_missing)
+        n_training = placed.n_observed = cluster.install(
+            "view", hide, is_absent_missing, seed, n_groups
         )
         if not 0 < n_training < n_all:
             raise ValueError(f"{n_all} observed entries are too few to hold some out")
@@ -67,8 +67,7 @@ def select_rank(
             label = f"rank-{rank}-of-{n_groups}"
             fit, is_last = model._best_fit(placed, problem, start, seed, time.perf_counter(), label)
             warn_if_unfinished(fit.state, stacklevel=3)
-            sums = cluster.map(losses, fit.x, is_last)
-            training, everything = (sum(column) for column in zip(*sums, strict=True))
+            training, everything = cluster.sum(losses, fit.x, is_last)
             errors.append((2 * max(everything - training, 0) / (n_all - n_training)) ** 0.5)
             training_errors.append((2 * training / n_training) ** 0.5)
     best = next(r for r, error in zip(ranks, errors, strict=True) if error <= _TIE * min(errors))

@@ -96,5 +96,5 @@ class RobustPCA(Factorizer):
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
         self.components_ = fit.x.T
-        self.reconstruction_err_ = sum(placed.cluster.map(squared_error, fit.x)) ** 0.5
+        self.reconstruction_err_ = placed.cluster.sum(squared_error, fit.x) ** 0.5
         return False

@@ -5,14 +5,16 @@ these *statistics*, stacked as `[B; C]`. A row's share of them follows from its 
 are the SAGA table.
 """
 
-from collections.abc import Callable, Sequence
+import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from .._backends.team import Spread
 from .._kernels.sweeps import Accuracy
 from .._rows.rows import Rows, rows_at
+from .._rows.spilled import Spilled
 from .._types import Array, Index, Point
 from ..prox import Prox
 from .quadratics import descent_for, improved
@@ -24,9 +26,6 @@ _CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
 _STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
 _PIECE_ROWS = 512  # Fixed, so that the number of threads cannot change a result.
 _MOST_PIECES = 16
-
-Spread = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
-"""`map`, on the coordinator's threads."""
 
 
 def final_accuracy(dtype: np.dtype[Any]) -> Accuracy:
@@ -127,6 +126,14 @@ class MatrixShard(Shard):
     squares: Array = field(default_factory=lambda: np.empty(0))
     """Each row's squared norm."""
     has_nan: bool = False
+    room: float = math.inf
+    """The bytes of memory for arrays with a row for each sample. Past it they go to disk."""
+
+    def new_table(self, width: int) -> Array:
+        """Room for that many numbers a row. The guard will keep a copy of it."""
+        shape, dtype = (self.n_rows, width), self.data.dtype
+        fits = 2 * self.n_rows * width * dtype.itemsize <= self.room
+        return np.empty(shape, dtype) if fits else Spilled.empty(shape, dtype)
 
     @property
     def losses(self) -> Array:
@@ -177,7 +184,7 @@ class CodeTerms(Terms):
         # A table is begun only by a full pass, so that it never has holes.
         table = stored
         if stored is None and chosen is None and how.stores:
-            table = np.empty((shard.n_rows, x.shape[1]), x.dtype)
+            table = shard.new_table(x.shape[1])
         with np.errstate(all="ignore"):  # Divergence is the guard's business.
             statistics = self.solve(x, chosen, how, stored, table if how.stores else None)
         if table is not None:

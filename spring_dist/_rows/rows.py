@@ -27,7 +27,9 @@ def spans(n_rows: int, batch: Array | None, height: int) -> Iterator[Index]:
 
 def rows_at(array: Array, index: Index) -> Array:
     """`array[index]`, which for a batch is faster this way."""
-    return array[index] if isinstance(index, slice) else array.take(index, axis=0)
+    if isinstance(index, slice) or type(array) is not np.ndarray:
+        return array[index]
+    return array.take(index, axis=0)
 
 
 def dense_height(n_columns: int, itemsize: int) -> int:

@@ -5,7 +5,6 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import scipy.sparse
 
 from .._types import Array, Index
 from .rows import DenseRows, Rows, SparseRows, dense_height, spans
+from .spilled import on_scratch_disk
 
 _RUN_BYTES = 1 << 16  # A read this long costs little more than its seek.
 _FEWEST_RUNS = 128  # In a batch, so that it is a fair sample of a file that is sorted by class.
@@ -85,23 +85,12 @@ def _within(block: Index, span: Any) -> Index:
     return block[span]
 
 
-@contextmanager
-def _explained() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise OSError(
-            f"cannot keep a scratch copy of the shard in {tempfile.gettempdir()} ({error}): "
-            "set TMPDIR on the workers to a larger disk"
-        ) from error
-
-
 class _Scratch:
     """A flat array in a file that vanishes with this object or its process."""
 
     def __init__(self, dtype: np.dtype[Any]) -> None:
         self._dtype = dtype
-        with _explained():
+        with on_scratch_disk():
             # Unbuffered, so that closing it has nothing left to write to a full disk.
             self._file = tempfile.TemporaryFile(buffering=0, prefix="spring_dist")  # noqa: SIM115
         weakref.finalize(self, self._file.close)
@@ -110,7 +99,7 @@ class _Scratch:
     def append(self, values: Array) -> None:
         rest = np.ascontiguousarray(values, self._dtype).reshape(-1).view(np.uint8)
         self.nbytes += len(rest)
-        with _explained():
+        with on_scratch_disk():
             while len(rest):
                 rest = rest[self._file.write(rest.data) :]
 

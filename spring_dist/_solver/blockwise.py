@@ -4,12 +4,14 @@ import math
 import socket
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.cluster import Cluster, Shards
 from .._backends.cpus import allowed_memory
+from .._backends.protocol import Worker
 from .._problems.terms import Shard, SmoothTerms
 from .._types import Point
 from ..prox import Prox
@@ -55,7 +57,7 @@ class BlockwiseScheme(Scheme):
 
     def measure(self, state: State, after_full_pass: bool) -> Measure:
         local = [plan for plan in self.plans if plan.where != "shared"]
-        objective = sum(self.cluster.map(_objective, state.point, self.plans[0].name, local))
+        objective = self.cluster.sum(_objective, state.point, self.plans[0].name, local)
         if math.isfinite(objective):
             for plan in (plan for plan in self.plans if plan.where == "shared"):
                 objective += plan.penalty(self.cluster, state.point).value(state.point[plan.name])
@@ -66,14 +68,37 @@ class BlockwiseScheme(Scheme):
 
     def gradient_map(self, state: State) -> float:
         point, clock = dict(state.point), replace(state.clock, refresh=True)
-        self.cluster.map(guard.set_aside, "probed")
+        self.cluster.sum(guard.set_aside, "probed")
         probes = [update.probe(gradient_map_rule) for update in self.updates]
         squares = sum(probe.advance(self.cluster, point, {}, clock).squared_map for probe in probes)
-        self.cluster.map(guard.put_back, "probed")
+        self.cluster.sum(guard.put_back, "probed")
         return math.sqrt(squares)
+
+    def cut_anew(self, weights: dict[Worker, int]) -> None:
+        if not any(plan.where == "rows" for plan in self.plans):
+            super().cut_anew(weights)
+            return
+        whole = gather_local_blocks(self.cluster)  # They cannot be derived.
+        super().cut_anew(weights)
+        spans = pairwise(self.cluster.bounds)
+        own = [({name: x[start:stop] for name, x in whole.items()},) for start, stop in spans]
+        self.cluster.map(_set_local_blocks, own=own)
 
     def finish(self, state: State) -> Ending:
         return Ending(self.measure(state, False).objective, self.gradient_map(state))
+
+
+def gather_local_blocks(cluster: Cluster) -> Point:
+    parts = cluster.map(_local_blocks)
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _local_blocks(shard: Shard) -> Point:
+    return shard.local
+
+
+def _set_local_blocks(shard: Shard, blocks: Point) -> None:
+    shard.local = {name: x.copy() for name, x in blocks.items()}
 
 
 def _update(plan: BlockPlan, number: int, settings: Settings) -> Update:
@@ -112,7 +137,8 @@ def check_tables(cluster: Cluster, sizes: Sequence[int], settings: Settings, rem
     if settings.worker_memory is None:
         homes = cluster.map(_machine)
     else:
-        homes = [(owner.name, parse_bytes(settings.worker_memory)) for owner in cluster.owners]
+        budget = parse_bytes(settings.worker_memory)
+        homes = [(owner.name, budget * owner.n_budgets) for owner in cluster.owners]
     for home in set(homes):
         needed = sum(size for size, other in zip(sizes, homes, strict=True) if other == home)
         if needed > _SHARE_FOR_TABLES * home[1]:

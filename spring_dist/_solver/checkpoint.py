@@ -42,16 +42,14 @@ _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGUSR1") if hasa
 class Checkpoints:
     """With no folder, every method does nothing."""
 
-    def __init__(
-        self, folder: Any, cluster: Cluster, bounds: list[int], identity: dict[str, Any]
-    ) -> None:
+    def __init__(self, folder: Any, cluster: Cluster, identity: dict[str, Any]) -> None:
         self._folder = None if folder is None else as_path(folder).absolute()
-        self._cluster, self._bounds = cluster, bounds
+        self._cluster = cluster
         self._identity = json.loads(json.dumps(identity))
         self._signal: int | None = None
         self._due = time.monotonic() + _SECONDS_BETWEEN
         self._number = 0
-        self._losses = cluster.losses
+        self._upsets = cluster.upsets
         self._is_saved = False
         self._check_lock: Callable[[], None] = lambda: None
 
@@ -67,11 +65,13 @@ class Checkpoints:
         self._number = manifest["number"]
         try:
             state = _decode(manifest["state"], read_arrays(self._save_folder / "coordinator.npz"))
-            self._cluster.map(_load_part, self._save_folder, manifest["bounds"], self._bounds)
+            self._cluster.map(
+                _load_part, self._save_folder, manifest["bounds"], self._cluster.bounds
+            )
         except FileNotFoundError as error:
             raise ValueError(f"the checkpoint in {self._folder} is incomplete: {error}") from error
         self._remember(manifest["bounds"])
-        if manifest["bounds"] != self._bounds:
+        if manifest["bounds"] != self._cluster.bounds:
             state.clock.refresh, state.clock.streak = True, 0
             state.kept, state.best = {}, math.inf
         return state
@@ -118,13 +118,13 @@ class Checkpoints:
             remove(folder)  # What a killed run left of this save.
             folder.mkdir(exist_ok=True)
             self._cluster.map(_save_part, folder)
-            if self._cluster.losses > self._losses:  # The best point's rows may be gone.
+            if self._cluster.upsets > self._upsets:  # The best point's rows may be gone.
                 state = replace(state, best=math.inf, trail=[])
             scalars, arrays = _encode(state)
             write_arrays(folder / "coordinator.npz", arrays)
             _sync(folder)
             manifest = {"version": VERSION, "number": self._number, "identity": self._identity}
-            manifest |= {"bounds": self._bounds, "state": scalars}
+            manifest |= {"bounds": self._cluster.bounds, "state": scalars}
             self._check_lock()
             may_have_landed = isinstance(folder, Url)  # A store's answer can get lost.
             with replace_file(self._folder / _MANIFEST) as file:
@@ -138,8 +138,8 @@ class Checkpoints:
         finally:
             took = time.monotonic() - began
             self._due = time.monotonic() + max(_SECONDS_BETWEEN, took / _LARGEST_SHARE_OF_TIME)
-        self._is_saved, self._losses = True, self._cluster.losses
-        self._remember(self._bounds)
+        self._is_saved, self._upsets = True, self._cluster.upsets
+        self._remember(self._cluster.bounds)
         _sync(self._folder)
         with suppress(OSError):  # The next save deletes what this one cannot.
             for other in self._folder.iterdir():

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from .._problems.terms import Shard
+from .._rows.spilled import copy_into, copy_of, stretches
 from .._types import Point
 from .scheme import Ending, Measure, Scheme
 from .state import State
@@ -59,20 +60,20 @@ def finish(scheme: Scheme, state: State) -> Ending:
     return ending
 
 
-def allow_for_losses(scheme: Scheme, state: State) -> None:
-    """A lost worker took local blocks with it, so the best objective may be out of reach."""
-    if scheme.cluster.losses > state.losses:
-        state.losses, state.best, state.trail = scheme.cluster.losses, math.inf, []
+def allow_for_upsets(scheme: Scheme, state: State) -> None:
+    """New shards lack the old ones' local blocks, so the best objective may be out of reach."""
+    if scheme.cluster.upsets > state.upsets:
+        state.upsets, state.best, state.trail = scheme.cluster.upsets, math.inf, []
 
 
 def keep(scheme: Scheme, state: State) -> None:
     state.kept = dict(state.point)
-    scheme.cluster.map(set_aside, "kept")
+    scheme.cluster.sum(set_aside, "kept")
 
 
 def restore(scheme: Scheme, state: State) -> None:
     state.point = dict(state.kept)
-    scheme.cluster.map(put_back, "kept")
+    scheme.cluster.sum(put_back, "kept")
     state.clock.streak, state.clock.refresh = 0, True
 
 
@@ -80,16 +81,17 @@ def set_aside(shard: Shard, place: Place) -> None:
     spares: Point = getattr(shard.memory, place)
     for name, value in shard.local.items():
         if name in spares:
-            spares[name][...] = value
+            copy_into(spares[name], value)
         else:
-            spares[name] = value.copy()
+            spares[name] = copy_of(value)
 
 
 def put_back(shard: Shard, place: Place) -> None:
     spares: Point = getattr(shard.memory, place)
     for name, value in shard.local.items():
         if name in spares:
-            value[...] = spares[name]
+            copy_into(value, spares[name])
         else:  # It was made after the last `set_aside`, and need only be fit to start from.
-            value[~np.isfinite(value)] = 0
+            for span in stretches(value):
+                value[span] = np.nan_to_num(value[span], nan=0, posinf=0, neginf=0)
     shard.memory.losses = None

@@ -23,11 +23,14 @@ def solve(
         began = min(began, time.perf_counter() - state.history[-1].seconds)
     with checkpoints.on_signals(), np.errstate(over="ignore", invalid="ignore"):
         scheme.prepare(state)
-        guard.allow_for_losses(scheme, state)
+        guard.allow_for_upsets(scheme, state)
         state.status = _status(scheme, state, settings, deadline)
         if scheme.is_guarded and not state.kept:
             guard.keep(scheme, state)
         while state.status is None:
+            if weights := scheme.cluster.better_cut():
+                scheme.cut_anew(weights)
+                state.clock.refresh = True
             epoch = int(state.clock.epochs) + 1
             while True:
                 checkpoints.pause(state)
@@ -35,7 +38,7 @@ def solve(
                 if state.clock.epochs >= epoch or time.perf_counter() > deadline:
                     break
             measure = scheme.measure(state, is_exact)
-            guard.allow_for_losses(scheme, state)
+            guard.allow_for_upsets(scheme, state)
             objective = guard.judge(scheme, state, measure, settings.tol)
             _record(scheme, state, settings, objective, time.perf_counter() - began)
             state.status = _status(scheme, state, settings, deadline)

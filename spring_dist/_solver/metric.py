@@ -1,7 +1,6 @@
 """The fast method as a scheme: one block, whose oracle solves the codes as it goes."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from .._problems.factorization import (
     final_accuracy,
 )
 from .._problems.memory import Memory
+from .._rows.spilled import stretches
 from .._types import Array
 from .blockwise import check_tables
 from .choices import Workload, for_metric, inertia_for
@@ -34,14 +34,6 @@ _PRECISION = 1e-3  # The worst relative error that a loss may have before it cos
 _WORTH_REBALANCING = 0.005  # Of the objective.
 
 
-class Totals(NamedTuple):
-    """Sums over a shard at its stored codes."""
-
-    offset: float
-    code_penalty: float
-    recent_loss: float
-
-
 class MetricScheme(Scheme):
     is_guarded = True
 
@@ -49,7 +41,7 @@ class MetricScheme(Scheme):
         self, cluster: Cluster, problem: Factorization, settings: Settings, work: Workload
     ) -> None:
         self.cluster, self.problem, self.n_rows = cluster, problem, work.n_rows
-        self.ceiling = sum(cluster.install("problem", attach, problem))
+        self.ceiling = cluster.install("problem", attach, problem)
         self._precision = min(_PRECISION, 4 * settings.tol or _PRECISION)
         choice = for_metric(settings, problem, work)
         if problem.has_dense_table and choice.estimator(settings).has_table:
@@ -98,7 +90,7 @@ class MetricScheme(Scheme):
 
     def gradient_map(self, state: State) -> float:
         x = state.point[COMPONENTS]
-        statistics = np.sum(self.cluster.map(solve_codes, x, False), axis=0)
+        statistics = self.cluster.sum(solve_codes, x, False)
         return _gradient_map(self.problem, x, statistics)
 
     def finish(self, state: State) -> Ending:
@@ -112,7 +104,7 @@ class MetricScheme(Scheme):
 def settle(cluster: Cluster, problem: Factorization, x: Array) -> tuple[float, float, Array]:
     """Solve all codes accurately. Returns the objective, the loss and the statistics."""
     while True:
-        statistics = np.sum(cluster.map(solve_codes, x, True), axis=0)
+        statistics = cluster.sum(solve_codes, x, True)
         measure, loss = evaluate(cluster, problem, x, statistics, True, _PRECISION)
         if measure.is_exact:  # It is, unless a worker was lost in between.
             return measure.objective, loss, statistics
@@ -127,8 +119,7 @@ def evaluate(
     precision: float,
 ) -> tuple[Measure, float]:
     """The objective and the loss. `is_fresh` says that `statistics` are the stored codes'."""
-    totals = cluster.map(_totals, x, is_fresh)
-    offset, code_penalty, loss = (sum(column) for column in zip(*totals, strict=True))
+    offset, code_penalty, loss = cluster.sum(_totals, is_fresh)
     is_exact = is_fresh and statistics is not None and not math.isnan(offset)
     squares = np.ones(x.shape[1]) if statistics is None else problem.code_squares(x, statistics)
     rounding = 0.0
@@ -137,7 +128,7 @@ def evaluate(
         loss = offset - problem.explained(x, statistics)
         rounding = float(np.finfo(x.dtype).eps) * offset
         if rounding > precision * loss:
-            loss = sum(cluster.map(_residual_loss, x))
+            loss = cluster.sum(_residual_loss, x)
             rounding *= (loss / offset) ** 0.5
     penalties = problem.penalties(x, squares, code_penalty)
     return Measure(loss + penalties, is_exact, 10 * rounding), loss
@@ -180,7 +171,8 @@ def ensure_codes(shard: MatrixShard, x: Array) -> None:
         solve_codes(shard, x, True)
 
 
-def _totals(shard: MatrixShard, x: Array, is_fresh: bool) -> Totals:
+def _totals(shard: MatrixShard, is_fresh: bool) -> tuple[float, float, float]:
+    """At the stored codes: the offset and their penalty. Then the loss as of the last visits."""
     terms = code_terms(shard)
     if not (is_fresh and terms.has_codes):
         seen = shard.losses[shard.losses != np.inf]
@@ -188,8 +180,9 @@ def _totals(shard: MatrixShard, x: Array, is_fresh: bool) -> Totals:
     else:
         recent = 0.0
     if not terms.has_codes:
-        return Totals(math.nan, 0.0, recent)
-    return Totals(terms.offset(), shard.problem.code_prox.value(shard.local[CODES]), recent)
+        return math.nan, 0.0, recent
+    codes, prox = shard.local[CODES], shard.problem.code_prox
+    return terms.offset(), sum(prox.value(codes[span]) for span in stretches(codes)), recent
 
 
 def _residual_loss(shard: MatrixShard, x: Array) -> float:

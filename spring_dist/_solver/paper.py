@@ -22,7 +22,7 @@ class _ComponentPenalty:
     problem: Factorization
 
     def __call__(self, shards: Shards, point: Point) -> Prox:
-        return self.problem.component_penalty(np.sum(shards.map(_code_squares), axis=0))
+        return self.problem.component_penalty(shards.sum(_code_squares))
 
 
 @dataclass(frozen=True)
@@ -52,18 +52,18 @@ class PaperScheme(BlockwiseScheme):
         ]
         super().__init__(cluster, work.n_rows, plans, settings)
         self.problem, self.method = problem, choice.method
-        self.ceiling = sum(cluster.install("problem", _attach, problem))
+        self.ceiling = cluster.install("problem", _attach, problem)
 
     def prepare(self, state: State) -> None:
         self.cluster.install("codes", ensure_codes, state.point[COMPONENTS])
 
     def measure(self, state: State, after_full_pass: bool) -> Measure:
         x = state.point[COMPONENTS]
-        losses, penalties, squares = zip(*self.cluster.map(_parts, x), strict=True)
-        if not np.isfinite(sum(losses)):
+        loss, code_penalty, squares = self.cluster.sum(_parts, x)
+        if not np.isfinite(loss):
             return Measure(float("nan"))
         self.cluster.remember("codes", ensure_codes, x)
-        return Measure(sum(losses) + self.problem.penalties(x, np.sum(squares, 0), sum(penalties)))
+        return Measure(loss + self.problem.penalties(x, squares, code_penalty))
 
     def finish(self, state: State) -> Ending:
         gradient_map = self.gradient_map(state)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from .._backends.cluster import Cluster
+from .._backends.protocol import Worker
 from .state import State
 from .update import Update
 
@@ -46,6 +47,10 @@ class Scheme(ABC):
 
     def prepare(self, state: State) -> None:  # noqa: B027
         """Give the shards whatever they lack before the first round."""
+
+    def cut_anew(self, weights: dict[Worker, int]) -> None:
+        """Share the rows out again, and carry over what the new shards cannot derive."""
+        self.cluster.cut_anew(weights)
 
     def tend(self, state: State) -> bool:
         """A chance to edit a point that was just accepted. Returns whether it is now unproven."""

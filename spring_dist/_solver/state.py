@@ -71,7 +71,7 @@ class State:
     """The exact objectives that the stopping rule judges by."""
     oracle_calls: float = 0.0
     revivals: int = 0
-    losses: int = 0
-    """The cluster's lost workers that the guard has allowed for."""
+    upsets: int = 0
+    """The cluster's upsets that the guard has allowed for."""
     history: list[Progress] = field(default_factory=list)
     status: Status | None = None

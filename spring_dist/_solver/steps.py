@@ -124,8 +124,7 @@ class Backtracking(Linearized):
         for _ in range(_MOST_DOUBLINGS):
             new = move(now.caution / lipschitz)
             change = (new - x).astype(np.float64)
-            replies = now.shards.map(_rise, now.point, new, now.draw, is_whole)
-            rise, size = (sum(column) for column in zip(*replies, strict=True))
+            rise, size = now.shards.sum(_rise, now.point, new, now.draw, is_whole)
             excess = rise - (np.vdot(now.estimate.value, change) if is_whole else 0.0)
             allowed = lipschitz / 2 * float(np.vdot(change, change))
             rounding = 4 * float(np.finfo(x.dtype).eps) * size
@@ -140,7 +139,7 @@ class Backtracking(Linearized):
 
 
 def _lipschitz(now: Situation) -> float:
-    curvature = sum(now.shards.map(_curvature, now.point, now.draw), start=np.zeros(()))
+    curvature = now.shards.sum(_curvature, now.point, now.draw).astype(np.float64)
     norm = operator_norm(curvature.__matmul__, curvature[0], (*now.draw.key, 0, 2))
     return norm if 0 < norm < math.inf else 1.0  # With no curvature, any step is safe.
 

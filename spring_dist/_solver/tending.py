@@ -5,6 +5,7 @@ import numpy as np
 from .._backends.cluster import Cluster
 from .._problems.factorization import CODES, Factorization, MatrixShard
 from .._problems.quadratics import separable
+from .._rows.spilled import stretches
 from .._types import Array
 
 _SCALES = np.geomspace(1e-3, 1e3, 601)[:, None]
@@ -53,7 +54,7 @@ def rebalanced(cluster: Cluster, problem: Factorization, x: Array, worth: float)
     for l1, l2, lower, upper in (on_codes, on_components):
         if not (l1 or l2) or lower not in (0, -np.inf) or upper not in (0, np.inf):
             return None
-    codes, components = np.sum(cluster.map(_code_sizes, x.shape[1]), axis=0), _sizes(x)
+    codes, components = cluster.sum(_code_sizes, x.shape[1]), _sizes(x)
 
     def penalties(scale: Array) -> Array:
         absolute = on_codes.l1 * codes[0] / scale + on_components.l1 * components[0] * scale
@@ -64,7 +65,7 @@ def rebalanced(cluster: Cluster, problem: Factorization, x: Array, worth: float)
     scales = np.where(is_alive, _SCALES[penalties(_SCALES).argmin(axis=0), 0], 1).astype(x.dtype)
     if not (penalties(np.ones(1)) - penalties(scales)).sum() > worth:
         return None
-    cluster.map(_divide_codes, scales)
+    cluster.sum(_divide_codes, scales)
     return x * scales
 
 
@@ -73,9 +74,11 @@ def _sizes(factor: Array) -> Array:
 
 
 def _code_sizes(shard: MatrixShard, rank: int) -> Array:
-    return _sizes(shard.local.get(CODES, np.zeros((0, rank))))
+    codes = shard.local.get(CODES, np.zeros((0, rank)))
+    return np.sum([_sizes(codes[span]) for span in stretches(codes)], axis=0)
 
 
 def _divide_codes(shard: MatrixShard, scales: Array) -> None:
     if CODES in shard.local:
-        shard.local[CODES] /= scales
+        for span in stretches(shard.local[CODES]):
+            shard.local[CODES][span] /= scales

@@ -41,12 +41,21 @@ class Step(NamedTuple):
 StepRule = Callable[[Situation], Step]
 
 
-class Report(NamedTuple):
+@dataclass(frozen=True)
+class Report:
     calls: float
     is_exact: bool
     lipschitz: float
     squared_map: float
     """`‖Δx / γ‖²`, if the update was asked for it."""
+
+    def __add__(self, other: "Report") -> "Report":
+        return Report(
+            self.calls + other.calls,
+            self.is_exact and other.is_exact,
+            max(self.lipschitz, other.lipschitz),
+            self.squared_map + other.squared_map,
+        )
 
 
 class Update(Protocol):
@@ -137,10 +146,7 @@ class LocalUpdate:
 
     def advance(self, shards: Shards, point: Point, memories: Memories, clock: Clock) -> Report:
         move = _move_rows if self.by_rows else _move_all
-        calls, is_exact, lipschitz, squared_map = zip(
-            *shards.map(move, self.block, point, clock), strict=True
-        )
-        return Report(sum(calls), all(is_exact), max(lipschitz), sum(squared_map))
+        return shards.sum(move, self.block, point, clock)
 
     def is_plain(self, clock: Clock) -> bool:
         return self.block.is_plain(clock)
@@ -168,7 +174,7 @@ def _move_rows(shard: Shard, block: BlockUpdate, shared: Point, clock: Clock) ->
     batch.updates = shard.updates
     report = _move_all(batch, _calm(exact), shared, clock)
     shard.local[name][rows] = batch.local[name]
-    return report._replace(is_exact=False)
+    return replace(report, is_exact=False)
 
 
 def _calm(block: BlockUpdate) -> BlockUpdate:

@@ -13,25 +13,24 @@ import numpy as np
 import psutil
 import pytest
 import scipy.sparse
-from faults import eventually, is_running
+from faults import cluster_of, eventually, is_running, place
 from threadpoolctl import threadpool_info
 
 from spring_dist import NMF, Block, minimize
 from spring_dist._backends import cpus, engine_of, open_backend
 from spring_dist._backends.cluster import Cluster
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
+]
 
 LOCAL = ["processes", "dask", pytest.param("ray", marks=pytest.mark.ray)]
 
 
-def two_workers(backend):
-    return Cluster(open_backend(backend), 2, 2, 120)
-
-
-def deal_lists(cluster, n_shards):
-    owners = [cluster.workers[index % 2] for index in range(n_shards)]
-    cluster.place(list, [([index],) for index in range(n_shards)], owners)
+@pytest.fixture
+def backend(fresh_backend):
+    return fresh_backend
 
 
 def append(shard, *items):
@@ -58,16 +57,17 @@ def fail_on_shard_one(shard, error):
 
 
 def test_protocol(backend):
-    with two_workers(backend) as cluster:
-        deal_lists(cluster, 3)
+    with cluster_of(backend, 2) as cluster:
+        place(cluster, lambda number: [number], 3)
         assert cluster.map(append, "all", own=["a", "b", "c"]) == [
             [0, "a", "all"],
             [1, "b", "all"],
             [2, "c", "all"],
         ]
         assert cluster.map(len) == [3, 3, 3]
+        assert cluster.sum(lambda shard: (shard[:1], len(shard), None)) == ([0, 1, 2], 9, None)
         first, second, third = cluster.map(where)
-        assert first == third != second
+        assert first != third and second in (first, third)
         assert cluster.map(blas_threads) == [{1}] * 3
 
         large = np.arange(300_000.0).reshape(1000, -1)
@@ -84,7 +84,7 @@ def test_protocol(backend):
             with pytest.raises(Exception, match=r"pickle|serializ"):
                 cluster.map(lambda shard: threading.Lock())
         assert cluster.map(len) == [3, 3, 3]
-        assert cluster.losses == 0
+        assert cluster.upsets == 0
 
 
 @pytest.mark.parametrize(
@@ -237,11 +237,11 @@ def test_workers_end_with_a_killed_coordinator(name, tmp_path):
         f"""
         import os, signal, tempfile
         from spring_dist._backends import open_backend
-        from spring_dist._backends.cluster import Cluster
+        from spring_dist._backends.cluster import Cluster, Layout
 
         tempfile.tempdir = os.getcwd()
-        cluster = Cluster(open_backend({name!r}), 1, 1, 120)
-        cluster.place(os.getpid, None, cluster.workers)
+        cluster = Cluster(open_backend({name!r}), 1, 1, 120, True)
+        cluster.place(Layout(lambda slot: os.getpid(), lambda *_: (), lambda _: [0, 1]), 1)
         print(*cluster.map(int), flush=True)
         os.kill(os.getpid(), signal.SIGKILL)
         """,
@@ -284,8 +284,8 @@ def one_cpu(request, monkeypatch):
 
 @pytest.mark.parametrize("name", ["threads", "processes"])
 def test_one_allowed_cpu_means_one_busy_thread(one_cpu, name):
-    with Cluster(open_backend(name), None, 100, 120) as cluster:
-        assert len(cluster.workers) == 1
+    with Cluster(open_backend(name), None, 100, 120, False) as cluster:
+        assert cluster.cpus == 1
         assert set(cluster.team.map(where, range(4))) == {where(None)}
         assert blas_threads(None) == {1}
 

@@ -6,22 +6,23 @@ import signal
 
 import numpy as np
 import pytest
-from faults import Fault, eventually, is_running, sabotage
+from faults import Fault, cluster_of, eventually, is_running, place, sabotage
 
 from spring_dist import NMF, Block, minimize
-from spring_dist._backends import open_backend
-from spring_dist._backends.cluster import Cluster
 from spring_dist._backends.protocol import WorkerLostError
 from spring_dist._problems.terms import Shard
+
+pytestmark = pytest.mark.slow
 
 SETTINGS = {"n_workers": 2, "batch_size": 300, "random_state": 0, "tol": 1e-4}
 
 
 @pytest.fixture(params=["processes", "dask", pytest.param("ray", marks=pytest.mark.ray)])
-def mortal(request):
+def mortal(request, monkeypatch):
     """A backend whose workers may be killed. Dask's is a local cluster of the fit's own."""
     if request.param == "ray":
         request.getfixturevalue("ray_cluster")
+        monkeypatch.setattr("spring_dist._backends.ray._MOST_THREADS", 1)  # As on two nodes.
     return request.param
 
 
@@ -64,13 +65,13 @@ def count_up(shard, by):
 
 
 def counters(cluster):
-    cluster.place(Shard, [(i, 0, []) for i, _ in enumerate(cluster.workers)], cluster.workers)
+    place(cluster, lambda number: Shard(number, 0, []), cluster.cpus)
     cluster.install("first", count_up, "set up")
     cluster.install("second", count_up, "set up more")
 
 
 def test_a_frozen_worker_is_replaced_and_no_call_runs_twice(mortal):
-    with Cluster(open_backend(mortal), 2, 2, 120) as cluster:
+    with cluster_of(mortal, 2) as cluster:
         counters(cluster)
         cluster.map(count_up, 1)
         with sabotage(Fault("count_up", number=signal.SIGSTOP)) as victims:
@@ -91,18 +92,18 @@ def die_once(shard, marker, item):
 
 
 def test_a_second_loss_during_recovery_repeats_no_step(tmp_path):
-    with Cluster(open_backend("processes"), 1, 1, 120) as cluster:
+    with cluster_of("processes", 1) as cluster:
         counters(cluster)
         cluster.remember("third", die_once, tmp_path / "in recovery", "set up last")
         with pytest.warns(UserWarning, match="died with exit code -9"):
             found = cluster.map(die_once, tmp_path / "in a call", "call")
         assert found == [["set up", "set up more", "set up last", "call"]]
-        assert cluster.losses == 2
+        assert cluster.upsets == 2
 
 
 def test_the_users_timeout_is_kept():
-    with Cluster(open_backend("processes"), 1, 1, 120) as cluster:
-        cluster.place(os.getpid, None, cluster.workers)
+    with cluster_of("processes", 1) as cluster:
+        place(cluster, lambda number: os.getpid(), 1)
         (worker,) = cluster.map(int)
         cluster._timeout, cluster._backend.replace = 0.5, lambda lost: None
         os.kill(worker, signal.SIGSTOP)
@@ -110,9 +111,8 @@ def test_the_users_timeout_is_kept():
             cluster.map(int)
 
 
-def test_a_survivor_takes_over_on_a_users_dask_cluster(data, monkeypatch):
+def test_a_survivor_takes_over_on_a_users_dask_cluster(data):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr("spring_dist._backends.dask._REPLACEMENT_SECONDS", 0.0)
     with (
         distributed.LocalCluster(
             n_workers=2,

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, signal
 
+from spring_dist._backends.cluster import Slot
 from spring_dist._deblur import convolution, kernels, pictures
 from spring_dist._deblur.compiled import sweep_taps
 from spring_dist._deblur.convolution import Convolution
@@ -35,7 +36,7 @@ def scene(seed=0):
 def strips(photograph, model, name, bounds=(0, HEIGHT)):
     problem = Deconvolution({name: model[0]}, model[1])
     return [
-        open_strip(index, start, Strip(photograph, start, stop), problem, 4).terms[name]
+        open_strip(Slot(index, start), Strip(photograph, start, stop), problem, 4).terms[name]
         for index, (start, stop) in enumerate(pairwise(bounds))
     ]
 

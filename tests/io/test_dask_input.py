@@ -2,6 +2,7 @@
 
 import gc
 import os
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -9,12 +10,12 @@ import scipy.sparse
 from faults import eventually
 
 from spring_dist import NMF, Block, minimize
+from spring_dist._backends import wire
 from spring_dist._fitting.placement import place
 from spring_dist._io.opening import as_source
 
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
-dask_backend = pytest.importorskip("spring_dist._backends.dask")
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 SETTINGS = {"n_shards": 2, "batch_size": 100, "max_iter": 4, "random_state": 0}
@@ -135,8 +136,8 @@ def test_neither_rows_nor_codes_pass_the_coordinator(client, monkeypatch):
     data = da.random.default_rng(0).random((40_000, 10), chunks=(3000, -1))
     data = data.map_blocks(made_on_a_worker, meta=np.empty((0, 0)))
     with monkeypatch.context() as patch:
-        patch.setattr(dask_backend, "_pack", measured(dask_backend._pack, lambda _, out: out))
-        patch.setattr(dask_backend, "_unpack", measured(dask_backend._unpack, lambda f, _: f))
+        patch.setattr(wire, "pack", measured(wire.pack, lambda _, out: out))
+        patch.setattr(wire, "unpack", measured(wire.unpack, lambda f, _: f))
         model = NMF(4, backend=client, max_iter=2, random_state=0)
         codes = model.fit_transform(data)
     assert 0 < max(sizes) < codes.nbytes / 50
@@ -171,6 +172,21 @@ def test_a_frames_names_and_gaps(client, planted):
     data[3, 2] = np.nan
     model = assert_fits_like(frame(data).astype({"2": "Int64"}), data, backend=client)
     assert list(model.feature_names_in_) == [str(column) for column in range(30)]
+
+
+@pytest.mark.parametrize("backend", ["the user's client", "threads"])
+def test_codes_go_back_into_their_frame_row_for_row(client, planted, backend):
+    pandas, dd = pytest.importorskip("pandas"), pytest.importorskip("dask.dataframe")
+    table = pandas.DataFrame(planted(), index=3 * np.arange(400)[::-1]).rename(columns=str)
+    cuts = [0, 1, 50, 50, 170, 199, 390, 400]
+    data = dd.from_map(lambda span: table.iloc[slice(*span)], list(pairwise(cuts)))
+    model = NMF(4, backend=backend if backend == "threads" else client, **SETTINGS)
+    with client.as_current():
+        for codes in (model.fit_transform(data), model.transform(data)):
+            assert codes.chunks[0] == tuple(np.diff(cuts))
+            found = client.compute(data.assign(first=codes[:, 0])).result()
+            assert found.index.equals(table.index)
+            np.testing.assert_allclose(found["first"], model.transform(table)[:, 0], atol=1e-4)
 
 
 def test_minimize_takes_dask_arrays(client, planted):

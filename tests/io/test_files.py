@@ -178,7 +178,7 @@ def test_formats(folder, name, transpose, small_blocks, monkeypatch):
     assert source.notes and not any(isinstance(note, Caution) for note in source.notes)
     expected = A.T if transpose else A
     assert_array_equal(whole(source), expected)
-    for start, stop in pairwise(source.bounds(2)):
+    for start, stop in pairwise(source.bounds([1, 1])):
         sent = pickle.dumps(source.part(start, stop))
         assert b"cell " not in sent and b"gene " not in sent
         part, spans = pickle.loads(sent), pairwise([*range(0, stop - start, 4), stop - start])

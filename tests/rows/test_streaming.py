@@ -4,6 +4,7 @@ import tempfile
 import tracemalloc
 
 import numpy as np
+import psutil
 import pytest
 import scipy.sparse
 from hypothesis import given
@@ -141,3 +142,36 @@ def test_errors_name_their_cause(planted, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
     with pytest.raises(OSError, match="set TMPDIR on the workers"):
         NMF(3, worker_memory="20kB").fit(OnDisk(data))
+
+
+@pytest.mark.parametrize("settings", [{"method": "saga"}, {"alpha_W": 1e-3}, {"step": "lipschitz"}])
+def test_codes_past_the_budget_go_to_disk_and_change_nothing(planted, settings, tmp_path):
+    settings = settings | {"n_shards": 2, "batch_size": 100, "max_iter": 7, "random_state": 0}
+    expected = NMF(4, **settings).fit_transform(planted())
+    settings |= {"worker_memory": "20kB", "checkpoint": tmp_path}
+    NMF(4, **settings | {"max_iter": 3}).fit(planted())
+    codes = NMF(4, **settings).fit_transform(planted())
+    assert type(codes) is np.ndarray
+    np.testing.assert_array_equal(codes, expected)
+
+
+def test_spilled_codes_are_never_all_in_memory(planted, tmp_path):
+    data, resident = planted(100_000, 8, dtype=np.float32), []
+
+    scratch = tempfile.gettempdir()
+
+    def note(progress):
+        maps = psutil.Process().memory_maps(grouped=False)
+        resident.append(
+            [m.rss for m in maps if m.size == 12_800_000 and m.path.startswith(scratch)]
+        )
+
+    model = NMF(32, worker_memory="50MB", n_workers=1, max_iter=4, init="random", callback=note)
+    tracemalloc.start()
+    try:
+        codes = model.fit_transform(data, out=tmp_path / "codes.npy")
+        assert tracemalloc.get_traced_memory()[1] < codes.nbytes
+    finally:
+        tracemalloc.stop()
+    assert resident[-1] == [0, 0]
+    assert np.linalg.norm(data - codes @ model.components_) < 0.01 * np.linalg.norm(data)
