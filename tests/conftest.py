@@ -134,3 +134,8 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group("dask"))
         elif not needs & {"processes", "slurm", "slow", "data_file"}:
             item.add_marker(pytest.mark.quick)
+
+
+def pytest_make_parametrize_id(val):
+    """Compressed bytes hold the time, and pytest's workers must all find the same names."""
+    return "bytes" if isinstance(val, bytes) else None

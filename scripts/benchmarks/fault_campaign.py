@@ -1,154 +1,218 @@
-"""Kills and freezes real workers at seeded moments, and compares each fit with an undisturbed one.
+"""Real faults at seeded moments, one kind to a fit, each compared with an undisturbed fit.
 
-    python -m scripts.benchmarks.fault_campaign DATA.npz [processes] [dask] [ray] [cut-link]
+    python -m scripts.benchmarks.fault_campaign [--dask 280] [--processes 10] [--ray 10]
 
-The file holds a non-negative matrix `X`. `cut-link` needs root, iproute2 and a network namespace
-with no other interface than loopback. The exit status is 1 if any error is over 0.5% worse.
+The Dask workers each have a host of their own, so this needs root, iproute2 and a network namespace
+that has only loopback. The exit status is 1 if a fit hangs, fails or ends 0.5% off.
 """
 
 import argparse
-import logging
+import itertools
 import os
 import signal
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
-from contextlib import ExitStack, contextmanager
+from collections import defaultdict
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
-import psutil
 
+from scripts import suite
+from scripts.benchmarks import forked
 from spring_dist import NMF
 from spring_dist._backends import open_backend
+from spring_dist._backends.cluster import Cluster
+from spring_dist._solver import checkpoint
 
-sys.path.insert(0, str(Path(__file__).absolute().parents[2] / "tests"))
-os.environ["PYTHONPATH"] = os.pathsep.join(sys.path)  # Ray's workers need `faults` too.
+# isort: split
+import hosts
 from faults import Fault, eventually, sabotage
 
-MOST_CALLS_BEFORE = {"loading": 1, "warm-up": 8, "round": 25, "refresh": 2, "writing": 1}
-QUIET = {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+N_WORKERS, TIMEOUT, HANG_SECONDS = 9, 2.0, 120
+KINDS = [
+    *("kill", "kill an inner node", "freeze", "freeze an inner node", "cut a link", "two at once"),
+    *("scale up", "scale down", "fill the disk", "kill the coordinator"),
+]
+MOST_CALLS_BEFORE = {"loading": 1, "warm-up": 5, "round": 10, "refresh": 2, "writing": 1}
 
 
-def seeded_faults(seed):
-    rng = np.random.default_rng(seed)
-    for moment, most in [*MOST_CALLS_BEFORE.items()] * 2:
-        yield Fault(moment, int(rng.integers(most)), int(rng.integers(2)))
-    yield Fault("round", int(rng.integers(25)), int(rng.integers(2)), signal.SIGSTOP)
+def fit(folder, **settings):
+    """The error, from the factors themselves, and the warnings on the way."""
+    model = NMF(10, batch_size=0.125, random_state=0, **settings)
+    with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        codes = model.fit_transform(folder / "data.npy", out=Path(out, "codes.npy"))
+        error = suite.relative_error(np.load(folder / "data.npy"), codes, model.components_)
+    return error, [str(warning.message) for warning in seen], model
 
 
-@contextmanager
-def cluster_for(name):
-    """One cluster for all the fits, as a user would have."""
-    with ExitStack() as stack:
-        if name == "dask":
-            import dask
-            from distributed import Client, LocalCluster
+def coordinate(folder, address, kind, moment, pipe):
+    """One fit, which tells the campaign when its moment has come and goes on without waiting."""
+    calls, attempt = itertools.count(), Cluster._attempt
 
-            # Or the cluster gives up on a worker that its nanny is slow to restart.
-            stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}))
-            cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **QUIET)
-            stack.enter_context(cluster)
-            yield stack.enter_context(Client(cluster))
-            return
-        if name == "ray":
-            backend = open_backend(name)
-            stack.callback(backend.close)
-            backend.start(2, 2)
-        yield name
+    def counted(cluster, call):
+        if next(calls) == moment:
+            inner = [root.link.name for root in cluster._roots if root.height]
+            pipe.send(([worker.name for worker in cluster.workers], inner))
+            if kind in ("scale up", "fill the disk", "kill the coordinator"):
+                time.sleep(0.7 if kind == "scale up" else 0.02)  # Or a late one finds it done.
+        return attempt(cluster, call)
 
-
-def ip(command, inside=None):
-    enter = ["nsenter", "--net", "--target", str(inside)] if inside else []
-    subprocess.run([*enter, "ip", *command.split()], check=True)
+    Cluster._attempt, checkpoint._SECONDS_BETWEEN = counted, 0.0
+    saved = folder / "disk" / "saved" if kind in KINDS[-2:] else None
+    with forked.client_of(address) as client:
+        error, messages, model = fit(
+            folder, backend=client, worker_timeout=TIMEOUT, checkpoint=saved
+        )
+    pipe.send((error, messages, len(model._workers), next(calls)))
 
 
-@contextmanager
-def three_hosts():
-    """A Dask scheduler here, and a worker in each of two more namespaces, behind a bridge."""
-    from distributed import Client, LocalCluster
+def close_worker(address, dask_scheduler):
+    dask_scheduler.close_worker(address)
 
-    if any(name != "lo" and stats.isup for name, stats in psutil.net_if_stats().items()):
-        sys.exit("cut-link builds a network: run it in a namespace that has only loopback")
-    with ExitStack() as stack:
-        ip("link add hub type bridge")
-        stack.callback(ip, "link delete hub")
-        ip("address add 10.9.0.1/24 dev hub")
-        ip("link set hub up")
-        cluster = LocalCluster(n_workers=0, host="10.9.0.1", scheduler_port=0, **QUIET)
-        stack.enter_context(cluster)
-        for host in (2, 3):
-            worker = [sys.executable, "-m", "distributed.cli.dask_worker", "--no-nanny"]
-            worker += [cluster.scheduler_address, f"--host=10.9.0.{host}", "--nthreads=1"]
-            process = subprocess.Popen(
-                ["unshare", "--net", "sh", "-c", 'echo; read -r _; exec "$@"', "sh", *worker],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
+
+class DaskCampaign:
+    def __init__(self, stack, folder):
+        self.folder, self.net = folder, stack.enter_context(hosts.network(N_WORKERS + 1))
+        self.pool = stack.enter_context(forked.pool(self.net.here.address))
+        self.client = stack.enter_context(forked.client_of(self.pool.address))
+        (folder / "disk").mkdir()
+        subprocess.run(["mount", "-t", "tmpfs", "-o", "size=8m", "x", folder / "disk"], check=True)
+        stack.callback(subprocess.run, ["umount", "--lazy", folder / "disk"])
+        self.repair([])
+        self.n_calls = self.run(None, -1, None)[-1]
+
+    def repair(self, victims):
+        for address in victims:
+            process, host = self.pool.workers.pop(address)
+            process.kill()
+            host.restore()
+            self.client.sync(self.client.scheduler.unregister, address=address, stimulus_id="end")
+        while len(self.pool.workers) < N_WORKERS:
+            self.add()
+        assert eventually(lambda: self.client.nthreads().keys() == self.pool.workers.keys())
+        subprocess.run(["find", self.folder / "disk", "-mindepth", "1", "-delete"], check=True)
+
+    def add(self):
+        used = [host for _, host in self.pool.workers.values()]
+        self.pool.add(host=next(host for host in self.net.hosts if host not in used))
+        return list(self.pool.workers)[-1]
+
+    def run(self, kind, moment, rng):
+        ours, theirs = forked.context.Pipe()
+        arguments = self.folder, self.pool.address, kind, moment, theirs
+        coordinator = forked.context.Process(target=coordinate, args=arguments)
+        coordinator.start()
+        theirs.close()
+        victims = []
+        try:
+            if moment >= 0:
+                victims = self.strike(kind, *self.hear(ours), coordinator, rng)
+            if moment >= 0 and kind == "kill the coordinator":
+                return self.run(kind, -1, rng)
+            return self.hear(ours)
+        finally:
+            coordinator.kill()
+            self.repair(victims)
+
+    def hear(self, pipe):
+        if not pipe.poll(HANG_SECONDS):
+            raise TimeoutError("the fit hangs")
+        return pipe.recv()
+
+    def strike(self, kind, names, inner, coordinator, rng):
+        """Returns the workers that the next fit must not have."""
+        if kind == "scale up":
+            return [self.add()]
+        if kind == "kill the coordinator":
+            time.sleep(0.05 * rng.random())
+            coordinator.kill()
+            coordinator.join()
+            return []
+        if kind == "fill the disk":
+            with suppress(OSError), (self.folder / "disk" / "filler").open("wb", 0) as file:
+                while file.write(bytes(1 << 16)):
+                    pass
+            return []
+        count = {"two at once": 2, "scale down": int(rng.integers(1, 6))}.get(kind, 1)
+        victims = rng.choice(inner if "inner" in kind else names, count, replace=False).tolist()
+        for address in victims:
+            process, host = self.pool.workers[address]
+            how = (
+                rng.choice(["kill", "freeze", "cut"]) if kind == "two at once" else kind.split()[0]
             )
-            stack.enter_context(process)
-            stack.callback(process.kill)
-            process.stdout.readline()  # Its namespace exists.
-            ip(f"link add link{host} type veth peer name wire netns {process.pid}")
-            ip(f"link set link{host} master hub up")
-            ip(f"address add 10.9.0.{host}/24 dev wire", process.pid)
-            ip("link set wire up", process.pid)
-            ip("link set lo up", process.pid)
-            process.stdin.close()
-        yield stack.enter_context(Client(cluster, direct_to_workers=True))
+            if how == "cut":
+                host.cut()
+            elif how == "scale":
+                self.client.run_on_scheduler(close_worker, address)
+            else:
+                os.kill(process.pid, signal.SIGKILL if how == "kill" else signal.SIGSTOP)
+        return victims
+
+
+def on_dask(folder, seeds):
+    with ExitStack() as stack:
+        campaign = DaskCampaign(stack, folder)
+        for seed in seeds:
+            rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+            # The first calls open the checkpoint folder, where a full disk is rightly an error.
+            first = 8 if kind == "fill the disk" else 0
+            moment = int(rng.integers(first, campaign.n_calls - 3))
+            error, messages, n_workers, _ = campaign.run(kind, moment, rng)
+            was_felt = bool(messages) or n_workers > N_WORKERS or kind == KINDS[-1]
+            yield seed, kind, error, was_felt
+
+
+def on_own_workers(name, folder, seeds):
+    with ExitStack() as stack:
+        if name == "ray":  # One cluster for all the fits, with an actor for each CPU.
+            stack.enter_context(mock.patch("spring_dist._backends.ray._MOST_THREADS", 1))
+            stack.callback((backend := open_backend(name)).close)
+            for worker in backend.start(N_WORKERS, N_WORKERS):
+                worker.close()
+        for seed in seeds:
+            rng = np.random.default_rng(seed)
+            moment, most = list(MOST_CALLS_BEFORE.items())[seed % len(MOST_CALLS_BEFORE)]
+            with sabotage(Fault(moment, int(rng.integers(most)), int(rng.integers(N_WORKERS)))):
+                error, messages, _ = fit(folder, backend=name, n_workers=N_WORKERS)
+            yield seed, "kill", error, bool(messages)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data")
-    parser.add_argument("kinds", nargs="*", default=["processes", "dask", "ray"])
-    parser.add_argument("--rows", type=int, default=20_000)
-    parser.add_argument("--rank", type=int, default=20)
-    parser.add_argument("--timeout", type=float, default=30, help="for a frozen or cut-off worker")
-    given = parser.parse_args()
-    data = np.load(given.data)["X"][: given.rows]
-    settings = {"n_shards": 2, "n_workers": 2, "batch_size": 0.05, "random_state": 0}
-
-    def error(**more):
-        """From the factors themselves, and the number of workers lost on the way."""
-        model = NMF(given.rank, **settings | more)
-        if not isinstance(model.backend, str | None):
-            assert eventually(lambda: len(model.backend.nthreads()) == 2, 300)
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as seen:
-            warnings.simplefilter("always")
-            np.save(Path(folder, "data.npy"), data)
-            codes = model.fit_transform(Path(folder, "data.npy"), out=Path(folder, "codes.npy"))
-            residual = np.linalg.norm((data - codes @ model.components_).astype(np.float64))
-        return residual, sum("loaded again" in str(warning.message) for warning in seen)
-
-    def report(kind, what, found, n_lost):
-        changes.append(found / undisturbed - 1 if n_lost else np.inf)
-        print(f"| {kind} | {what} | {n_lost} | {changes[-1]:+.3%} |", flush=True)
-
-    def cut(progress):
-        if progress.epoch == 2:
-            ip("link set link3 down")
-
-    undisturbed, changes = error()[0], []
-    print("| Backend | Fault | Workers lost | Error against undisturbed |\n|---|---|---|---|")
-    for kind in given.kinds:
-        if kind == "cut-link":
-            with three_hosts() as client:
-                found = error(backend=client, callback=cut, worker_timeout=given.timeout)
-                report("dask", "link cut after epoch 2", *found)
-            continue
-        with cluster_for(kind) as backend:
-            for fault in seeded_faults(list(kind.encode())):
-                is_frozen = fault.number == signal.SIGSTOP
-                with sabotage(fault):
-                    found = error(
-                        backend=backend, worker_timeout=given.timeout if is_frozen else 600
-                    )
-                what = f"shard {fault.shard} {'frozen' if is_frozen else 'killed'}"
-                report(kind, f"{what}: {fault.moment}, call {fault.skip + 1}", *found)
-    print(f"\nThe worst is {max(changes):+.3%}.")
-    sys.exit(int(max(changes) > 0.005))
+    for name, count in {"dask": 280, "processes": 10, "ray": 10}.items():
+        parser.add_argument(f"--{name}", type=int, default=count, metavar="FITS")
+    parser.add_argument("--first-seed", type=int, default=0)
+    given, outcomes = parser.parse_args(), defaultdict(list)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        pictures = suite.load("fashion")[:6000].reshape(-1, 28, 28)
+        np.save(folder / "data.npy", pictures[:, ::2, ::2].reshape(len(pictures), -1))
+        undisturbed = fit(folder, n_shards=N_WORKERS)[0]
+        for name in ("dask", "processes", "ray"):
+            if seeds := range(given.first_seed, given.first_seed + getattr(given, name)):
+                fits = (
+                    on_dask(folder, seeds)
+                    if name == "dask"
+                    else on_own_workers(name, folder, seeds)
+                )
+                for seed, kind, error, was_felt in fits:
+                    outcomes[name, kind].append((error / undisturbed - 1, was_felt))
+                    print(name, seed, kind, *outcomes[name, kind][-1], file=sys.stderr, flush=True)
+    worst = {key: max((change for change, _ in found), key=abs) for key, found in outcomes.items()}
+    suite.print_table(
+        ["Backend", "Fault", "Fits", "Of which it reached", "Worst error against undisturbed"],
+        (
+            [*key, len(found), sum(was_felt for _, was_felt in found), f"{worst[key]:+.3%}"]
+            for key, found in outcomes.items()
+        ),
+    )
+    sys.exit(int(max(map(abs, worst.values())) > 0.005))
 
 
 if __name__ == "__main__":

@@ -3,10 +3,10 @@
 from typing import Any
 
 from .._paths import AnyPath, probe
-from .cluster import Shards
+from .cluster import Cluster
 
 
-def check_shared(cluster: Shards, folder: AnyPath, what: str) -> None:
+def check_shared(cluster: Cluster, folder: AnyPath, what: str) -> None:
     """A file is the test, since each node has a /tmp, and each process a memory://, of its own."""
     with probe(folder) as marker:
         causes = [cause for cause in cluster.map(_hindrance, marker) if cause]
