@@ -26,10 +26,15 @@ class _RayLink(Link):
         self.name = f"Ray actor {actor._actor_id.hex()[:8]}"
 
     def submit(self, call: Call) -> None:
-        self._pending = self._actor.answer.remote(wire.frames_of(call))
+        # Other calls may hold references to blocks or actors, which Ray must see to keep them.
+        if call.kind == "sum":
+            self._pending = self._actor.answer.remote(wire.frames_of(call))
+        else:
+            self._pending = self._actor.run.remote(call)
 
     def result(self, timeout: float) -> Reply:
-        return wire.unpack(self._get(self._pending, timeout))
+        reply = self._get(self._pending, timeout)
+        return reply if isinstance(reply, Reply) else wire.unpack(reply)
 
     def _get(self, reference: Any, timeout: float) -> Any:
         try:
@@ -48,7 +53,7 @@ class _RayWorker(_RayLink, Worker):
         placement = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(node, soft=True)
         actor_class = ray.remote(num_cpus=0, scheduling_strategy=placement)(RemoteHost)
         super().__init__(actor_class.remote(cpus))
-        self._started = self._actor.answer.remote(wire.pack(Call(len)))
+        self._started = self._actor.run.remote(Call(len))
         self.location, self.cpus = node, cpus
 
     def link(self) -> Link:

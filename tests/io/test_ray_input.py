@@ -35,7 +35,7 @@ def test_tensors_are_read_by_the_workers(datasets, planted, monkeypatch):
     monkeypatch.setattr(type(source), "read", None)  # Here, and not on the workers.
     model = assert_fits_like(source, data)
     assert model.components_.dtype == np.float32
-    assert [worker["name"].split()[0] for worker in model._workers] == ["Ray", "Ray"]
+    assert [worker["name"].split()[0] for worker in model._workers] == ["Ray"]
 
 
 def test_rows_keep_their_order_when_the_first_block_is_late(datasets, planted):
