@@ -31,6 +31,8 @@ def load(source: Source, dtype: np.dtype[Any], budget: float) -> Rows:
     if source.n_stored is not None:
         blocks = [block for _, block in _blocks(source, height)]
         return rows_of(scipy.sparse.vstack(blocks, format="csr"), dtype)
+    if source.fills_in_place and source.dtype == dtype:
+        return rows_of(source.read(0, n_rows), dtype)
     array = np.empty(source.shape, dtype)
     for span, block in _blocks(source, height):
         array[span] = block

@@ -23,6 +23,9 @@ class Source(ABC):
     engine: Any = None
     """The backend that the data already lies on."""
 
+    fills_in_place = False
+    """Whether a dense read of any length takes little more memory than its result."""
+
     is_in_memory = False
     row_names: list[str] | None = None
     column_names: list[str] | None = None

@@ -84,7 +84,7 @@ def server(folder):
     "name",
     [
         *("array.zarr", "group.zarr::X", "cells.zarr", "cells.zarr::same", "top.zarr.zip"),
-        *(f"signed/a.{suffix}{SIGNATURE}" for suffix in ("npz", "csv.gz", "parquet")),
+        *(f"signed/a.{suffix}{SIGNATURE}" for suffix in ("npy", "npz", "csv.gz", "parquet")),
         f"signed/cells.h5ad{SIGNATURE}::same",
         f"signed/top.zarr.zip{SIGNATURE}",
     ],
@@ -103,7 +103,13 @@ def test_what_a_server_cannot_give_is_named_without_the_signature(server):
 
 
 @pytest.mark.parametrize(
-    "path", ["{}/top.zarr.zip", "{}/inner.zip", "zip://cells.zarr::file://{}/inner.zip"]
+    "path",
+    [
+        "{}/top.zarr.zip",
+        "{}/inner.zip",
+        "zip://cells.zarr::file://{}/inner.zip",
+        "zip://::{}/top.zarr.zip",
+    ],
 )
 def test_zarr_in_a_zip(folder, path):
     assert_array_equal(sent(open_file(path.format(folder))), A)

@@ -48,6 +48,7 @@ def text(tmp_path):
     [
         (GCT_2, [[3, 4], [5, 6]], ["1001", "1002"], ["S1", "S2"]),
         (GCT_3, [[3, 4], [5, 6]], ["g1", "g2"], ["S1", "S2"]),
+        (GCT_3.replace("→", ","), [[3, 4], [5, 6]], ["g1", "g2"], ["S1", "S2"]),
         (GEO, [[1.5, 2.5], [3.5, 0.5]], ["a_at", "b_at"], ["GSM1", "GSM2"]),
     ],
 )
@@ -214,6 +215,11 @@ def test_a_folder_of_deep_colour_keeps_its_bits(tmp_path):
     tifffile.imwrite(tmp_path / "b.tif", colour, photometric="rgb")
     tifffile.imwrite(tmp_path / "c.tif", CUBE[0])
     assert_array_equal(whole(open_file(tmp_path)), [*[colour.ravel()] * 2, CUBE[0].repeat(3)])
+
+
+def test_bits_that_are_lost_are_told(tmp_path):
+    (tmp_path / "a.ppm").write_bytes(b"P6 2 1 65535\n" + CUBE.tobytes()[:12])
+    assert "cut to 8 bits" in open_file(tmp_path / "a.ppm").notes[-1]
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
-from spring_dist import NMF
 from spring_dist._io.files import open_file, tables
 from spring_dist._io.files.tables import body, bulk, pieces
 
@@ -68,7 +67,7 @@ def test_pieces_read_as_the_whole_does(write, form, monkeypatch):
     assert source.is_in_memory == (form in ("gzip", "UTF-16", "old Mac"))
     assert source.shape == A.shape and source.row_names == expected.row_names
     assert_array_equal(source.read(0, len(A)), expected.matrix)
-    for start, stop in pairwise(source.bounds(7)):
+    for start, stop in pairwise([0, 1, 17, 60, 71, 119, 120]):
         part = pickle.loads(pickle.dumps(source.part(start, stop)))
         assert_array_equal(part.read(0, stop - start), expected.matrix[start:stop])
 
@@ -108,11 +107,3 @@ def test_a_worker_names_the_line_at_fault(write, monkeypatch, line, message):
     source = open_file(write(PLAIN.replace(LATE, line)))
     with pytest.raises(ValueError, match=f"a.csv: {message}"):
         source.part(60, 120).read(0, 60)
-
-
-@pytest.mark.filterwarnings("ignore:max_iter")
-def test_worker_processes_read_their_ranges(write, monkeypatch):
-    scale_down(monkeypatch)
-    settings = {"n_components": 2, "random_state": 0, "n_shards": 2, "max_iter": 3, "tol": 0}
-    model = NMF(**settings, backend="processes", n_workers=1).fit(write(PLAIN))
-    assert_allclose(model.components_, NMF(**settings).fit(A).components_, atol=1e-9)

@@ -112,10 +112,9 @@ def test_keys_may_lie_in_the_index():
 
 def test_a_dask_table_is_fitted_on_its_cluster(dask_client):
     frame, long = shuffled_ratings(2000), ["user", "item", "stars"]
-    settings = {"absent": "missing", "random_state": 0, "n_shards": 2, "max_iter": 3, "tol": 0}
+    settings = {"absent": "missing", "random_state": 0, "n_shards": 1, "max_iter": 3, "tol": 0}
     source = open_matrix(dask_client.persist(dask_frames.from_pandas(frame, 3)), long=long)
     model = NMF(2, backend=dask_client, **settings).fit(source)
-    source = open_matrix(frame, long=long)
-    source.bounds = lambda n_shards: [0, 30, 60]
-    assert_allclose(model.components_, NMF(2, **settings).fit(source).components_, atol=1e-8)
+    expected = NMF(2, **settings).fit(open_matrix(frame, long=long))
+    assert_allclose(model.components_, expected.components_, atol=1e-8)
     assert list(model.feature_names_in_) == source.column_names

@@ -124,6 +124,7 @@ NOT_DATA = [
     {"PatientID": SCATTERED},
     {"Sample No.": STEPS // 4 + 100},
     {"gene": SCATTERED},
+    {"site_id": STEPS % 3},
     {"Unnamed: 0": STEPS},
     {"foo": STEPS + 1},
     {"when": 20240101 + STEPS % 28},
@@ -179,7 +180,7 @@ def test_what_is_ambiguous_stops_with_the_options_that_settle_it(read, labels):
         {"time": SCATTERED, "body mass index": SCATTERED % 20 + 15, "sales to date": SCATTERED},
         {"fish": GENES, "Length": SCATTERED, "Weight": SCATTERED[::-1]},
         {"x": SCATTERED / 7, "y": SCATTERED[::-1] / 7},
-        {word: RNG.poisson(0.8, N) for word in ("id", "date", "year", "start", "end", "index")},
+        {word: RNG.poisson(0.8, N) for word in ("date", "id", "year", "start", "end", "index")},
     ],
     ids=" ".join,
 )

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 
 from ..source import Source
 from .formats import is_there, open_any
@@ -60,7 +61,8 @@ def oriented(source: Source, transpose: bool | None) -> Source:
 def _locate(path: str, key: str | None) -> tuple[Location, str | None]:
     # In one of fsspec's chains, such as zip://a.h5::s3://b/c.zip, a URL follows the colons.
     head, colons, tail = path.rpartition("::")
-    if colons and "://" not in tail and not os.path.exists(path):
+    is_archive = re.fullmatch(r"(zip|tar)://[^:]*", head)  # Then the tail is its local path.
+    if colons and "://" not in tail and not is_archive and not os.path.exists(path):
         if key not in (None, tail):
             raise ValueError(f"{path} names one key, and --key another")
         path, key = head, tail

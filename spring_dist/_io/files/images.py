@@ -14,7 +14,7 @@ from ..._types import Array
 from ..source import InMemory, Source
 from .lazy import OnDisk, check_loadable
 from .location import Location
-from .messages import Refusal, reading, size_of
+from .messages import Caution, Refusal, reading, size_of
 from .options import Options
 from .tiff import MARKS, open_tiff
 
@@ -118,7 +118,14 @@ def _opened(file: Location) -> Iterator[_Picture]:
                 yield _deep_png(stream, is_grey=head[_PNG_COLOURS] == 4, size=image.size)
             else:
                 n_frames = n_frames or count_frames(image)
-                yield _Picture(shape, dtype, n_frames, partial(_frames, image, n_frames, dtype))
+                frames = partial(_frames, image, n_frames, dtype)
+                yield _Picture(shape, dtype, n_frames, frames, notes=_lost_bits(image))
+
+
+def _lost_bits(image: Any) -> tuple[str, ...]:
+    is_scaled = image.format == "PPM" and image.mode == "RGB" and image.tile[0][0] != "raw"
+    is_cut = is_scaled and image.tile[0][3][-1] > 255  # The file's largest level.
+    return (Caution("Its colours are cut to 8 bits. To keep them, save it as TIFF."),) * is_cut
 
 
 def _spread(read: Callable[[], Array], shape: tuple[int, ...]) -> Array:

@@ -61,6 +61,8 @@ class OnDisk(Source):
 class _Part(Source):
     """Rows of a file. Reads that follow one another share a pass, so nothing is decoded twice."""
 
+    fills_in_place = True
+
     def __init__(self, whole: OnDisk, start: int, stop: int) -> None:
         self._whole, self._start, self._stop = whole, start, stop
         self.shape, self.dtype = (stop - start, whole.shape[1]), whole.dtype
@@ -79,21 +81,27 @@ class _Part(Source):
         if last is None or last[0] != start:
             last = start, self._whole.blocks(self._start + start, self._stop), None
         _, blocks, rest = last
-        pieces, wanted = [], stop - start
+        pieces, done, n_rows, dense = [], 0, stop - start, None
         with reading(self._whole.file):
-            while wanted:
+            while done < n_rows:
                 block = InMemory(next(blocks) if rest is None else rest)
-                taken = min(wanted, block.shape[0])
-                pieces.append(block.read(0, taken))
+                taken = min(n_rows - done, block.shape[0])
+                if self.n_stored is None and taken < n_rows:
+                    dense = (
+                        np.empty((n_rows, self.shape[1]), self.dtype) if dense is None else dense
+                    )
+                    dense[done : done + taken] = block.read(0, taken)
+                else:
+                    pieces.append(block.read(0, taken))
                 rest = block.read(taken, block.shape[0]) if taken < block.shape[0] else None
-                wanted -= taken
+                done += taken
         if stop < self.shape[0]:
             self._pass = stop, blocks, rest
-        if len(pieces) == 1:
-            return pieces[0]
-        if self.n_stored is None:
-            return np.concatenate(pieces)
-        return canonical(scipy.sparse.vstack(pieces, format="csr"))
+        if dense is not None:
+            return dense
+        return (
+            pieces[0] if len(pieces) == 1 else canonical(scipy.sparse.vstack(pieces, format="csr"))
+        )
 
 
 def cuts(start: int, stop: int, height: int) -> Iterator[tuple[int, int]]:

@@ -3,6 +3,7 @@
 import bz2
 import glob
 import gzip
+import io
 import lzma
 import os
 import posixpath
@@ -117,16 +118,22 @@ class Location:
     def open(self) -> IO[bytes]:
         return (self.filesystem.open if self.filesystem else open)(self.address, "rb")
 
+    def _open_in_order(self) -> IO[bytes]:
+        """For a reader that does not seek, since not every web server serves ranges."""
+        if not self.is_on_web:
+            return self.open()
+        return io.BufferedReader(self.filesystem.open(self.address, "rb", block_size=0))
+
     def packer(self) -> Any:
         """The module that compressed it, going by its first bytes and not its name, or None."""
-        with self.open() as file:
+        with self._open_in_order() as file:
             head = file.read(8)
         return next((module for magic, module in _PACKERS.items() if re.match(magic, head)), None)
 
     @contextmanager
     def unpacked(self) -> Iterator[IO[bytes]]:
         packer = self.packer()
-        with self.open() as file, packer.open(file) if packer else file as content:
+        with self._open_in_order() as file, packer.open(file) if packer else file as content:
             yield content
 
 

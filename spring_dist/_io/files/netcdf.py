@@ -10,7 +10,8 @@ from ..._types import Array
 from ..source import float_dtype
 from .containers import texts
 
-_DEFAULT_FILL = 9.969209968386869e36  # Of netCDF's floats, where a variable declares none.
+# netCDF's, where a variable declares none.
+_DEFAULT_FILLS = {"f": 9.969209968386869e36, "i2": -32767, "i4": -2147483647, "u2": 65535}
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,9 @@ def _own_fill(array: Any) -> list[Any]:
         return [] if fill is None else [fill]
     if isinstance(array.attrs.get("_FillValue"), str):  # xarray, in Zarr 3: a float's bytes.
         return np.frombuffer(b64decode(array.attrs["_FillValue"]), "<f8").tolist()
-    return [_DEFAULT_FILL] * bool(getattr(array, "fillvalue", 0) == _DEFAULT_FILL)
+    default = _DEFAULT_FILLS.get("f" if array.dtype.kind == "f" else array.dtype.str[1:])
+    is_default = "DIMENSION_LIST" in array.attrs and getattr(array, "fillvalue", 0) == default
+    return [default] * bool(is_default)
 
 
 def axis_keys(array: Any) -> list[str | None]:

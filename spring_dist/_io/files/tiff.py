@@ -102,7 +102,8 @@ class Tiff:
             is_level = page.photometric == _BLACK_IS_ZERO and page.bitspersample >= 8
             is_ours = (is_level or page.dtype.itemsize > 1) and self._can_decode
             return not is_ours and page.dtype.name in _PILLOW_GREYS
-        has_bands = 0 in page.extrasamples or len(page.extrasamples) > 1
+        # One alpha channel is dropped. In a plane of its own, it is likelier a fourth band.
+        has_bands = 0 in page.extrasamples or len(page.extrasamples) > (page.planarconfig == 1)
         is_colour = page.photometric != _BLACK_IS_ZERO or bool(page.extrasamples)
         return page.dtype == np.uint8 and is_colour and not has_bands
 

@@ -49,12 +49,14 @@ def find_interval(columns: list[Column]) -> list[Column]:
     if chromosome.name is not None:
         is_locus = start.is_called(_START) and end.is_called(_END)
         is_locus &= chromosome.is_text or chromosome.is_called(_CHROMOSOME)
-    else:  # Bare numbers for chromosomes need more: short spans, in order on each of them.
+    else:  # Other names, or bare numbers, need more: spans that are in order on each of them.
         cells = np.array(chromosome.cells, str)
         is_locus = all(re.fullmatch(r"[1-9]\d?|[XYZW]|MT?|[IVX]+|[23][LR]", c) for c in cells)
+        is_locus |= chromosome.is_text
         is_locus &= bool((np.diff(start.values) >= 0)[cells[1:] == cells[:-1]].all())
         is_locus &= not chromosome.is_distinct and bool(np.nanmedian(end.values) >= 1000)
-    is_locus |= all(_CHROMOSOME_CELL.fullmatch(str(cell)) for cell in chromosome.cells)
+    n_usual = sum(bool(_CHROMOSOME_CELL.fullmatch(str(cell))) for cell in chromosome.cells)
+    is_locus |= 2 * n_usual > len(chromosome.cells)
     return columns[:3] if is_locus else []
 
 

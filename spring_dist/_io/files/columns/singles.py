@@ -47,10 +47,10 @@ def find_single(column: Column, others: list[Column], is_leading: bool) -> Findi
     if is_at_end and column.is_called("class|label|target|cluster|group|batch"):
         has_few_levels = column.is_whole and 2 <= column.n_distinct <= len(column.cells) / 3
         return Finding(Verdict.LIKELY_DATA, "class labels") if has_few_levels else None
-    if column.is_like_counts or not len(column.numbers):
-        return None
     if _is_id(column, is_leading):
         return Finding(Verdict.NOT_DATA, "ids")
+    if column.is_like_counts or not len(column.numbers):
+        return None
     if is_date(column):
         return Finding(Verdict.NOT_DATA, "dates")
     if column.is_called(_FEATURE_LENGTH):
@@ -65,8 +65,9 @@ def find_single(column: Column, others: list[Column], is_leading: bool) -> Findi
 def _is_id(column: Column, is_leading: bool) -> bool:
     if not (column.is_whole and column.lies_in(0, np.inf)):
         return False
-    if column.is_called(ID):  # By itself, `id` is also a word that texts use.
-        return column.words != "id" or is_leading or column.is_distinct or column.is_sorted
+    if column.is_called(ID):  # By itself, `id` is also a word that texts use. `has_id` is a flag.
+        is_plain = column.words != "id" and not column.lies_in(0, 1)
+        return is_plain or is_leading or column.is_distinct or column.is_sorted
     if column.name in ("NO", "X", "...1"):  # Nitric oxide, or what R calls a column with no name.
         return is_leading and column.is_counter
     if column.is_called(f"{_SERIAL}|{ENTITY}") or column.name == "#":

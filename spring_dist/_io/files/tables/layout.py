@@ -190,4 +190,5 @@ def _numbers(cells: list[str]) -> Array:
     with suppress(ValueError):
         if "_" not in "".join(cells):  # Python takes 1_0 for ten.
             return np.array(cells, np.float64)
-    return np.array([number(cell.replace(",", "."), ".") for cell in cells], np.float64)
+    readings = ([number(cell, mark) for mark in ".,"] for cell in cells)
+    return np.array([other if one is None else one for one, other in readings], np.float64)

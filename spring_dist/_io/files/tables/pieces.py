@@ -45,9 +45,11 @@ def can_be_ranged(text: Text, first_line: int) -> bool:
     if text.file.packer() or not text.encoding.startswith("utf-8"):
         return False
     with suppress(ValueError), text.file.open() as stream:  # Not every web server serves ranges.
-        head = b"".join(stream.readline() for _ in range(first_line + 1))
         stream.seek(text.file.size() - 1)
-        return head.count(b"\r") == head.count(b"\r\n") and bool(stream.read(1))
+        stream.read(1)
+        stream.seek(0)
+        head = b"".join(stream.readline() for _ in range(first_line + 1))
+        return head.count(b"\r") == head.count(b"\r\n")
     return False
 
 

@@ -9,7 +9,7 @@ from ..text import Text
 from .layout import Layout
 from .records import Record, Records
 
-_GCT = re.compile(r'"?#1\.([23])"?(,|;)?[\s,;"]*')
+_GCT = re.compile(r'"?#1\.([23])"?[\s,;"]*')
 _GEO = re.compile(r'"?!series_', re.IGNORECASE)
 _BEGIN, _END = "!series_matrix_table_begin", "!series_matrix_table_end"
 
@@ -19,9 +19,10 @@ def find_structure(text: Text, options: Options) -> tuple[Records, Layout] | Non
     if options.header is not None or options.label_columns is not None or options.long:
         return None
     with text.lines() as lines:
-        first = next(lines, "")
+        first, *following = [*islice(lines, 3), ""]
     if version := _GCT.fullmatch(first):
-        records = Records(text, options.delimiter or version[2] or "\t", 2)
+        usual = "\t" if "\t" in "".join(following) else None
+        records = Records(text, options.delimiter or usual, 2)
         return (records, layout) if (layout := _gct(records, version[1])) else None
     return _geo(text, options) if _GEO.match(first) else None
 
