@@ -20,11 +20,11 @@ def parse_bulk(
 
     None if PyArrow is not installed or cannot tell what the piece holds.
     """
-    decimal, missing = spelling.settled_decimal, spelling.missing
-    if not (arrow := _arrow()) or not delimiter.isascii() or decimal == delimiter:
+    decimal, missing = spelling.settled_decimal, spelling.missing | {"", "NA"}
+    if not (arrow := _arrow()) or not delimiter.isascii() or decimal == delimiter or b"\0" in data:
         return None
     if delimiter == " ":
-        data = _squeezed(data)
+        data, missing = _squeezed(data), missing - {""}  # Between spaces, no cell is empty.
     elif len(delimiter) > 1:
         data, delimiter = data.replace(delimiter.encode(), b"\t"), "\t"
     labels = tuple(layout.labels) if with_labels else ()
@@ -78,7 +78,7 @@ def _conversion(
     return list(map(str, range(width + len(spare)))), arrow.csv.ConvertOptions(
         column_types=types,
         include_columns=list(types),
-        null_values=[*missing | {"", "NA"}],  # Each spelling costs time in each column.
+        null_values=list(missing),  # Each spelling costs time in each column.
         decimal_point=decimal or _NO_MARK,
     )
 
