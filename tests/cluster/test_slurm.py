@@ -48,6 +48,16 @@ SlurmdParameters=config_overrides
 PartitionName=p Nodes=ALL Default=YES State=UP
 """
 
+CONNECTED_ALREADY = """
+import pytest, ray
+from spring_dist import NMF
+
+ray.init("ray://127.0.0.1:8266")
+NMF(4, backend="ray://127.0.0.1:8266").fit("data.npy")
+with pytest.raises(RuntimeError, match="already connected to Ray .ray://127.0.0.1:8266"):
+    NMF(4, backend="ray://127.0.0.1:8267").fit("data.npy")
+"""
+
 
 def run(*command):
     done = subprocess.run(command, capture_output=True, text=True, timeout=200)
@@ -273,19 +283,21 @@ def test_the_pbs_script_with_a_stand_in_for_qsub(folder, monkeypatch):
 
 @slow
 @pytest.mark.ray
-def test_ray_job_submit_and_ray_client(isolated, folder, monkeypatch):
+def test_each_way_to_a_running_ray(isolated, folder, monkeypatch):
     pytest.importorskip("ray")
     monkeypatch.setenv("RAY_AUTH_MODE", "token")
     run("ray", "get-auth-token", "--generate")
-    with tempfile.TemporaryDirectory(dir="/tmp") as sockets:
+    with tempfile.TemporaryDirectory(dir="/tmp") as root:
+        monkeypatch.setenv("RAY_TMPDIR", root)
         where = ["--node-ip-address=127.0.0.1", "--dashboard-host=127.0.0.1", "--port=0"]
         where += ["--dashboard-port=8265", "--ray-client-server-port=8266"]
-        with daemon(
-            "ray", "start", "--head", "--block", "--num-cpus=2", *where, "--temp-dir", sockets
-        ):
-            assert eventually(Path(sockets, "ray_current_cluster").exists, 120)
+        with daemon("ray", "start", "--head", "--block", "--num-cpus=2", *where):
+            assert eventually(Path(root, "ray", "ray_current_cluster").exists, 120)
             fit = ["nmf", folder / "data.npy", "--rank=4", "--out"]
             run(CLUSTER / "ray-job.sh", "http://127.0.0.1:8265", *fit, folder / "the $job")
             run("spring-dist", *fit, "by client", "--backend=ray://127.0.0.1:8266")
-    for out in ("the $job", "by client"):
+            run(sys.executable, "-c", CONNECTED_ALREADY)
+            run("spring-dist", *fit, "by its file", "--backend=ray")
+            assert len(list(Path(root).glob("ray/session_2*"))) == 1, "another Ray was started"
+    for out in ("the $job", "by client", "by its file"):
         assert_is_the_fit(folder / out, folder, n_workers=1)
