@@ -30,7 +30,7 @@ from faults import eventually, is_running
 _INSIDE = "SPRING_DIST_IN_OWN_NAMESPACE"
 _TOOLS = "ip", "nsenter", "unshare", "vde_switch", "wirefilter"
 
-slow = pytest.mark.skipif(
+on_request = pytest.mark.skipif(
     not os.getenv("SPRING_DIST_SLOW_TESTS"), reason="set SPRING_DIST_SLOW_TESTS=1 to run it"
 )
 
@@ -305,4 +305,4 @@ def in_own_namespace(test):
     names = dict.fromkeys(["request", *inspect.signature(test).parameters])
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     outside.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in names])
-    return outside
+    return pytest.mark.slow(outside)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hosts import dask_on, in_own_namespace, network, ray_on, slow
+from hosts import dask_on, in_own_namespace, network, on_request, ray_on
 
 from spring_dist import NMF
 
@@ -14,7 +14,7 @@ def cluster_on(net, engine):
     return dask_on(net, threads=2) if engine == "dask" else ray_on(net, cpus=2)
 
 
-@slow
+@on_request
 @pytest.mark.parametrize("engine", ENGINES)
 @in_own_namespace
 def test_a_fit_spans_three_hosts_and_outlives_a_cut_link(engine, planted, tmp_path):

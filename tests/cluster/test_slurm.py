@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 import pytest
 from faults import eventually, is_running
-from hosts import in_own_namespace, network, slow
+from hosts import in_own_namespace, network, on_request
 
 from spring_dist import NMF, load_model
 
@@ -183,8 +183,8 @@ def assert_is_the_fit(out, folder, n_workers, n_shards=2, **settings):
     "script",
     [
         "slurm-dask.sh",
-        pytest.param("slurm-processes.sh", marks=slow),
-        pytest.param("slurm-ray.sh", marks=[slow, pytest.mark.ray]),
+        pytest.param("slurm-processes.sh", marks=on_request),
+        pytest.param("slurm-ray.sh", marks=[on_request, pytest.mark.ray]),
     ],
 )
 def test_a_job_is_signalled_requeued_and_resumed(script, slurm, folder):
@@ -221,7 +221,7 @@ def status_of(process):
     return Path(f"/proc/{process.pid}/status").read_text()
 
 
-@slow
+@on_request
 @pytest.mark.slurm
 def test_a_failed_fit_fails_the_job(slurm, folder):
     job = submit("slurm-dask.sh", "--rank", "0", "--out", "results")
@@ -229,7 +229,7 @@ def test_a_failed_fit_fails_the_job(slurm, folder):
     assert not [*folder.glob(".dask-*"), *processes_of(job)]
 
 
-@slow
+@on_request
 @pytest.mark.slurm
 @pytest.mark.parametrize(
     "script", ["slurm-dask.sh", pytest.param("slurm-ray.sh", marks=pytest.mark.ray)]
@@ -250,7 +250,7 @@ def test_a_job_spans_two_nodes(script, has_slurm, folder, monkeypatch):
     assert not [*folder.glob(".dask-*"), *folder.glob(".ray-*")]
 
 
-@slow
+@on_request
 @pytest.mark.slurm
 @in_own_namespace
 def test_dask_jobqueue(has_slurm, folder):
@@ -263,7 +263,7 @@ def test_dask_jobqueue(has_slurm, folder):
     assert error < 1.05 * NMF(4, random_state=0).fit(data).reconstruction_err_
 
 
-@slow
+@on_request
 def test_the_pbs_script_with_a_stand_in_for_qsub(folder, monkeypatch):
     (folder / "qsub").write_text('#!/bin/sh\necho "$RESUBMISSIONS $*" > submitted\n')
     (folder / "qsub").chmod(0o755)
@@ -281,7 +281,7 @@ def test_the_pbs_script_with_a_stand_in_for_qsub(folder, monkeypatch):
     assert_is_the_fit(folder / "results", folder, n_workers=2)
 
 
-@slow
+@on_request
 @pytest.mark.ray
 def test_each_way_to_a_running_ray(isolated, folder, monkeypatch):
     pytest.importorskip("ray")

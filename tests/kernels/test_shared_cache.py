@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import sys, numpy as np
 from spring_dist._kernels.scan import scan_rows
@@ -22,6 +24,7 @@ def run(cache, dtype, **cpu):
     return tuple(map(float, printed.split()))
 
 
+@pytest.mark.slow
 def test_no_node_loads_what_another_compiled_at_the_same_moment(tmp_path):
     nodes = [("f8", {"NUMBA_CPU_NAME": "generic"}), ("f8", {}), ("f4", {})]
     written = []

@@ -16,7 +16,10 @@ from spring_dist import NMF, _cli, deblur, load_model
 from spring_dist._paths import Url
 
 fsspec = pytest.importorskip("fsspec")
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
+]
 
 FIT = {"n_shards": 2, "random_state": 0, "tol": 0}
 
