@@ -55,13 +55,13 @@ def data_places(frame: Any, options: Options) -> tuple[list[int], list[int], lis
 
 def cautions_on(frame: Any) -> list[str]:
     """For a frame whose columns are all to be features. A long table is refused."""
-    return guess_roles(_sample(frame.iloc[:SAMPLED_ROWS]), is_kept=True).notes
+    return guess_roles(_sample(frame), is_kept=True).notes
 
 
 def _sample(frame: Any) -> list[Column]:
     columns = []
     for place in examined(range(frame.shape[1])):
-        name, cells = frame.columns[place], frame.iloc[:, place]
+        name, cells = frame.columns[place], frame.iloc[:, place].iloc[:SAMPLED_ROWS]
         name = name if isinstance(name, str) else None
         if (numbers := _numbers(cells)) is None:
             columns.append(Column(place, name, texts(cells), np.full(len(cells), np.nan), True))

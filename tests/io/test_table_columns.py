@@ -221,6 +221,15 @@ def test_the_first_part_decides_for_all(tmp_path):
     assert_array_equal(whole(open_file(tmp_path)).T, list(DATA.values()))
 
 
+def test_an_empty_part_decides_nothing_and_odd_types_do_not_stand_in_the_way(tmp_path):
+    odd = {"blob": [bytes([n]) for n in STEPS], "place": [{"x": "a"}] * N}
+    frame = pandas.DataFrame(odd | {"gene_id": SCATTERED} | DATA)
+    frame[:0].to_parquet(tmp_path / "1.parquet")
+    frame.to_parquet(tmp_path / "2.parquet")
+    source = open_file(tmp_path)
+    assert (source.row_names, source.column_names) == (list(map(str, SCATTERED)), list(DATA))
+
+
 def test_a_frame_that_is_passed_as_it_is_keeps_its_columns_with_a_warning():
     with pytest.warns(UserWarning, match="Taken as data: column 'gene_id'.*open_matrix"):
         model = NMF(1, max_iter=2).fit(pandas.DataFrame({"gene_id": SCATTERED} | DATA))

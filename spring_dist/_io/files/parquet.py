@@ -1,7 +1,7 @@
 """Parquet: its numeric columns, or one column whose values are the rows."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -94,6 +94,8 @@ def _roles(table: Any, options: Options) -> Roles:
     schema = table.schema_arrow
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
     index = [schema.names.index(name) for name in stored if name in schema.names]
+    if not table.metadata.num_rows:  # An empty part must not decide for the others.
+        return Roles(index[:1], {*index})
     roles = options.roles(schema.names, len(schema), partial(_guess, table, index))
     if options.label_columns is not None:
         return Roles(roles.naming or index[:1], roles.left_out | {*index})
@@ -103,19 +105,24 @@ def _roles(table: Any, options: Options) -> Roles:
 
 
 def _guess(table: Any, index: list[int]) -> Roles:
-    schema, types = table.schema_arrow, require("pyarrow", "io").types
-    places = examined([place for place in range(len(schema)) if place not in index])
-    if not table.metadata.num_rows or any(types.is_nested(schema[p].type) for p in places):
-        first = _value_type(schema[0].type) if len(schema) else None
-        return Roles([0] * (str(first) in ("string", "large_string")))
+    schema, kinds = table.schema_arrow, require("pyarrow", "io").types
+    types = [_value_type(field.type) for field in schema]
+    is_text = [kinds.is_string(t) or kinds.is_large_string(t) for t in types]
+    if any(_number_type(getattr(kind, "value_type", None)) for kind in types):
+        return Roles([0] * is_text[0])  # The data is a column of lists.
+    is_text = [text or kinds.is_temporal(t) for text, t in zip(is_text, types, strict=True)]
+    places = examined(
+        [p for p, t in enumerate(types) if p not in index and (is_text[p] or _number_type(t))]
+    )
     names = [schema.names[place] for place in places]
     batch = next(table.iter_batches(SAMPLED_ROWS, columns=names, use_threads=False))
     columns = []
     for place, name in zip(places, names, strict=True):
-        is_text = not _number_type(_value_type(schema[place].type))
-        values = np.full(len(batch), np.nan) if is_text else _floats(batch[name], np.dtype("f8"))
-        cells = _texts(batch[name]) if is_text else values.tolist()
-        columns.append(Column(place, name, cells, values, is_text))
+        if is_text[place]:
+            cells, values = _texts(batch[name]), np.full(len(batch), np.nan)
+        else:
+            cells = (values := _floats(batch[name], np.dtype(np.float64))).tolist()
+        columns.append(Column(place, name, cells, values, is_text[place]))
     return guess_roles(columns)
 
 
@@ -151,7 +158,9 @@ def _row_names(file: Location, naming: list[str]) -> list[str]:
 
 
 def _texts(column: Any) -> list[str]:
-    return texts("" if value is None else value for value in column.to_pylist())
+    with suppress(OverflowError, ValueError):
+        return texts("" if value is None else value for value in column.to_pylist())
+    return _texts(column.cast("string"))  # Dates and times that Python cannot hold.
 
 
 def _floats(column: Any, dtype: np.dtype[Any]) -> Array:

@@ -85,7 +85,7 @@ def _conversion(
 
 def _squeezed(data: bytes) -> bytes:
     """With one space between its cells, and none around them."""
-    codes = np.frombuffer(data.replace(b"\t", b" ").replace(b"\r", b""), np.uint8)
+    codes = np.frombuffer(data.replace(b"\t", b" ").replace(b"\r\n", b"\n"), np.uint8)
     is_kept = codes != ord(" ")
     is_kept[1:] |= codes[:-1] > ord(" ")
     return codes[is_kept].tobytes().replace(b" \n", b"\n")
