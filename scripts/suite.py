@@ -17,11 +17,13 @@ DATA = Path(os.getenv("SPRING_DIST_DATA", Path(__file__).parents[2] / "shared" /
 PAUSE = 0.15  # For the threads of the last BLAS call to stop spinning.
 
 RANKS = {"fashion": 49, "yale": 49, "orl": 49, "pines": 16, "tdt2": 30, "pbmc3k": 20, "patches": 32}
+RANKS["jasper"] = 8
 _FILES = {
     "fashion": "fashion_mnist.npz",
     "yale": "yaleb_32x32.npz",
     "orl": "orl_64x64.npz",
     "pines": "indian_pines.npz",
+    "jasper": "jasper_ridge.npz",
 }
 
 

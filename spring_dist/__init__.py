@@ -9,6 +9,9 @@ if TYPE_CHECKING:
     from ._deblur import Deblurred as Deblurred
     from ._deblur import deblur as deblur
     from ._io.opening import open_matrix as open_matrix
+    from ._models.drop_in import MiniBatchNMF as MiniBatchNMF
+    from ._models.drop_in import MiniBatchSparsePCA as MiniBatchSparsePCA
+    from ._models.drop_in import non_negative_factorization as non_negative_factorization
     from ._models.loading import load_model as load_model
     from ._models.minimize import Result as Result
     from ._models.minimize import check_gradients as check_gradients
@@ -27,6 +30,9 @@ _HOMES = {
     "NMF": "._models.nmf",
     "SparsePCA": "._models.spca",
     "RobustPCA": "._models.rpca",
+    "MiniBatchNMF": "._models.drop_in",
+    "MiniBatchSparsePCA": "._models.drop_in",
+    "non_negative_factorization": "._models.drop_in",
     "deblur": "._deblur",
     "Deblurred": "._deblur",
     "minimize": "._models.minimize",

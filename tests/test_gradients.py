@@ -12,9 +12,9 @@ from spring_dist._gradients import ESTIMATORS, Draw
 from spring_dist._kernels.sweeps import Accuracy
 from spring_dist._problems import factorization
 from spring_dist._problems.factorization import Factorization, MatrixShard, Visit
+from spring_dist._problems.on_shards import attach
 from spring_dist._problems.terms import Batch
 from spring_dist._rows.rows import rows_of
-from spring_dist._solver.metric import attach
 
 RNG = np.random.default_rng(0)
 A = RNG.random((9, 6))
@@ -26,7 +26,7 @@ EXACT = Accuracy(2000, 0.0)
 
 @pytest.fixture(autouse=True)
 def exact_inner_solves(monkeypatch):
-    monkeypatch.setattr(Visit.__new__, "__defaults__", (False, True, EXACT))
+    monkeypatch.setattr(Visit.__new__, "__defaults__", (False, True, EXACT, True, np.inf))
     monkeypatch.setattr(factorization, "_STEP_ACCURACY", EXACT)
 
 

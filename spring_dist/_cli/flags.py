@@ -81,6 +81,13 @@ class OutputFlags:
 
 @dataclass(kw_only=True)
 class NMFFlags:
+    beta_loss: Annotated[
+        str | None,
+        option("frobenius, kullback-leibler (for counts), itakura-saito or a number.", "LOSS"),
+    ] = None
+    shrinkage: Annotated[
+        str | None, option("The pull on rows and columns with few observations, or auto.", "X")
+    ] = None
     max_nonzeros: Annotated[int | None, option("The most non-zeros in a component.", "S")] = None
     alpha_W: Annotated[
         float | None,

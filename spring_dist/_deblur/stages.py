@@ -57,7 +57,7 @@ class _Scheme(BlockwiseScheme):
                 )
                 self.updates[number] = replace(update, rule=rule)
 
-    def finish(self, state: State) -> Ending:
+    def finish(self, state: State, deadline: float = math.inf) -> Ending:
         # No caller reads the gradient map, which would cost each stage another pass.
         return Ending(state.history[-1].objective, math.nan)
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._problems.factorization import CODES, MatrixShard
+from .._problems.on_shards import ensure_codes
 from .._rows.spilled import stretches
-from .._solver.metric import ensure_codes
 from .._types import Array
 from .placement import Placed
 
@@ -30,6 +30,7 @@ def codes_in_pieces(shard: MatrixShard, x: Array, dtype: np.dtype[Any]) -> Itera
         yield codes
 
 
-def squared_error(shard: MatrixShard, x: Array) -> float:
+def squared_error(shard: MatrixShard, x: Array, units: Array) -> float:
+    """In the data's own units, for components `x` in those."""
     ensure_codes(shard, x)
-    return float(shard.data.residuals(x, shard.local[CODES]).sum())
+    return float(shard.data.original.residuals(x * units[:, None], shard.local[CODES]).sum())

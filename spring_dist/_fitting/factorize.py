@@ -6,8 +6,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from .._problems.factorization import CODES, COMPONENTS, Factorization, MatrixShard
+from .._problems.incomplete import Incomplete
+from .._problems.penalties import Pinned, Weighted
+from .._problems.robust import Robust
 from .._solver.checkpoint import Checkpoints
 from .._solver.choices import Workload
 from .._solver.loop import solve
@@ -40,15 +44,31 @@ class Start(NamedTuple):
     """What tells a user's own start from another."""
 
 
-def given_start(W: Any, H: Any, rank: Any, shape: tuple[int, int]) -> Start:
-    H, W = np.asarray(H, np.float64), None if W is None else np.asarray(W, np.float64)
+def given_start(
+    W: Any, H: Any, rank: Any, shape: tuple[int, int], is_signed: bool = False
+) -> Start:
+    H, W = _dense(H), None if W is None else _dense(W)
     rank = len(np.atleast_1d(H)) if rank in (None, "auto") else rank
     for name, array, needed in (("H", H, (rank, shape[1])), ("W", W, (shape[0], rank))):
+        # scikit-learn's words lead, since its users' code may look for them.
         if array is not None and array.shape != needed:
-            raise ValueError(f"the start {name} has shape {array.shape}, and must have {needed}")
-        if array is not None and not (np.isfinite(array).all() and (array >= 0).all()):
-            raise ValueError(f"the start {name} must be finite and non-negative")
+            which = "first" if array.shape[:1] != needed[:1] else "second"
+            raise ValueError(
+                f"Array with wrong {which} dimension passed: "
+                f"the start {name} has shape {array.shape}, and must have {needed}"
+            )
+        if array is not None and not np.isfinite(array).all():
+            raise ValueError(f"the start {name} must be finite")
+        if array is not None and not is_signed and (array < 0).any():
+            raise ValueError(
+                f"Negative values in data passed to NMF (input {name}): "
+                f"the start {name} must be finite and non-negative"
+            )
     return Start(rank, lambda seed: H.T, W, f"{plain(W)}, {plain(H)}")
+
+
+def _dense(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix, np.float64)
 
 
 def factorize(
@@ -72,12 +92,15 @@ def factorize(
             "the data's dtype": placed.dtype.name,
             "the data's checksum": f"{cluster.sum(_checksum) % 2**64:016x}",
         }
+        if any(kind is not None for kind in placed.weights):
+            identity["the weights"] = [plain(placed.weights.rows), placed.squares]
     checkpoints = Checkpoints(settings.checkpoint, cluster, identity)
-    state = checkpoints.resume()
+    state = checkpoints.resume(_form(problem))
     if state is None:
-        state = State(
-            {COMPONENTS: start.components(seed).astype(placed.dtype, order="C")}, Clock(seed)
-        )
+        x = start.components(seed).astype(placed.dtype, order="C")
+        if isinstance(problem.component_prox, Pinned):
+            x = problem.component_prox(x, 0.0)
+        state = State({COMPONENTS: x}, Clock(seed))
         if start.codes is not None:
             cluster.map(_set_codes, own=placed.split(start.codes))
     ending = solve(scheme, state, settings, began, checkpoints)
@@ -91,6 +114,14 @@ def factorize(
         scheme.method,
         state,
     )
+
+
+def _form(problem: Factorization) -> str:
+    """What the keywords leave open about the objective and the layout of its statistics."""
+    if not isinstance(problem, Incomplete | Robust):
+        return ""
+    chosen = problem.code_prox
+    return f"{type(problem).__name__} {chosen.terms.l2 if isinstance(chosen, Weighted) else chosen}"
 
 
 def warn_if_unfinished(state: State, stacklevel: int) -> None:

@@ -1,13 +1,16 @@
 """Hiding entries on the workers, and scoring a fit on them."""
 
+import copy
+
 import numpy as np
 
 from .._problems.factorization import MatrixShard
-from .._problems.masked import observe, observed
+from .._problems.incomplete import observe, observed
+from .._problems.on_shards import exact_loss
 from .._rows.observed import Holdout
-from .._solver.metric import code_terms, ensure_codes
 from .._types import Array
 from .identity import mixed
+from .placement import Placed
 
 
 def holdout_of(seed: int, n_groups: int, rows: range, n_columns: int) -> Holdout:
@@ -18,21 +21,38 @@ def holdout_of(seed: int, n_groups: int, rows: range, n_columns: int) -> Holdout
     return Holdout((row_hashes % n_groups).astype(np.int32), column_order % n_groups, n_groups)
 
 
-def hide(shard: MatrixShard, is_absent_missing: bool, seed: int, n_groups: int) -> int:
+class Hidden:
+    """A share of the entries, which the fits on `placed` do not see until `reveal`."""
+
+    def __init__(self, placed: Placed, absent: str, seed: int, n_groups: int) -> None:
+        self._placed, self._is_absent_missing = placed, absent == "missing"
+        self.n_all = int(placed.cluster.sum(observe, self._is_absent_missing).sum())
+        placed.column_counts = placed.cluster.install(
+            "view", _hide, self._is_absent_missing, seed, n_groups
+        )
+        self.n_training = int(placed.column_counts.sum())
+        self.n_hidden = self.n_all - self.n_training
+
+    def mean_losses(self, x: Array, has_codes: bool) -> tuple[float, float]:
+        """On the training entries, and on the hidden ones."""
+        training, everything = self._placed.cluster.sum(_losses, x, has_codes)
+        return training / self.n_training, max(everything - training, 0) / self.n_hidden
+
+    def reveal(self) -> None:
+        install = self._placed.cluster.install
+        self._placed.column_counts = install("view", observe, self._is_absent_missing)
+
+
+def _hide(shard: MatrixShard, is_absent_missing: bool, seed: int, n_groups: int) -> Array:
     rows = range(shard.start, shard.start + shard.n_rows)
     return observe(shard, is_absent_missing, holdout_of(seed, n_groups, rows, shard.data.shape[1]))
 
 
-def losses(shard: MatrixShard, x: Array, has_codes: bool) -> tuple[float, float]:
-    """The loss on the training entries, and on all that are observed."""
+def _losses(shard: MatrixShard, x: Array, has_codes: bool) -> tuple[float, float]:
     if not has_codes:
         shard.local.clear()
-    ensure_codes(shard, x)
-    whole = MatrixShard(
-        shard.index, shard.start, observed(shard).holding_out(None), local=shard.local
-    )
+    training = exact_loss(shard, x)
+    whole = copy.copy(shard)
+    whole.data = observed(shard).holding_out(None)
     whole.squares, _ = whole.data.scan()
-    training, everything = (
-        t.losses(x).sum() for t in (code_terms(shard), shard.problem.terms(whole))
-    )
-    return float(training), float(everything)
+    return training, whole.total(shard.problem.terms(whole).losses(x))

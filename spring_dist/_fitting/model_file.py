@@ -14,27 +14,34 @@ from .. import prox
 from .._files import read_arrays, write_arrays
 from .._paths import as_path
 from .._solver.state import Progress, Status
+from .names import given_components
 
-VERSION = 1
+VERSION = 2  # Version 1 lacks the later keywords, and what `_remembered` names.
 
 # They belong to one run on one machine, and a file must not send its reader to an address.
 _NOT_SAVED = {"backend", "n_workers", "n_shards", "worker_memory", "checkpoint", "callback"}
+_MATRICES = {"fixed_components", "U_init", "V_init"}
 
 
 def write_model(model: Any, path: str | os.PathLike[str]) -> None:
     """A user's subclass is saved as the public class that it extends."""
     public: Any = next(cls for cls in type(model).__mro__ if cls.__module__ == "spring_dist")
-    kind, names = public.__name__, public._get_param_names()
-    parameters = {n: _encode(n, getattr(model, n)) for n in names if n not in _NOT_SAVED}
-    fitted = {name: v for name, v in vars(model).items() if name[-1] == "_" and name[0] != "_"}
-    fitted["history_"] = [asdict(progress) for progress in model.history_]
+    given = {n: getattr(model, n) for n in public._get_param_names() if n not in _NOT_SAVED}
+    matrices = {n: given.pop(n) for n in _MATRICES if given.get(n) is not None}
+    parameters = {name: _encode(name, value) for name, value in given.items()}
+    fitted = {name: value for name, value in vars(model).items() if _is_fitted(name, public)}
+    fitted["history_"] = [asdict(progress) for progress in fitted.get("history_", ())]
     if "feature_names_in_" in fitted:
         fitted["feature_names_in_"] = list(model.feature_names_in_)
-    arrays = {
-        name: fitted.pop(name) for name in list(fitted) if isinstance(fitted[name], np.ndarray)
-    }
-    header = {"version": VERSION, "model": kind, "parameters": parameters, "fitted": fitted}
+    arrays = {n: fitted.pop(n) for n in list(fitted) if isinstance(fitted[n], np.ndarray)}
+    arrays |= {name: given_components(value, name)[0] for name, value in matrices.items()}
+    header = {"version": VERSION, "model": public.__name__}
+    header |= {"parameters": parameters, "fitted": fitted}
     write_arrays(as_path(path), {"header": np.array(json.dumps(header))} | arrays)
+
+
+def _is_fitted(name: str, kind: Any) -> bool:
+    return (name[-1] == "_" and name[0] != "_") or name in kind._remembered
 
 
 def _encode(name: str, value: Any) -> Any:
@@ -74,14 +81,15 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any], models: Mapping[str,
         for name, value in header["parameters"].items()
         if name not in _NOT_SAVED
     }
-    model = models[header["model"]](**parameters)
+    model = models[header["model"]](**parameters, **{n: arrays[n] for n in _MATRICES & {*arrays}})
     model._check_all()
     fitted = header["fitted"] | arrays
     fitted["history_"] = [Progress(**progress) for progress in fitted["history_"]]
-    fitted["status_"] = Status(fitted["status_"])
+    if "status_" in fitted:  # Components that the user has set have none.
+        fitted["status_"] = Status(fitted["status_"])
     if "feature_names_in_" in fitted:
         fitted["feature_names_in_"] = np.array(fitted["feature_names_in_"], object)
     if fitted["components_"].shape != (fitted["n_components_"], fitted["n_features_in_"]):
         raise ValueError("the components do not have the shape that the header gives")
-    model.__dict__.update({n: v for n, v in fitted.items() if n[-1] == "_" and n[0] != "_"})
+    model.__dict__.update({n: v for n, v in fitted.items() if _is_fitted(n, model)})
     return model

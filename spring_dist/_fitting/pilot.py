@@ -11,18 +11,44 @@ _PILOT_ENTRIES = 1_000_000
 _PILOT_ROWS_PER_COMPONENT = 10
 _PILOT_ROUNDS = 25
 _SIGMA_PER_MEDIAN = 1.4826  # For Gaussian noise.
-_SMALLEST_NOISE = 5e-3  # Of the root mean square. Below it, progress would crawl.
+_SMALLEST_NOISE = 5e-3  # Of the columns' spread. Below it, progress would crawl.
+_WIDEST_UNITS = 100
+_USUAL_MEDIANS = 6  # Four standard deviations, for Gaussian data.
+_FAINTEST_SINGLE = 30  # An offset of more times the spread leaves float32 too few digits.
+
+
+def _sample(placed: Placed, rank: int, rng: np.random.Generator) -> Array:
+    size = max(_PILOT_ROWS_PER_COMPONENT * rank, _PILOT_ENTRIES // placed.source.shape[1])
+    return np.concatenate(placed.cluster.map(_dense_rows, own=sample_rows(placed, size, rng)))
+
+
+def column_units(placed: Placed, rank: int) -> Array:
+    """Each column's spread, if they differ so much that no one threshold can serve. Else ones."""
+    rows = _sample(placed, rank, np.random.default_rng(0))
+    spreads = np.median(np.abs(rows - np.median(rows, axis=0)), axis=0)
+    known = spreads[spreads > 0]
+    if not len(known) or known.max() <= _WIDEST_UNITS * known.min():
+        return np.ones(len(spreads))
+    others = rows.std(axis=0)  # For a column that is mostly one value.
+    return np.where(spreads > 0, spreads, np.where(others > 0, others, np.median(known)))
 
 
 def pilot(placed: Placed, rank: int, seed: int) -> tuple[Array, float]:
     """Components and the noise level from a few rows, by a rough fit with a falling threshold."""
     n_rows, n_columns = placed.source.shape
     rng = np.random.default_rng([seed, 1])
-    size = max(_PILOT_ROWS_PER_COMPONENT * rank, _PILOT_ENTRIES // n_columns)
-    rows = np.concatenate(placed.cluster.map(_dense_rows, own=sample_rows(placed, size, rng)))
-    floor = _SMALLEST_NOISE * (placed.squares / n_rows / n_columns) ** 0.5 or 1.0
+    rows = _sample(placed, rank, rng)
+    size = (placed.squares / n_rows / n_columns) ** 0.5
+    spread = float(np.mean(rows.var(axis=0, dtype=np.float64))) ** 0.5
+    floor = (
+        max(_SMALLEST_NOISE * spread, float(np.finfo(rows.dtype).eps) * size)
+        if spread
+        else _SMALLEST_NOISE * size or 1.0
+    )
+    if size > _FAINTEST_SINGLE * spread:
+        rows = rows.astype(np.float64)
     basis = rng.standard_normal((n_columns, rank), np.float32).astype(placed.dtype)
-    cleaned, noise = rows, 0.0
+    cleaned, noise = _winsorised(rows), 0.0
     for number in range(_PILOT_ROUNDS):
         left = np.linalg.qr(cleaned @ basis)[0]
         basis, values, turn = np.linalg.svd(cleaned.T @ left, full_matrices=False)
@@ -38,6 +64,14 @@ def pilot(placed: Placed, rank: int, seed: int) -> tuple[Array, float]:
             cleaned = fitted + np.clip(residual, -noise, noise)
     x = upright(basis) * np.sqrt(values * (n_rows / len(rows)) ** 0.5)
     return np.ascontiguousarray(np.pad(x, ((0, 0), (0, rank - x.shape[1]))), placed.dtype), noise
+
+
+def _winsorised(rows: Array) -> Array:
+    """A column whose outliers dwarf the rest of it would else take a component for itself."""
+    some = rows[:: 1 + len(rows) // 200]
+    centre = np.median(some, axis=0)
+    reach = _USUAL_MEDIANS * np.median(np.abs(some - centre), axis=0)
+    return np.where(reach > 0, np.clip(rows, centre - reach, centre + reach), rows)
 
 
 def _dense_rows(shard: MatrixShard, rows: Array | None) -> Array:

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from .._io.source import Source, float_dtype
 from .._problems.factorization import MatrixShard
 from .._solver.settings import Settings, parse_bytes
 from .._types import Array
+from .weights import Weights
 
 # The largest row norms whose products stay well inside each dtype's range.
 _SAFE_NORM = {np.dtype(np.float32): 1e9, np.dtype(np.float64): 1e70}
@@ -78,8 +79,18 @@ class Placed:
     squares: float = 0.0
     n_stored: int | None = None
     n_missing: int = 0
-    n_observed: int | None = None
-    """The entries that count, where not all do."""
+    weights: Weights = field(default_factory=Weights)
+    column_counts: Array | None = None
+    """The entries that count in each column, where not all do."""
+
+    @property
+    def n_observed(self) -> int | None:
+        return None if self.column_counts is None else int(self.column_counts.sum())
+
+    @property
+    def total_weight(self) -> float:
+        """The number of rows, with each counted by its weight."""
+        return self.source.shape[0] if self.weights.rows is None else float(self.weights.rows.sum())
 
     @property
     def bounds(self) -> list[int]:
@@ -104,14 +115,16 @@ class Placed:
 
 
 @contextmanager
-def place(source: Source, settings: Settings, allowed: Allowed) -> Iterator[Placed]:
+def place(
+    source: Source, settings: Settings, allowed: Allowed, weights: Weights | None = None
+) -> Iterator[Placed]:
     for length, noun in zip(source.shape, ("sample(s)", "feature(s)"), strict=True):
         if not length:
             raise ValueError(
                 f"the data has 0 {noun} (shape={source.shape}) while a minimum of 1 is required."
             )
     with open_cluster(settings, source) as (cluster, n_shards):
-        placed = Placed(cluster, source, float_dtype(source.dtype))
+        placed = Placed(cluster, source, float_dtype(source.dtype), weights=weights or Weights())
         largest = _load(placed, n_shards, settings, allowed)
         if largest and not 1 / _SAFE_NORM[placed.dtype] < largest < _SAFE_NORM[placed.dtype]:
             placed.dtype = np.dtype(np.float64)
@@ -128,7 +141,10 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
     source, dtype = placed.source, placed.dtype
     budget = None if settings.worker_memory is None else parse_bytes(settings.worker_memory)
     layout = Layout(
-        _open, lambda *span: (source.part(*span), dtype, budget), source.bounds, source.location
+        _open,
+        lambda *span: (source.part(*span), placed.weights.part(*span), dtype, budget),
+        source.bounds,
+        source.location,
     )
     placed.cluster.place(layout, n_shards)
     found = placed.cluster.install("inspection", _inspect, allowed)
@@ -142,12 +158,16 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
     return found.largest_norm
 
 
-def _open(slot: Slot, source: Source, dtype: np.dtype[Any], budget: int | None) -> MatrixShard:
+def _open(
+    slot: Slot, source: Source, weights: Weights, dtype: np.dtype[Any], budget: int | None
+) -> MatrixShard:
     # Rows that the caller has chosen to hold in memory stay there.
     is_held = source.is_in_memory and not slot.has_moved
     room = math.inf if is_held and not budget else slot.budgets * (budget or memory_per_worker())
     rows = load(source, dtype, math.inf if is_held else _SHARE_FOR_ROWS * room)
-    return MatrixShard(slot.number, slot.start, rows, room=_SHARE_FOR_CODES * room)
+    shard = MatrixShard(slot.number, slot.start, rows, room=_SHARE_FOR_CODES * room)
+    shard.row_weights, shard.entry_weights = weights.rows, weights.load_entries(slot.start, dtype)
+    return shard
 
 
 def _inspect(shard: MatrixShard, allowed: Allowed) -> _Findings:
@@ -175,7 +195,7 @@ def _inspect(shard: MatrixShard, allowed: Allowed) -> _Findings:
         # Zeros, or numbers whose squares underflow.
         tiles = data.entries(np.arange(shard.n_rows))
         largest = max(float(np.nanmax(np.abs(values), initial=0)) for _, values, _ in tiles)
-    return _Findings(float(shard.squares.sum()), largest, data.n_stored, n_missing, problem)
+    return _Findings(shard.total(shard.squares), largest, data.n_stored, n_missing, problem)
 
 
 def _complaint(value: float, row: int, column: int, allowed: Allowed) -> str:

@@ -9,12 +9,22 @@ from .._types import Array
 from .placement import Placed
 
 _OVERSAMPLING = 10
-_PASSES = 3
-_SIGNED_PASSES = 6  # Such fits run longer, and their last components rest on a flat spectrum.
 _ROTATIONS = 40
 _SAMPLE_ROWS_PER_COMPONENT = 60
 _SAMPLE_ENTRIES_PER_WEIGHT = 20
 _FILL = 0.3  # NNDSVD's zeros become this share of the mean entry, which follows the data's units.
+
+
+class Effort(NamedTuple):
+    passes: int
+    is_signed: bool = False
+    is_whole: bool = False
+    """Whether to use every row."""
+
+
+NNDSVD = Effort(3)
+SIGNED = Effort(6, True)  # Such fits run longer, and their last components rest on a flat spectrum.
+PRINCIPAL = Effort(25, True, True)  # It is the answer itself.
 
 
 class Spectrum(NamedTuple):
@@ -25,24 +35,29 @@ class Spectrum(NamedTuple):
     """How much of each left singular vector's squared norm is in its positive entries."""
 
 
-def spectrum(placed: Placed, rank: int, seed: int, passes: int = _PASSES) -> Spectrum:
+def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
     """Subspace iteration on a sample of the rows, which is the same for any number of shards."""
     (n_rows, n_columns), cluster = placed.source.shape, placed.cluster
     rng = np.random.default_rng([seed, 1])
     per_row = max(placed.n_stored or n_rows * n_columns, 1) / n_rows
     size = rank * max(_SAMPLE_ROWS_PER_COMPONENT, _SAMPLE_ENTRIES_PER_WEIGHT * n_columns / per_row)
-    own = sample_rows(placed, int(size), rng)
+    own = sample_rows(
+        placed, n_rows if effort.is_whole or placed.weights.rows is not None else int(size), rng
+    )
     share = 1.0 if own[0][0] is None else int(size) / n_rows
     width = min(rank + _OVERSAMPLING, n_rows, n_columns)
     # Drawn in float32 for either dtype, so that both start alike.
     basis = (rng.random((n_columns, width), np.float32) - 0.5).astype(placed.dtype)
     scale = (placed.squares * share) or 1.0
-    for _ in range(passes):
-        basis, values = _orthonormal(cluster.sum(_apply, basis, own=own) / scale)
+    for _ in range(effort.passes):
+        image = cluster.sum(_apply, basis, own=own) / scale
+        basis, values = _left_singular(image) if effort.is_signed else _orthonormal(image)
     values = np.sqrt(values * scale / share)
     padding = (0, max(0, rank - width))
     vectors = np.ascontiguousarray(np.pad(basis, ((0, 0), padding))[:, :rank])
-    positive, both = cluster.sum(_signs, vectors, own=own)
+    positive, both = (
+        np.ones((2, rank)) if effort.is_signed else cluster.sum(_signs, vectors, own=own)
+    )
     return Spectrum(vectors, np.pad(values, padding)[:rank], positive / np.where(both, both, 1))
 
 
@@ -54,6 +69,11 @@ def sample_rows(placed: Placed, size: int, rng: np.random.Generator) -> list[tup
     rows = np.sort(rng.choice(n_rows, size, replace=False))
     pieces = np.split(rows, np.searchsorted(rows, starts[1:]))
     return [(piece - start,) for piece, start in zip(pieces, starts, strict=True)]
+
+
+def _left_singular(image: Array) -> tuple[Array, Array]:
+    """As `_orthonormal`, but it keeps directions that are faint beside the first."""
+    return np.linalg.svd(image, full_matrices=False)[:2]
 
 
 def _orthonormal(basis: Array) -> tuple[Array, Array]:
@@ -68,22 +88,23 @@ def _orthonormal(basis: Array) -> tuple[Array, Array]:
 
 def _apply(shard: MatrixShard, rows: Array | None, basis: Array) -> Array:
     products = shard.data.products(basis)
-    for _, tile in shard.data.tiles(rows):
-        products.add(tile, products.right(tile))
+    for index, tile in shard.data.tiles(rows):
+        products.add(tile, shard.weighted(index, products.right(tile)))
     return products.total()
 
 
 def _signs(shard: MatrixShard, rows: Array | None, vectors: Array) -> Array:
     products, sums = shard.data.products(vectors), np.zeros((2, vectors.shape[1]))
-    for _, tile in shard.data.tiles(rows):
+    for index, tile in shard.data.tiles(rows):
         left = products.right(tile)
-        sums += np.square(np.maximum(left, 0)).sum(axis=0), np.square(left).sum(axis=0)
+        squares = shard.weighted(index, np.square(left))
+        sums += (squares * (left > 0)).sum(axis=0), squares.sum(axis=0)
     return sums
 
 
-def signed_start(placed: Placed, rank: int, seed: int) -> tuple[Array, Array]:
+def signed_start(placed: Placed, rank: int, seed: int, effort: Effort) -> tuple[Array, Array]:
     """Singular vectors and their values."""
-    vectors, values, _ = spectrum(placed, rank, seed, _SIGNED_PASSES)
+    vectors, values, _ = spectrum(placed, rank, seed, effort)
     return upright(vectors), values
 
 
@@ -111,7 +132,7 @@ def upright(x: Array) -> Array:
 
 def nndsvd_start(placed: Placed, rank: int, seed: int, variant: str) -> Array:
     """Boutsidis and Gallopoulos's start: the heavier non-negative half of each singular pair."""
-    vectors, values, left = spectrum(placed, rank, seed)
+    vectors, values, left = spectrum(placed, rank, seed, NNDSVD)
     x = np.maximum(vectors, 0)
     right = np.einsum("jk,jk->k", x, x).astype(np.float64)
     is_flipped = left * right < (1 - left) * (1 - right)
@@ -128,7 +149,15 @@ def nndsvd_start(placed: Placed, rank: int, seed: int, variant: str) -> Array:
 
 def random_start(placed: Placed, rank: int, seed: int, is_nonnegative: bool) -> Array:
     """Entries on the scale at which two such factors give the data's root mean square."""
-    n_rows, n_columns = placed.source.shape
+    n_rows, n_columns = placed.total_weight, placed.source.shape[1]
     x = np.random.default_rng([seed, 2]).standard_normal((n_columns, rank))
     x *= (placed.squares / n_rows / n_columns) ** 0.25 / rank**0.5
     return (np.abs(x) if is_nonnegative else x).astype(placed.dtype)
+
+
+def beside(fixed: Array, candidates: Array) -> Array:
+    """`fixed`, and then those of `candidates` that add most to it, up to their number."""
+    count, fit = candidates.shape[1] - fixed.shape[1], np.linalg.lstsq(fixed, candidates)[0]
+    novelty = np.linalg.norm(candidates - fixed @ fit, axis=0)
+    chosen = np.sort(np.argsort(-novelty, kind="stable")[: max(count, 0)])
+    return np.hstack([fixed, candidates[:, chosen]], dtype=candidates.dtype)

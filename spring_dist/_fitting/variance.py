@@ -1,11 +1,14 @@
-"""Centring placed data, and the variance that components explain."""
+"""Centring and scaling placed data, and the variance that components explain."""
 
 import numpy as np
 
 from .._problems.factorization import MatrixShard
-from .._rows.centred import Centred
+from .._rows.centred import Centred, Divided, Shifted
+from .._rows.rows import Rows
 from .._types import Array
 from .placement import Placed
+
+_MOSTLY_MEAN = 0.9  # Of the squared norm.
 
 
 def column_means(placed: Placed) -> Array:
@@ -16,9 +19,21 @@ def centre(placed: Placed, mean: Array) -> None:
     placed.squares = placed.cluster.install("view", _centre, mean)
 
 
+def divide(placed: Placed, units: Array) -> None:
+    if (units != 1).any():
+        placed.squares = placed.cluster.install("view", _divide, units)
+
+
 def explained_squares(placed: Placed, x: Array) -> Array:
     """What each column of `x` adds to the squared norm of the data's projection on their span."""
     return placed.cluster.sum(_projected_squares, _new_directions(x))
+
+
+def principal_axes(x: Array, code_gram: Array) -> Array:
+    """The right singular vectors of `W xᵀ`, largest first, and then zeros."""
+    basis, triangle = np.linalg.qr(x.astype(np.float64))
+    axes = basis @ np.linalg.svd(triangle @ code_gram @ triangle.T)[0]
+    return np.pad(axes, ((0, 0), (0, x.shape[1] - axes.shape[1]))).astype(x.dtype)
 
 
 def _new_directions(x: Array) -> Array:
@@ -44,8 +59,24 @@ def _column_sums(shard: MatrixShard) -> Array:
     return sums
 
 
+def _stored_by_column(data: Rows) -> Array:
+    counts = (np.bincount(tile.csr().indices, minlength=data.shape[1]) for _, tile in data.tiles())
+    return sum(counts, start=np.zeros(data.shape[1]))
+
+
 def _centre(shard: MatrixShard, mean: Array) -> float:
-    shard.data = Centred(shard.data.original, mean)
+    data, mean = shard.data.original, mean.astype(shard.data.dtype)
+    if data.is_sparse and shard.n_rows * np.vdot(mean, mean) > _MOSTLY_MEAN * data.scan()[0].sum():
+        # Left implicit, the subtraction would cancel most digits. Such columns are full anyway.
+        is_full = _stored_by_column(data) > shard.n_rows / 2
+        data, mean = Shifted(data, mean * is_full), mean * ~is_full
+    shard.data = Centred(data, mean)
+    shard.squares, _ = shard.data.scan()
+    return float(shard.squares.sum())
+
+
+def _divide(shard: MatrixShard, units: Array) -> float:
+    shard.data = Divided(shard.data.original, units)
     shard.squares, _ = shard.data.scan()
     return float(shard.squares.sum())
 

@@ -21,3 +21,16 @@ def scan_rows(values: Array, bounds: Array, squares: Array) -> int:
             negatives += row[p] < 0
         squares[i] = total
     return negatives
+
+
+def zero_filled(tile: Array) -> Array:
+    """A copy with zeros for NaN."""
+    out = np.empty(tile.shape, tile.dtype)
+    _fill(tile.reshape(-1), out.reshape(-1))
+    return out
+
+
+@kernel
+def _fill(values: Array, out: Array) -> None:
+    for p in range(len(values)):
+        out[p] = values[p] if values[p] == values[p] else 0

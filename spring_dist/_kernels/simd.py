@@ -21,7 +21,6 @@ from numpy.typing import DTypeLike
 
 from .._types import Array
 
-MAX_VECTOR_BYTES = 128
 _LINE_BYTES = 64
 
 # Numba's own annotation keeps the typing context, which callers do not pass.
@@ -32,7 +31,7 @@ def _vector_bytes() -> int:
     """Of the CPU that Numba compiles for, by which it caches. That need not be the host's."""
     chosen = vars(config)["CPU_FEATURES"]
     features = (codegen.get_host_cpu_features() if chosen is None else chosen).split(",")
-    return MAX_VECTOR_BYTES if "+avx512f" in features else 64 if "+avx" in features else 32
+    return 128 if "+avx512f" in features else 64 if "+avx" in features else 32
 
 
 VECTOR_BYTES = _vector_bytes()
@@ -41,12 +40,18 @@ VECTOR_BYTES = _vector_bytes()
 def padded_zeros(n_rows: int, width: int, dtype: DTypeLike) -> Array:
     """Zeros whose rows start on a cache line and hold `width` numbers in whole vectors."""
     itemsize = np.dtype(dtype).itemsize
-    row_bytes = -(-width * itemsize // MAX_VECTOR_BYTES) * MAX_VECTOR_BYTES
+    row_bytes = -(-width * itemsize // VECTOR_BYTES) * VECTOR_BYTES
     raw = np.zeros(n_rows * row_bytes + _LINE_BYTES, np.uint8)
     start = -raw.__array_interface__["data"][0] % _LINE_BYTES
     return (
         raw[start : start + n_rows * row_bytes].view(dtype).reshape(n_rows, row_bytes // itemsize)
     )
+
+
+def padded(matrix: Array) -> Array:
+    out = padded_zeros(len(matrix), matrix.shape[1], matrix.dtype)
+    out[:, : matrix.shape[1]] = matrix
+    return out
 
 
 class _Vector(types.Type):
@@ -157,6 +162,21 @@ _define(operator.mul, "fmul")
 
 at_least = _lanewise(lambda ir, a, b: ir.select(ir.fcmp_ordered("<", a, b), b, a))
 at_most = _lanewise(lambda ir, a, b: ir.select(ir.fcmp_ordered(">", a, b), b, a))
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, width, word = args[0], vector.lanes, ir.IntType(32)
+        while width > 1:
+            width //= 2
+            masks = (ir.VectorType(word, width)([*range(at, at + width)]) for at in (0, width))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+        return builder.extract_element(value, word(0))
+
+    return vector.dtype(vector), generate
 
 
 @intrinsic

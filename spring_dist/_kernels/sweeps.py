@@ -38,6 +38,8 @@ class Accuracy(NamedTuple):
     sweeps: int
     slowdown: float
     negligible: float = 0.0
+    is_exact: bool = False
+    """Whether an active set finishes the rows that the sweeps may have left short."""
 
 
 @lru_cache(maxsize=8)
@@ -62,12 +64,17 @@ class Quadratic:
         self._orders = sweep_orders(size)
         self._rounding = float(2 * np.finfo(dtype).eps) ** 2
 
-    def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        """Improve each row of `x`, in place, for the same row of `targets`."""
+    def descend(
+        self, targets: Array, x: Array, accuracy: Accuracy, rows: Array | None = None
+    ) -> Array:
+        """Improve those rows of `x`, or all, in place. Returns the ones that ran out of sweeps."""
         scratch = padded_zeros(3 * len(self._coupling) + _N_NOTES, 1, x.dtype)
-        sweeps, slowdown, negligible = accuracy
-        limits = sweeps, slowdown, max(negligible, self._rounding)
-        _descend(self._coupling, self._terms, self._orders, targets, x, scratch, *limits)
+        rows = np.arange(len(x)) if rows is None else rows
+        limits = accuracy.sweeps, accuracy.slowdown, max(accuracy.negligible, self._rounding)
+        is_moving = np.empty(len(rows), bool)
+        arrays = self._coupling, self._terms, self._orders, targets, x, rows, is_moving, scratch
+        _descend(*arrays, *limits)
+        return rows[is_moving]
 
 
 @kernel
@@ -92,6 +99,8 @@ def _descend(
     orders: Array,
     targets: Array,
     x: Array,
+    rows: Array,
+    is_moving: Array,
     scratch: Array,
     sweeps: int,
     slowdown: float,
@@ -101,7 +110,7 @@ def _descend(
 
     Between sweeps a row moves on by Nesterov's inertia, which starts anew when it points uphill.
     """
-    n_rows, rank = x.shape
+    n_rows, rank = len(rows), x.shape[1]
     size = len(coupling)
     lanes = VECTOR_BYTES // x.itemsize
     tile, goal, last = scratch[:size], scratch[size : 2 * size], scratch[2 * size : 3 * size]
@@ -123,7 +132,7 @@ def _descend(
     for start in range(0, n_rows, lanes):
         count = min(lanes, n_rows - start)
         for lane in range(lanes):
-            row = start + min(lane, count - 1)  # Spare lanes repeat the last row.
+            row = rows[start + min(lane, count - 1)]  # Spare lanes repeat the last row.
             notes[_ACTIVE, lane], notes[_STREAK, lane] = 1, 0
             for k in range(rank):
                 tile[k, lane] = x[row, k]
@@ -170,5 +179,22 @@ def _descend(
             if not n_active:
                 break
         for lane in range(count):
+            row, is_moving[start + lane] = rows[start + lane], notes[_ACTIVE, lane] != 0
             for k in range(rank):
-                x[start + lane, k] = tile[k, lane]
+                x[row, k] = tile[k, lane]
+
+
+def by_zeros(x: Array, most: int) -> tuple[Array, Array]:
+    """The rows with at most that many zeros, and the others."""
+    has_few = np.empty(len(x), bool)
+    _count_zeros(x, most, has_few)
+    return np.flatnonzero(has_few), np.flatnonzero(~has_few)
+
+
+@kernel
+def _count_zeros(x: Array, most: int, has_few: Array) -> None:
+    for i in range(len(x)):
+        zeros = np.int32(0)
+        for k in range(x.shape[1]):
+            zeros = np.int32(zeros + (x[i, k] == 0))
+        has_few[i] = zeros <= most

@@ -5,9 +5,9 @@ import os
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -19,14 +19,19 @@ from .._fitting.codes_file import CodesFile, destination
 from .._fitting.factorize import Fit, Start, factorize, given_start, warn_if_unfinished
 from .._fitting.identity import describe
 from .._fitting.model_file import write_model
-from .._fitting.names import check_columns
+from .._fitting.names import check_columns, given_components
+from .._fitting.needs import check_memory
 from .._fitting.placement import Allowed, Placed, place
+from .._fitting.weights import Weights
 from .._io.opening import as_source
 from .._io.source import Source
 from .._problems.factorization import Factorization
-from .._solver.metric import attach
+from .._problems.on_shards import attach, ensure_codes
 from .._solver.settings import Settings, check_count, check_settings, seed_of
 from .._types import Array, Index
+
+Deliver = Callable[[Placed, Array], Any]
+"""What becomes of the codes of these components."""
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -35,6 +40,9 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     _allowed: ClassVar[Allowed]
     _penalties: ClassVar[tuple[str, ...]]
+    _fewest_epochs: ClassVar[int] = 1
+    _remembered: ClassVar[tuple[str, ...]] = ()
+    """Private fitted attributes that a model file keeps."""
 
     if TYPE_CHECKING:
         components_: Array = field(init=False)
@@ -44,11 +52,8 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """Raise on a bad value of one of the model's own parameters."""
 
     @abstractmethod
-    def _pose(self, placed: Placed) -> Factorization:
-        """The problem to fit. It may adapt the shards, and set fitted attributes."""
-
-    @abstractmethod
-    def _start(self, placed: Placed, rank: int, seed: int) -> Array: ...
+    def _pose(self, placed: Placed, rank: int, began: float) -> tuple[Factorization, Start]:
+        """The problem to fit, and its start. It may adapt the shards, and set fitted attributes."""
 
     @abstractmethod
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
@@ -76,64 +81,100 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """
         return self._transform(X, destination(out))
 
-    def _transform(self, X: Any, deliver: Callable[[Placed, Array], Any]) -> Any:
-        check_is_fitted(self)
-        check_settings(self)
-        source = as_source(X)
+    def _transform(self, X: Any, deliver: Deliver, weights: Any = None) -> Any:
+        components, source = self._components(), as_source(X)
+        check_settings(settings := self._settings(), self._fewest_epochs)
         order = check_columns(self, source)
-        with place(source, self, self._allowed) as placed:
-            x = self.components_[:, order].T.astype(placed.dtype, order="C")
+        check_memory(source, len(components), settings)
+        with place(
+            source, settings, self._allowed, Weights.checked(None, weights, source.shape)
+        ) as placed:
+            x = self._in_units(components)[:, order].T.astype(placed.dtype, order="C")
             placed.cluster.install("problem", attach, self._pose_transform(placed, order))
             return deliver(placed, x)
 
+    def _components(self) -> Array:
+        """`components_`, which the user may have set."""
+        check_is_fitted(self)
+        return given_components(self.components_, "components_")[0]
+
+    def _in_units(self, components: Array) -> Array:
+        """As the shards' view of the data has them."""
+        return components
+
     def inverse_transform(self, X: Any) -> Array:
         """The data that the codes `X` stand for."""
-        check_is_fitted(self)
+        components = self._components()
         X = check_array(X, accept_sparse=True, dtype=[np.float64, np.float32])
-        if X.shape[1] != self.n_components_:
-            raise ValueError(f"the codes have {X.shape[1]} columns, not {self.n_components_}")
-        return X @ self.components_
+        if X.shape[1] != len(components):
+            raise ValueError(f"the codes have {X.shape[1]} columns, not {len(components)}")
+        return X @ components
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to a file, without pickle, for `load_model`."""
-        check_is_fitted(self)
-        write_model(self, path)
+        model = copy.copy(self)
+        model.components_, names = self._components(), given_components(self.components_, "")[1]
+        model.n_components_, model.n_features_in_ = model.components_.shape
+        if names is not None:
+            model.feature_names_in_ = np.array(names, object)
+        write_model(model, path)
+
+    def _settings(self) -> Settings:
+        """The solver's keywords, in its own words."""
+        return Settings(**{f.name: getattr(self, f.name) for f in fields(Settings)})
 
     def _fit(
         self,
         X: Any,
-        deliver: Callable[[Placed, Array], Any] | None,
+        deliver: Deliver | None,
         first: tuple[Any, Any] | None = None,
+        weights: tuple[Any, Any] = (None, None),
     ) -> Any:
+        """`first` is the user's W and H, and `weights` are those of the rows and the entries."""
         began = time.perf_counter()
         self._check_all()
         source, seed = as_source(X), seed_of(self.random_state)
-        given = None if first is None else given_start(*first, self.n_components, source.shape)
-        rank = self._rank(source)
-        before = dict(vars(self))
-        try:
-            with place(source, self, self._allowed) as placed:
-                if isinstance(deliver, CodesFile):
-                    deliver.check(placed)
-                problem = self._pose(placed)
-                start = given or Start(rank, partial(self._start, placed, rank))
-                fit, is_last = self._best_fit(placed, problem, start, seed, began)
-                self._describe(placed, fit)
-                are_codes_ready = self._adopt(placed, problem, fit) and is_last
-                x = self.components_.T.astype(placed.dtype, order="C")
-                self.components_ = self.components_.astype(placed.result_dtype, order="C")
-                if deliver is not None and not are_codes_ready:
-                    transforming = self._pose_transform(placed, slice(None))
-                    placed.cluster.install("problem", attach, transforming)
-                result = None if deliver is None else deliver(placed, x)
-                self._workers = placed.summary()
-        except BaseException:
-            self.__dict__ = before  # A failed fit leaves an earlier one as it was.
-            raise
+        given = self._given_start(first, source)
+        rank = self._rank(source) if given is None else given.rank
+        with self._placed(source, rank, weights) as placed:
+            if isinstance(deliver, CodesFile):
+                deliver.check(placed)
+            problem, start = self._pose(placed, rank, began)
+            fit, is_last = self._best_fit(placed, problem, given or start, seed, began)
+            if not is_last:
+                placed.cluster.install("problem", attach, problem)
+                placed.cluster.sum(ensure_codes, fit.x)
+            self._describe(placed, fit)
+            are_codes_ready = self._adopt(placed, problem, fit)
+            x = self._in_units(self.components_).T.astype(fit.x.dtype, order="C")
+            self.components_ = self.components_.astype(placed.result_dtype, order="C")
+            if deliver is not None and not are_codes_ready:
+                placed.cluster.install("problem", attach, self._pose_transform(placed, slice(None)))
+            result = None if deliver is None else deliver(placed, x)
         if placed.squares and not problem.code_squares(fit.x, fit.statistics)[fit.x.any(0)].any():
             self._warn_of_death()
         warn_if_unfinished(fit.state, stacklevel=4)
         return result
+
+    def _given_start(self, first: tuple[Any, Any] | None, source: Source) -> Start | None:
+        if first is None:
+            return None
+        return given_start(*first, self.n_components, source.shape, self._allowed.negative)
+
+    @contextmanager
+    def _placed(self, source: Source, rank: int, weights: tuple[Any, Any]) -> Iterator[Placed]:
+        """The data on its workers. If the fit fails, an earlier one is left as it was."""
+        settings, before = self._settings(), dict(vars(self))
+        check_memory(source, rank, settings)
+        try:
+            with place(
+                source, settings, self._allowed, Weights.checked(*weights, source.shape)
+            ) as placed:
+                yield placed
+                self._workers = placed.summary()
+        except BaseException:
+            self.__dict__ = before
+            raise
 
     def _best_fit(
         self,
@@ -148,7 +189,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         identity = describe(self.get_params()) | {"the model": type(self).__name__}
         fits = []
         for attempt in range(self.n_init):
-            settings = copy.copy(self)
+            settings = self._settings()
             if self.checkpoint is not None:
                 name = f"init-{attempt}" if self.n_init > 1 else ""
                 settings.checkpoint = os.path.join(self.checkpoint, subfolder, name)
@@ -165,7 +206,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         warnings.warn(f"every component died, so the fit is zero: {cause}", stacklevel=4)
 
     def _check_all(self) -> None:
-        check_settings(self)
+        check_settings(self._settings(), self._fewest_epochs)
         check_count("n_init", self.n_init)
         if self.n_components not in (None, "auto"):
             check_count("n_components", self.n_components)
@@ -180,14 +221,16 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         if placed.source.column_names is not None:
             self.feature_names_in_ = np.array(placed.source.column_names, object)
         self.history_, self.status_ = fit.state.history, fit.state.status
-        self.n_iter_ = self.history_[-1].epoch
+        self.n_iter_ = self.history_[-1].epoch if self.history_ else 0
         self.objective_, self.gradient_map_ = fit.objective, fit.gradient_map
-        self.reconstruction_err_ = (2 * fit.loss) ** 0.5
+        self.reconstruction_err_ = (2 * max(fit.loss, 0.0)) ** 0.5
         self._method = fit.method
 
     @property
     def _n_features_out(self) -> int:
         return len(self.components_)
+
+    _n_components = _n_features_out  # scikit-learn's name, which its users' code reads.
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "components_")

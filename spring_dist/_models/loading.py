@@ -4,11 +4,14 @@ import os
 from typing import Any
 
 from .._fitting.model_file import read_model
+from .drop_in import MiniBatchNMF, MiniBatchSparsePCA
 from .nmf import NMF
 from .rpca import RobustPCA
 from .spca import SparsePCA
 
+_MODELS = NMF, SparsePCA, RobustPCA, MiniBatchNMF, MiniBatchSparsePCA
+
 
 def load_model(path: str | os.PathLike[str]) -> Any:
     """The fitted model that `model.save(path)` wrote. No code in the file is ever run."""
-    return read_model(path, {model.__name__: model for model in (NMF, SparsePCA, RobustPCA)})
+    return read_model(path, {model.__name__: model for model in _MODELS})

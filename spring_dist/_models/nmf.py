@@ -1,21 +1,47 @@
 """Non-negative matrix factorization."""
 
-from dataclasses import KW_ONLY, dataclass
+import math
+import time
+import warnings
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from numbers import Real
 from typing import Any, Self
 
+import numpy as np
+
+from .._fitting import shrinkage
 from .._fitting.codes_file import destination
-from .._fitting.factorize import Fit
+from .._fitting.factorize import Fit, Start, factorize
+from .._fitting.habits import code_moments, prior_of
+from .._fitting.holdout import Hidden
+from .._fitting.names import check_columns, given_components, match_columns
 from .._fitting.placement import Allowed, Placed
-from .._fitting.starts import nndsvd_start, random_start
+from .._fitting.posing import observe_entries, problem_for, refuse_zeros
+from .._fitting.shrinkage import Shrinkage
+from .._fitting.starts import beside, nndsvd_start, random_start
+from .._io.opening import as_source
+from .._io.source import Source
 from .._kernels.sweeps import Separable
+from .._problems.divergences import NAMES
 from .._problems.factorization import Factorization
-from .._problems.masked import Masked, observe
-from .._problems.nonnegative import Sparsest, nonnegative
-from .._problems.quadratics import Transposed, Weighted
-from .._solver.settings import check_choice, check_count, check_number, check_prox
+from .._problems.incomplete import CodePrior
+from .._problems.penalties import (
+    Pinned,
+    Shrunk,
+    Sparsest,
+    Transposed,
+    Weighted,
+    nonnegative,
+    separable,
+)
+from .._solver.settings import check_choice, check_count, check_number, check_prox, seed_of
 from .._types import Array, Index, public
-from ..prox import Prox, TopS
+from ..prox import CappedSimplex, Prox, Simplex, TopS
 from .base import Factorizer
+
+_FIRST_PIECE_EPOCHS, _PIECE_EPOCHS = 30, 6
+_FORGETTING = 4.0  # The past weighs as a fifth of the rows so far, whose codes were made long ago.
 
 
 @public
@@ -25,26 +51,38 @@ class NMF(Factorizer):
 
     It minimises scikit-learn's objective, for n samples and d features::
 
-        ½‖A − WH‖² + d·alpha_W·P(W) + n·alpha_H·P(H)
+        loss(A, WH) + d·alpha_W·P(W) + n·alpha_H·P(H)
         P(M) = l1_ratio·‖M‖₁ + (1 − l1_ratio)·‖M‖²/2
 
     Parameters
     ----------
     n_components : int, "auto" or None
         The rank. Without a number, that of a given start, or else the number of features.
+    beta_loss : "frobenius", "kullback-leibler", "itakura-saito" or a number
+        The loss: ½‖A − WH‖², or the β-divergence for β = 1, 0 or that number.
     max_nonzeros : int, optional
         The most non-zeros in each component: the paper's sparse NMF.
     alpha_W, alpha_H, l1_ratio
         The penalties above. `alpha_H="same"` takes `alpha_W`.
     code_prox, component_prox : prox.Prox, optional
         Another penalty or constraint for W or H, on top of non-negativity.
+    fixed_components : matrix, optional
+        The first components, which stay as they are. They count towards `n_components`.
     init : None, "nndsvda", "nndsvd", "nndsvdar", "random" or "custom"
         The start. The default is "nndsvda", or "random" with missing values. "custom" takes
         `H`, and optionally `W`, from `fit`.
+    warm_start : bool
+        Whether `fit` starts from the fitted components.
     absent : "zero" or "missing"
         What the absent entries of a sparse matrix mean. NaN always means missing.
+    shrinkage : float or "auto"
+        λ in a further `λ·(‖W − c‖² + ‖H − c‖²)/2`, where factors of c give the data's mean. "auto"
+        chooses it by held-out entries where rows or columns have few observations, and is else 0.
+        It is also 0 with any other penalty. `shrinkage_` is the value that was used.
     n_init : int
         How many starts to try. The lowest objective wins.
+    solver, shuffle
+        They choose scikit-learn's algorithm, and have no effect here.
 
     The solver's keywords and the fitted attributes are in docs/reference.md.
     """
@@ -59,27 +97,147 @@ class NMF(Factorizer):
     component_prox: Prox | None = None
     init: str | None = None
     absent: str = "zero"
+    beta_loss: str | float = "frobenius"
+    shrinkage: float | str = "auto"
+    fixed_components: Any = None
+    warm_start: bool = False
+    solver: str = "auto"
+    shuffle: bool = False
 
     _allowed = Allowed("NMF", negative=False, missing=True)
     _penalties = ("alpha_W", "alpha_H", "code_prox", "component_prox")
+    _remembered = ("_centre", "_moments", "_noise")
 
-    def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Self:
-        """Learn the components of `X`. `W` and `H` are the start for `init="custom"`."""
-        self._fit(X, None, self._given_start(W, H))
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        W: Any = None,
+        H: Any = None,
+        *,
+        sample_weight: Any = None,
+        weights: Any = None,
+    ) -> Self:
+        """Learn the components of `X`. `W` and `H` are the start for `init="custom"`.
+
+        `sample_weight` has a weight for each row, and `weights` one for each entry.
+        """
+        self._fit(X, None, self._custom(W, H), (sample_weight, weights))
         return self
 
     def fit_transform(
-        self, X: Any, y: Any = None, W: Any = None, H: Any = None, *, out: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        W: Any = None,
+        H: Any = None,
+        *,
+        sample_weight: Any = None,
+        weights: Any = None,
+        out: Any = None,
     ) -> Any:
         """`fit`, and return the codes. See `transform` for `out`."""
-        return self._fit(X, destination(out), self._given_start(W, H))
+        return self._fit(X, destination(out), self._custom(W, H), (sample_weight, weights))
 
-    def _given_start(self, W: Any, H: Any) -> tuple[Any, Any] | None:
-        if self.init == "custom" and H is None:
+    def transform(self, X: Any, *, weights: Any = None, out: Any = None) -> Any:
+        """The codes of `X`, a Dask array if `X` is Dask data. `weights` has one for each entry.
+
+        With `out`, the path of a new .npy file, the workers write the codes there, and a read-only
+        memory map of it is returned. `out` may also be a URL, which is then returned.
+        """
+        self._check()
+        return self._transform(X, destination(out), weights)
+
+    def partial_fit(
+        self,
+        X: Any,
+        y: Any = None,
+        W: Any = None,
+        H: Any = None,
+        *,
+        sample_weight: Any = None,
+        weights: Any = None,
+    ) -> Self:
+        """Learn from one more piece of the data. `W` and `H` start the first, as in `fit`.
+
+        The pieces before it pull the components towards where they were, by their codes' moments.
+        """
+        began, source = time.perf_counter(), as_source(X)
+        self._check_all()
+        is_first = not hasattr(self, "components_")
+        order: Index = slice(None)
+        given = self._given_start(self._custom(W, H), source) if is_first else self._warm(source)
+        rank, before = given.rank if given else self._rank(source), dict(vars(self))
+        epochs = min(self.max_iter, _FIRST_PIECE_EPOCHS if is_first else _PIECE_EPOCHS)
+        settings = replace(self._settings(), max_iter=epochs, checkpoint=None)
+        with self._placed(source, rank, (sample_weight, weights)) as placed:
+            if is_first:
+                problem, start = self._pose(placed, rank, began)
+            else:
+                order, problem = check_columns(self, source), self._pose_again(placed, rank)
+            seen = before.get("n_samples_seen_", 0.0)
+            past = (
+                before.get("_moments", 0.0) * (seen / (seen + placed.total_weight)) ** _FORGETTING
+            )
+            if given is not None and np.any(past):
+                problem = replace(
+                    problem, past=problem.resting(given.components(0).astype(placed.dtype), past)
+                )
+            fit = factorize(
+                placed, problem, given or start, settings, seed_of(self.random_state), began, {}
+            )
+            self._describe(placed, fit)
+            self._adopt(placed, problem, fit)
+        components = np.empty(fit.x.shape[::-1], placed.result_dtype)
+        components[:, order] = fit.x.T
+        self.components_ = components
+        self._moments: Array = self._moments + past
+        self.n_samples_seen_, self.n_steps_ = (
+            seen + placed.total_weight,
+            before.get("n_steps_", 0) + 1,
+        )
+        if "feature_names_in_" in before:
+            self.feature_names_in_ = before["feature_names_in_"]
+        return self
+
+    def _custom(self, W: Any, H: Any) -> tuple[Any, Any] | None:
+        if self.init == "custom" and H is None and not self._is_warm:
             raise ValueError("init='custom' needs the start H, and takes W too if you have it")
         if self.init != "custom" and not (W is None and H is None):
-            raise ValueError("a start W or H was given, so set init='custom'")
-        return None if H is None else (W, H)
+            message = "When init!='custom', provided W or H are ignored. Set init='custom'"
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return (W, H) if self.init == "custom" and H is not None else None
+
+    @property
+    def _is_warm(self) -> bool:
+        return self.warm_start and hasattr(self, "components_")
+
+    def _given_start(self, first: tuple[Any, Any] | None, source: Source) -> Start | None:
+        return (
+            self._warm(source)
+            if first is None and self._is_warm
+            else super()._given_start(first, source)
+        )
+
+    def _warm(self, source: Source) -> Start:
+        x = self._components()[:, check_columns(self, source)].T
+        if self.n_components not in (None, "auto", x.shape[1]):
+            raise ValueError(
+                f"n_components is {self.n_components}, and the components to go on from are "
+                f"{x.shape[1]}. Use a new model, or fit without warm_start"
+            )
+        return Start(x.shape[1], lambda seed: x)
+
+    def _rank(self, source: Source) -> int:
+        if self.fixed_components is None or self.n_components not in (None, "auto"):
+            return super()._rank(source)
+        return self._fixed(source).shape[1]
+
+    def _fixed(self, source: Source) -> Array:
+        fixed, names = given_components(self.fixed_components, "fixed_components")
+        if fixed.min() < 0:
+            raise ValueError("fixed_components must not be negative")
+        return fixed[:, match_columns(source, fixed.shape[1], names, "fixed_components")].T
 
     def _check(self) -> None:
         check_choice("init", self.init, [None, "nndsvda", "nndsvd", "nndsvdar", "random", "custom"])
@@ -97,39 +255,142 @@ class NMF(Factorizer):
             raise ValueError("give code_prox or alpha_W, not both")
         if self.component_prox is not None and (self._alpha_H or self.max_nonzeros):
             raise ValueError("give component_prox without max_nonzeros, and with alpha_H=0")
+        check_choice("solver", self.solver, ["auto", "cd", "mu"])
+        check_choice("shuffle", self.shuffle, [True, False])
+        check_choice("warm_start", self.warm_start, [True, False])
+        if self.shrinkage != "auto":
+            check_number("shrinkage", self.shrinkage)
+            if self.shrinkage and self._has_penalty:
+                raise ValueError("give shrinkage or another penalty, not both")
+        if not (isinstance(self.beta_loss, Real) and math.isfinite(self.beta_loss)):
+            check_choice("beta_loss", self.beta_loss, NAMES)
+        if self._beta == 2:
+            return
+        if self.solver == "cd":
+            raise ValueError(
+                "Invalid beta_loss parameter: "
+                f"solver 'cd' does not handle beta_loss = {self.beta_loss!r}"
+            )
+        proxes = filter(None, (self.code_prox, self.component_prox))
+        if self.max_nonzeros or None in map(separable, proxes):
+            raise ValueError(
+                f"beta_loss={self.beta_loss!r} takes entrywise penalties only: "
+                "no max_nonzeros, and of the proxes Box, L1, SquaredL2 and ElasticNet"
+            )
+
+    @property
+    def _beta(self) -> float:
+        return NAMES[self.beta_loss] if isinstance(self.beta_loss, str) else float(self.beta_loss)
 
     @property
     def _alpha_H(self) -> float:
         return self.alpha_W if isinstance(self.alpha_H, str) else self.alpha_H
 
+    @property
+    def _has_penalty(self) -> bool:
+        return bool(self.alpha_W or self._alpha_H or self.code_prox or self.component_prox)
+
     def _elastic(self, weight: float) -> Weighted:
         l1, l2 = float(weight * self.l1_ratio), float(weight * (1 - self.l1_ratio))
         return Weighted(Separable(l1, l2, lower=0.0))
 
-    def _pose(self, placed: Placed) -> Factorization:
-        is_absent_missing = self.absent == "missing" and placed.n_stored is not None
-        if placed.n_missing or is_absent_missing:
-            placed.n_observed = placed.cluster.install("view", observe, is_absent_missing)
-        return self._problem(placed)
+    def _observe(self, placed: Placed) -> None:
+        observe_entries(placed, self.absent)
+        if self._beta <= 0:
+            refuse_zeros(placed)
 
-    def _problem(self, placed: Placed) -> Factorization:
-        n_rows, n_columns = placed.source.shape
+    def _pose(self, placed: Placed, rank: int, began: float) -> tuple[Factorization, Start]:
+        self._observe(placed)
+        return self._posed(placed, rank, self._shrinkage(placed, rank, began))
+
+    def _posed(self, placed: Placed, rank: int, found: Shrinkage) -> tuple[Factorization, Start]:
+        is_plain = self._beta == 2 and all(kind is None for kind in placed.weights)
+        if not is_plain and self.step not in ("auto", "metric"):
+            raise ValueError(f"step={self.step!r} takes no weights and no other beta_loss")
+        self.shrinkage_, self._centre = found.strength, found.centre
+        is_led = found.x is not None and self.init is None
+        start = Start(rank, found.start if is_led else partial(self._start, placed, rank))
+        return self._problem(placed, rank, found), start
+
+    def _shrinkage(
+        self, placed: Placed, rank: int, began: float, hidden: Hidden | None = None
+    ) -> Shrinkage:
+        """`hidden` is a hold-out that is in place already, and stays."""
+        if not isinstance(self.shrinkage, str):
+            return shrinkage.given(placed, rank, float(self.shrinkage))
+        is_free = not self._has_penalty and self.fixed_components is None
+        if not (is_free and shrinkage.has_few_observations(placed, rank)):
+            return Shrinkage()
+        # A fixed seed: the objective must not depend on random_state.
+        held = hidden or Hidden(placed, self.absent, 0, 10)
+        pose = partial(self._problem, placed, rank)
+        found = shrinkage.search(placed, held, rank, self._beta, pose, self._settings(), began)
+        if hidden is None:
+            held.reveal()
+        return found
+
+    def _problem(
+        self, placed: Placed, rank: int, found: Shrinkage, prior: CodePrior | None = None
+    ) -> Factorization:
+        n_rows, n_columns = placed.total_weight, placed.source.shape[1]
         on_codes = nonnegative(self.code_prox or self._elastic(n_columns * self.alpha_W))
         on_components = nonnegative(self.component_prox or self._elastic(n_rows * self._alpha_H))
+        if found.strength:
+            on_codes = on_components = Shrunk.towards(found.centre, found.strength)
         if self.max_nonzeros is not None and self.max_nonzeros < n_columns:
             on_components = Sparsest(on_components, TopS(self.max_nonzeros))
-        kind = Factorization if placed.n_observed is None else Masked
-        return kind(on_codes, Transposed(on_components), is_nonnegative=True)
+        on_components = Transposed(on_components)
+        if self.fixed_components is not None:
+            fixed = self._fixed(placed.source)
+            if fixed.shape[1] > rank:
+                raise ValueError(
+                    f"n_components is {rank}, below the {fixed.shape[1]} fixed_components"
+                )
+            on_components = Pinned(on_components, fixed)
+        return problem_for(placed, rank, self._beta, on_codes, on_components, prior)
+
+    def _pose_again(self, placed: Placed, rank: int) -> Factorization:
+        """The fitted model's problem, on other data."""
+        self._observe(placed)
+        found = Shrinkage(getattr(self, "shrinkage_", 0.0), getattr(self, "_centre", 0.0))
+        return self._problem(placed, rank, found, self._prior(rank))
+
+    def _prior(self, rank: int) -> CodePrior | None:
+        """For rows with few observations, if nothing else holds their codes."""
+        is_shrunk = self.shrinkage != "auto" or vars(self).get("shrinkage_")
+        is_free = not (self._has_penalty or is_shrunk)
+        is_known = len(getattr(self, "_moments", ())) == rank + 1
+        return prior_of(self._moments, self._noise) if is_free and is_known else None
 
     def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
-        return self._pose(placed)
+        return self._pose_again(placed, len(self.components_))
 
     def _start(self, placed: Placed, rank: int, seed: int) -> Array:
-        # The SVD would take missing entries for zeros, and lead the fit to wild guesses for them.
-        if self.init == "random" or (self.init is None and placed.n_observed is not None):
-            return random_start(placed, rank, seed, is_nonnegative=True)
-        return nndsvd_start(placed, rank, seed, self.init or "nndsvda")
+        # The SVD takes missing entries for zeros, and many would lead the fit to wild guesses.
+        is_gappy = (placed.n_observed or math.inf) < 0.95 * math.prod(placed.source.shape)
+        n_rows, n_columns = placed.source.shape
+        if self.init is None and not is_gappy and n_rows < n_columns <= rank:
+            x = np.eye(n_columns, rank, dtype=placed.dtype)
+        elif self.init == "random" or (self.init is None and is_gappy):
+            x = random_start(placed, rank, seed, is_nonnegative=True)
+        else:
+            x = nndsvd_start(placed, rank, seed, self.init or "nndsvda")
+        if isinstance(self.code_prox, Simplex | CappedSimplex):
+            # Codes of a fixed sum cannot mend the scale, and would all settle on one component.
+            length = (placed.squares / placed.total_weight) ** 0.5 / (
+                getattr(self.code_prox, "total", 1) or 1
+            )
+            x = x * (length / np.maximum(np.linalg.norm(x, axis=0), np.finfo(x.dtype).tiny))
+        return x if self.fixed_components is None else beside(self._fixed(placed.source), x)
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
-        self.components_ = fit.x.T
-        return True
+        rank, (n_rows, n_columns) = fit.x.shape[1], placed.source.shape
+        self.components_, self._moments = fit.x.T, code_moments(placed, rank)
+        self._noise = (
+            2
+            * fit.loss
+            / placed.total_weight
+            / ((placed.n_observed or n_rows * n_columns) / n_rows)
+        )
+        self.n_samples_seen_, self.n_steps_ = placed.total_weight, fit.state.clock.round
+        return self._prior(rank) is None or not shrinkage.count_poor_rows(placed, rank)

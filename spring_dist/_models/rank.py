@@ -3,14 +3,11 @@
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
-from .._fitting.factorize import Start, warn_if_unfinished
-from .._fitting.holdout import hide, losses
-from .._fitting.placement import place
+from .._fitting.factorize import warn_if_unfinished
+from .._fitting.holdout import Hidden
 from .._io.opening import as_source
-from .._problems.masked import observe
 from .._solver.settings import check_count, check_number, seed_of
 from .._types import public
 from .nmf import NMF
@@ -51,25 +48,22 @@ def select_rank(
     if model.checkpoint is not None and model.random_state is None:
         raise ValueError("with a checkpoint, set random_state, so that the holdout stays the same")
     source, seed = as_source(X), seed_of(model.random_state)
-    is_absent_missing, n_groups = model.absent == "missing", round(1 / holdout)
-    errors, training_errors = [], []
-    with place(source, model, model._allowed) as placed:
-        cluster = placed.cluster
-        n_all = cluster.sum(observe, is_absent_missing)
-        n_training = placed.n_observed = cluster.install(
-            "view", hide, is_absent_missing, seed, n_groups
-        )
-        if not 0 < n_training < n_all:
-            raise ValueError(f"{n_all} observed entries are too few to hold some out")
-        problem = model._problem(placed)
+    errors, training_errors, n_groups = [], [], round(1 / holdout)
+    with model._placed(source, ranks[-1], (None, None)) as placed:
+        model._observe(placed)
+        hidden = Hidden(placed, model.absent, seed, n_groups)
+        if not (hidden.n_training and hidden.n_hidden):
+            raise ValueError(f"{hidden.n_all} observed entries are too few to hold some out")
         for rank in ranks:
-            start = Start(rank, partial(model._start, placed, rank))
-            label = f"rank-{rank}-of-{n_groups}"
-            fit, is_last = model._best_fit(placed, problem, start, seed, time.perf_counter(), label)
+            began, label = time.perf_counter(), f"rank-{rank}-of-{n_groups}"
+            problem, start = model._posed(
+                placed, rank, model._shrinkage(placed, rank, began, hidden)
+            )
+            fit, is_last = model._best_fit(placed, problem, start, seed, began, label)
             warn_if_unfinished(fit.state, stacklevel=3)
-            training, everything = cluster.sum(losses, fit.x, is_last)
-            errors.append((2 * max(everything - training, 0) / (n_all - n_training)) ** 0.5)
-            training_errors.append((2 * training / n_training) ** 0.5)
+            training, held_out = hidden.mean_losses(fit.x, is_last)
+            errors.append((2 * held_out) ** 0.5)
+            training_errors.append((2 * training) ** 0.5)
     best = next(r for r, error in zip(ranks, errors, strict=True) if error <= _TIE * min(errors))
     return RankSelection(
         rank=best,

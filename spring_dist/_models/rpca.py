@@ -7,13 +7,14 @@ import numpy as np
 import scipy.sparse
 
 from .._fitting.codes import squared_error
-from .._fitting.factorize import Fit
+from .._fitting.factorize import Fit, Start
 from .._fitting.names import check_columns
-from .._fitting.pilot import pilot
+from .._fitting.pilot import column_units, pilot
 from .._fitting.placement import Allowed, Placed
+from .._fitting.variance import divide
 from .._io.opening import as_source
 from .._problems.factorization import Factorization
-from .._problems.quadratics import Transposed
+from .._problems.penalties import Transposed
 from .._problems.robust import Robust
 from .._solver.settings import check_number
 from .._types import Array, Index, public
@@ -46,6 +47,9 @@ class RobustPCA(Factorizer):
     ----------
     threshold_, alpha_ : float
         The values that were used.
+    scale_ : array
+        Ones, unless the threshold is "auto" and the columns' spreads differ by more than 100 times.
+        It is then those spreads, and the objective is that of `A / scale_`.
 
     The solver's keywords and the other fitted attributes are in docs/reference.md.
     """
@@ -68,8 +72,9 @@ class RobustPCA(Factorizer):
             raise ValueError(f"there are {len(fitted)} codes for {source.shape[0]} rows")
         rows = source.read(0, source.shape[0])
         rows = rows.toarray() if scipy.sparse.issparse(rows) else np.asarray(rows)
-        residual = rows - fitted[:, check_columns(self, source)]
-        return residual - np.clip(residual, -self.threshold_, self.threshold_)
+        order = check_columns(self, source)
+        residual, limits = rows - fitted[:, order], self._problem().threshold * self._units[order]
+        return residual - np.clip(residual, -limits, limits)
 
     def _check(self) -> None:
         if self.threshold != "auto":
@@ -77,24 +82,38 @@ class RobustPCA(Factorizer):
         if self.alpha != "auto":
             check_number("alpha", self.alpha)
 
-    def _pose(self, placed: Placed) -> Factorization:
+    def _pose(self, placed: Placed, rank: int, began: float) -> tuple[Factorization, Start]:
+        self.scale_ = np.ones(placed.source.shape[1], placed.result_dtype)
         # A fixed seed: the objective must not depend on random_state.
         if self.threshold == "auto":
-            self.threshold_ = _SIGMAS * pilot(placed, self._rank(placed.source), 0)[1]
+            self.scale_ = column_units(placed, rank).astype(placed.result_dtype)
+            divide(placed, self.scale_)
+            self.threshold_ = _SIGMAS * pilot(placed, rank, 0)[1]
         else:
             self.threshold_ = float(self.threshold)
         automatic = self.threshold_ * max(placed.source.shape) ** 0.5
         self.alpha_ = automatic if self.alpha == "auto" else float(self.alpha)
-        return self._pose_transform(placed, slice(None))
+        return self._problem(), Start(rank, lambda seed: pilot(placed, rank, seed)[0])
 
     def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
-        ridge = SquaredL2(self.alpha_)
-        return Robust(ridge, Transposed(ridge), False, self.threshold_)
+        divide(placed, self._units[order])
+        return self._problem()
 
-    def _start(self, placed: Placed, rank: int, seed: int) -> Array:
-        return pilot(placed, rank, seed)[0]
+    def _problem(self) -> Robust:
+        weights = [getattr(self, f"{name}_", getattr(self, name)) for name in self._penalties]
+        if "auto" in weights:
+            raise ValueError("for components that you set, give threshold and alpha as numbers")
+        ridge = SquaredL2(weights[0])
+        return Robust(ridge, Transposed(ridge), False, float(weights[1]))
+
+    @property
+    def _units(self) -> Array:
+        return getattr(self, "scale_", np.ones(self._components().shape[1], np.float32))
+
+    def _in_units(self, components: Array) -> Array:
+        return components / self._units
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
-        self.components_ = fit.x.T
-        self.reconstruction_err_ = placed.cluster.sum(squared_error, fit.x) ** 0.5
+        self.components_ = fit.x.T * self.scale_
+        self.reconstruction_err_ = placed.cluster.sum(squared_error, fit.x, self.scale_) ** 0.5
         return False

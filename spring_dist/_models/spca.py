@@ -1,18 +1,21 @@
 """Sparse principal component analysis."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from .._fitting.factorize import Fit
+from .._fitting.factorize import Fit, Start, given_start
 from .._fitting.placement import Allowed, Placed
-from .._fitting.starts import signed_start, varimax
-from .._fitting.variance import centre, column_means, explained_squares
+from .._fitting.starts import PRINCIPAL, SIGNED, signed_start, upright, varimax
+from .._fitting.variance import centre, column_means, explained_squares, principal_axes
+from .._io.source import Source
 from .._problems.factorization import Factorization
-from .._problems.quadratics import Transposed
+from .._problems.penalties import Transposed
 from .._problems.unit_codes import UnitCodes
-from .._solver.settings import check_choice, check_number, check_prox
+from .._solver.settings import Settings, check_choice, check_number, check_prox
 from .._types import Array, Index, public
 from ..prox import L1, Box, Prox, SquaredL2
 from .base import Factorizer
@@ -44,6 +47,10 @@ class SparsePCA(Factorizer):
         A penalty or constraint in place of the ℓ1 term of W or H, in the second objective.
     center : bool or "auto"
         Whether to subtract the column means. "auto" does, unless `code_alpha` is set.
+    U_init, V_init : array, optional
+        A start for W and H. The components then keep its order.
+    n_jobs, method="lars" or "cd"
+        They choose scikit-learn's algorithm, and have no effect here.
 
     Attributes
     ----------
@@ -63,15 +70,19 @@ class SparsePCA(Factorizer):
     code_prox: Prox | None = None
     component_prox: Prox | None = None
     center: bool | str = "auto"
+    U_init: Any = None
+    V_init: Any = None
+    n_jobs: int | None = None
     tol: float = 1e-5
     max_iter: int = 1000
 
     _allowed = Allowed("SparsePCA", negative=True, missing=False)
+    _fewest_epochs = 0
     _penalties = ("alpha", "code_alpha", "code_prox", "component_prox")
 
     def inverse_transform(self, X: Any) -> Array:
         """The data that the codes `X` stand for."""
-        return super().inverse_transform(X) + self.mean_
+        return super().inverse_transform(X) + self._mean.astype(self._components().dtype)
 
     def _check(self) -> None:
         check_number("alpha", self.alpha)
@@ -79,6 +90,8 @@ class SparsePCA(Factorizer):
         if self.code_alpha is not None:
             check_number("code_alpha", self.code_alpha)
         check_choice("center", self.center, ["auto", True, False])
+        if not (self.n_jobs is None or isinstance(self.n_jobs, Integral)):
+            raise ValueError(f"n_jobs must be a whole number or None, not {self.n_jobs!r}")
         check_prox("code_prox", self.code_prox, must_be_rowwise=True)
         check_prox("component_prox", self.component_prox)
         if self.code_prox is not None and self.code_alpha is not None:
@@ -88,19 +101,48 @@ class SparsePCA(Factorizer):
     def _has_unit_codes(self) -> bool:
         return self.code_alpha is None and self.code_prox is None and self.component_prox is None
 
-    def _pose(self, placed: Placed) -> Factorization:
-        mean = np.zeros(placed.source.shape[1])
-        if self.code_alpha is None if self.center == "auto" else self.center:
-            mean = column_means(placed)
+    @property
+    def _is_principal(self) -> bool:
+        """Whether no penalty tells one rotation of the components from another."""
+        return not (self.alpha or self.code_alpha or self.code_prox or self.component_prox)
+
+    @property
+    def _is_centred(self) -> bool:
+        return self.code_alpha is None if self.center == "auto" else bool(self.center)
+
+    @property
+    def _mean(self) -> Array:
+        """Components that the user has set come with none, unless that is set too."""
+        return np.asarray(getattr(self, "mean_", np.zeros(self._components().shape[1])))
+
+    @property
+    def error_(self) -> list[float]:
+        """The objective after each epoch, as in scikit-learn."""
+        return [*(progress.objective for progress in self.history_[:-1]), self.objective_]
+
+    def _settings(self) -> Settings:
+        is_theirs = isinstance(self.method, str) and self.method in ("lars", "cd")
+        return replace(super()._settings(), method="auto" if is_theirs else self.method)
+
+    def _given_start(self, first: tuple[Any, Any] | None, source: Source) -> Start | None:
+        """As in scikit-learn, it takes both factors."""
+        if self.U_init is None or self.V_init is None:
+            return None
+        start = given_start(self.U_init, self.V_init, self.n_components, source.shape, True)
+        return start._replace(codes=None)
+
+    def _pose(self, placed: Placed, rank: int, began: float) -> tuple[Factorization, Start]:
+        mean = column_means(placed) if self._is_centred else np.zeros(placed.source.shape[1])
         self.mean_ = mean.astype(placed.result_dtype)
-        return self._centred_problem(placed, slice(None), is_fit=True)
+        start = Start(rank, partial(self._start, placed, rank))
+        return self._centred_problem(placed, self.mean_, is_fit=True), start
 
     def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
-        return self._centred_problem(placed, order, is_fit=False)
+        return self._centred_problem(placed, self._mean[order], is_fit=False)
 
-    def _centred_problem(self, placed: Placed, order: Index, is_fit: bool) -> Factorization:
-        if self.mean_.any():
-            centre(placed, self.mean_[order])
+    def _centred_problem(self, placed: Placed, mean: Array, is_fit: bool) -> Factorization:
+        if mean.any():
+            centre(placed, mean)
         if not self._has_unit_codes:
             on_components = Transposed(self.component_prox or L1(self.alpha))
             return Factorization(self.code_prox or L1(self.code_alpha or 0), on_components, False)
@@ -109,7 +151,9 @@ class SparsePCA(Factorizer):
         return Factorization(SquaredL2(self.ridge_alpha), Box(), False)
 
     def _start(self, placed: Placed, rank: int, seed: int) -> Array:
-        vectors, values = signed_start(placed, rank, seed)
+        vectors, values = signed_start(
+            placed, rank, seed, PRINCIPAL if self._is_principal else SIGNED
+        )
         x = vectors * (values if self._has_unit_codes else np.sqrt(values)).astype(placed.dtype)
         return varimax(x) if self._has_unit_codes and self.alpha else x
 
@@ -117,7 +161,11 @@ class SparsePCA(Factorizer):
         norms = np.linalg.norm(fit.x, axis=0)
         weights = norms**2 * problem.code_squares(fit.x, fit.statistics)
         x = fit.x / np.where(norms > 0, norms, 1) if self._has_unit_codes else fit.x
-        x = x[:, np.argsort(-weights, kind="stable")]
+        if self._is_principal:
+            x = principal_axes(fit.x, fit.statistics[len(x) :])
+        elif self.V_init is None or self.U_init is None:
+            x = x[:, np.argsort(-weights, kind="stable")]
+        x = upright(x) if self._has_unit_codes else x
         self.components_ = x.T
         squares = explained_squares(placed, x)
         self.explained_variance_ = squares / max(placed.source.shape[0] - 1, 1)

@@ -6,6 +6,8 @@ are the SAGA table.
 """
 
 import math
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -17,8 +19,9 @@ from .._rows.rows import Rows, rows_at
 from .._rows.spilled import Spilled
 from .._types import Array, Index, Point
 from ..prox import Prox
-from .quadratics import descent_for, improved
-from .terms import Shard, Terms
+from .penalties import unpinned
+from .quadratics import Descent, conditioning, descent_for, improved
+from .terms import Shard, Terms, extrapolated
 
 CODES, COMPONENTS = "W", "X"
 
@@ -26,10 +29,15 @@ _CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
 _STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
 _PIECE_ROWS = 512  # Fixed, so that the number of threads cannot change a result.
 _MOST_PIECES = 16
+_LARGEST_SINGLE_INFLATION = 2e3  # Beyond it, the rounding of float32 products spoils the codes.
+
+
+Improved = tuple[Array, Array | float]
+"""A tile's new codes, and what is added to each row's half squared norm."""
 
 
 def final_accuracy(dtype: np.dtype[Any]) -> Accuracy:
-    return Accuracy(sweeps=100, slowdown=0.0, negligible=1e-8 if dtype == np.float32 else 1e-13)
+    return Accuracy(100, 0.0, 1e-8 if dtype == np.float32 else 1e-15, is_exact=True)
 
 
 class Visit(NamedTuple):
@@ -39,6 +47,13 @@ class Visit(NamedTuple):
     """Return the change from the stored codes' statistics, not the statistics themselves."""
     stores: bool = True
     accuracy: Accuracy = _CODE_ACCURACY
+    wants_statistics: bool = True
+    deadline: float = math.inf
+    """On `time.monotonic`. After it, codes are no longer made exact."""
+
+    @property
+    def accuracy_now(self) -> Accuracy:
+        return self.accuracy if time.monotonic() < self.deadline else _CODE_ACCURACY
 
 
 @dataclass(frozen=True)
@@ -48,6 +63,8 @@ class Factorization:
     code_prox: Prox
     component_prox: Prox
     is_nonnegative: bool
+    past: Array | None = field(default=None, kw_only=True, compare=False)
+    """The statistics of rows that are gone, which go on pulling at the components."""
 
     derives_local_blocks: ClassVar[bool] = True
     is_least_squares = True  # Every entry counts, and by its square.
@@ -87,25 +104,39 @@ class Factorization:
         fitted = np.einsum("jk,jk->j", x, statistics[: len(x)]).sum(dtype=np.float64)
         return float(fitted - np.vdot(statistics[len(x) :].astype(np.float64), x.T @ x) / 2)
 
+    def resting(self, x: Array, moments: Array) -> Array:
+        """Statistics whose minimum is `x`, of rows whose `[1, codes]` have this Gram matrix."""
+        return np.vstack([x @ moments[1:, 1:], moments[1:, 1:]], dtype=x.dtype)
+
+    def with_past(self, statistics: Array) -> Array:
+        return statistics if self.past is None else statistics + self.past
+
+    def extrapolated(self, x: Array, previous: Array, inertia: float) -> Array:
+        return extrapolated(x, previous, inertia)
+
     def step(self, x: Array, estimate: Array, metric: Array, gamma: float, spread: Spread) -> Array:
         """`argmin ⟨g, X′ − X⟩ + ‖X′ − X‖²_C / 2γ + J(X′)`, with g from `estimate` and C from
         `metric`."""
-        gram = metric[len(x) :]
-        penalty = self.component_penalty(self.code_squares(x, metric))
-        descent = descent_for(gram / gamma, penalty, x.dtype)
-        is_plain = estimate is metric and gamma == 1
-        correction = None if is_plain else gram / gamma - estimate[len(x) :]
-        new = np.empty_like(x)
+        gram = metric[len(x) :] / gamma
+        n_fixed, penalty = unpinned(self.component_penalty(self.code_squares(x, metric)))
+        if n_fixed == x.shape[1]:
+            return x
+        descent = descent_for(gram[n_fixed:, n_fixed:], penalty, x.dtype)
+        correction = None
+        if n_fixed or estimate is not metric or gamma != 1:
+            gram[:n_fixed] = 0
+            correction = (gram - estimate[len(x) :])[:, n_fixed:]
+        new = np.empty((len(x), x.shape[1] - n_fixed), x.dtype)
 
         def improve(piece: slice) -> None:
-            targets = estimate[piece]
+            targets = estimate[piece, n_fixed:]
             if correction is not None:
                 targets = targets + x[piece] @ correction
-            new[piece] = x[piece]
+            new[piece] = x[piece, n_fixed:]
             descent.descend(targets, new[piece], _STEP_ACCURACY)
 
         spread(improve, pieces(len(x), descent.splits_by_rows))
-        return new
+        return np.hstack([x[:, :n_fixed], new]) if n_fixed else new
 
     def regauged(self, x: Array, statistics: Array) -> Array:
         """Components for the same objective, on the scale that the next codes should meet."""
@@ -126,14 +157,26 @@ class MatrixShard(Shard):
     squares: Array = field(default_factory=lambda: np.empty(0))
     """Each row's squared norm."""
     has_nan: bool = False
+    row_weights: Array | None = None
+    entry_weights: Rows | None = None
     room: float = math.inf
     """The bytes of memory for arrays with a row for each sample. Past it they go to disk."""
 
-    def new_table(self, width: int) -> Array:
-        """Room for that many numbers a row. The guard will keep a copy of it."""
-        shape, dtype = (self.n_rows, width), self.data.dtype
-        fits = 2 * self.n_rows * width * dtype.itemsize <= self.room
-        return np.empty(shape, dtype) if fits else Spilled.empty(shape, dtype)
+    def new_table(self, x: Array) -> Array:
+        """Room for the codes of these components. The guard will keep a copy of it."""
+        shape = self.n_rows, x.shape[1]
+        fits = 2 * math.prod(shape) * x.itemsize <= self.room
+        return (np if fits else Spilled).empty(shape, x.dtype)
+
+    def weighted(self, index: Index, rows: Array) -> Array:
+        """`rows`, one for each of `index`, times their weights."""
+        if self.row_weights is None:
+            return rows
+        return (rows.T * self.row_weights[index].astype(rows.dtype)).T
+
+    def total(self, values: Array) -> float:
+        """The weighted sum of a number for each row."""
+        return float(self.weighted(slice(None), values).sum())
 
     @property
     def losses(self) -> Array:
@@ -180,38 +223,61 @@ class CodeTerms(Terms):
     def visit(self, x: Array, chosen: Array | None, how: Visit) -> Array:
         """Solve the chosen rows' codes, note their losses, and return their statistics."""
         shard = self.shard
-        stored = shard.local.get(CODES)
+        stored = table = shard.local.get(CODES)
         # A table is begun only by a full pass, so that it never has holes.
-        table = stored
-        if stored is None and chosen is None and how.stores:
-            table = shard.new_table(x.shape[1])
+        if chosen is None and how.stores and (stored is None or stored.dtype != x.dtype):
+            table = shard.new_table(x)
         with np.errstate(all="ignore"):  # Divergence is the guard's business.
-            statistics = self.solve(x, chosen, how, stored, table if how.stores else None)
+            solve = self.settle if how.accuracy.is_exact else self.solve
+            statistics = solve(x, chosen, how, stored, table if how.stores else None)
         if table is not None:
             shard.local[CODES] = table
-        return statistics
+        return statistics.astype(x.dtype, copy=False)
+
+    def settle(
+        self, x: Array, chosen: Array | None, how: Visit, stored: Array | None, table: Array | None
+    ) -> Array:
+        """`solve`, where the codes are to be exact."""
+        if x.dtype == np.float32 and np.isfinite(x).all():
+            wide = x.astype(np.float64)
+            if conditioning(wide.T @ wide)[1] > _LARGEST_SINGLE_INFLATION:
+                x = wide
+        return self.solve(x, chosen, how, stored, table)
 
     def solve(
         self, x: Array, chosen: Array | None, how: Visit, stored: Array | None, table: Array | None
     ) -> Array:
-        data, rank = self.shard.data, x.shape[1]
+        """`visit`, from the codes in `stored` to `table`."""
+
+        def improve(descent: Descent, index: Index, targets: Array, old: Array | None) -> Improved:
+            return improved(descent, targets, old, how.accuracy_now), 0.0
+
+        return self.solve_by(improve, x, chosen, how, stored, table)
+
+    def solve_by(
+        self,
+        improve: Callable[[Descent, Index, Array, Array | None], Improved],
+        x: Array,
+        chosen: Array | None,
+        how: Visit,
+        stored: Array | None,
+        table: Array | None,
+    ) -> Array:
+        shard, rank = self.shard, x.shape[1]
         gram = x.T @ x
-        descent = descent_for(gram, self.shard.problem.code_penalty(x), x.dtype)
+        descent = descent_for(gram, shard.problem.code_penalty(x), x.dtype)
         half_gram = gram / 2
-        products, code_gram = data.products(x), np.zeros((rank, rank))
-        for index, tile in data.tiles(chosen):
+        products, code_gram = shard.data.products(x), np.zeros((rank, rank))
+        for index, tile in shard.data.tiles(chosen):
             targets = products.right(tile)
-            old = None if stored is None else rows_at(stored, index)
-            new = improved(descent, targets, old, how.accuracy)
-            if how.subtracts:
-                change = new - old
+            old = None if stored is None else rows_at(stored, index).astype(x.dtype, copy=False)
+            new, added = improve(descent, index, targets, old)
+            if how.wants_statistics:
+                change = shard.weighted(index, new - old if how.subtracts else new)
                 products.add(tile, change)
-                code_gram += (new + old).T @ change
-            else:
-                products.add(tile, new)
-                code_gram += new.T @ new
-            targets -= new @ half_gram
-            self.note(index, -np.einsum("ik,ik->i", targets, new))
+                code_gram += (new + old if how.subtracts else new).T @ change
+                targets -= new @ half_gram
+                self.note(index, added - np.einsum("ik,ik->i", targets, new))
             if table is not None:
                 table[index] = new
         statistics = products.total(with_room=True)
@@ -220,11 +286,16 @@ class CodeTerms(Terms):
 
     def note(self, index: Index, gains: Array) -> None:
         """Keep each row's loss as of its last visit. Their sum follows a fit at no cost."""
-        self.shard.losses[index] = self.shard.squares[index] / 2 + gains
+        self.shard.losses[index] = self.shard.weighted(index, self.shard.squares[index] / 2 + gains)
+
+    def ceiling(self) -> float:
+        """The loss of explaining nothing, or NaN if it has none."""
+        return self.shard.total(self.shard.squares) / 2
 
     def offset(self) -> float:
         """What `Factorization.explained` is taken from, to give the loss."""
-        return float(self.shard.squares.sum()) / 2
+        offsets = self.shard.memory.offsets
+        return self.shard.total(self.shard.squares / 2 if offsets is None else offsets)
 
     def losses(self, x: Array) -> Array:
         """Each row's loss at the stored codes, by a pass of its own, free of cancellation."""

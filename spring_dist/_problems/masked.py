@@ -1,4 +1,4 @@
-"""A factorization that is fitted to the observed entries alone.
+"""A factorization that is fitted to the observed entries alone, with their weights.
 
 Each row's code, and each column of the components, then has a Gram matrix of its own. Those are
 products too: of the pattern of observed entries with the other factor's outer products. The
@@ -9,43 +9,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.packed import descend_each, outer_rows, times_each
-from .._kernels.sweeps import Accuracy, sweep_orders
-from .._rows.observed import Holdout, Observed
+from .._backends.team import Spread
+from .._kernels.grams import outer_rows, times_each, unpack
+from .._kernels.sweeps import Accuracy
+from .._rows.rows import spans
 from .._types import Array
 from ..prox import Prox
-from .factorization import (
-    CODES,
-    COMPONENTS,
-    CodeTerms,
-    Factorization,
-    MatrixShard,
-    Spread,
-    Visit,
-    pieces,
-)
-from .quadratics import proximal_gradient, separable
+from .factorization import COMPONENTS, CodeTerms, MatrixShard, Visit, pieces
+from .incomplete import Incomplete, IncompleteTerms, observed
+from .penalties import separable, unpinned
+from .quadratics import descend_with_own_grams
 
 _ACCURACY = Accuracy(sweeps=30, slowdown=0.003)
 _COLD_ACCURACY = Accuracy(sweeps=60, slowdown=1e-5)  # From zero, the first sweep is no yardstick.
-
-
-def observe(shard: MatrixShard, absent_is_missing: bool, holdout: Holdout | None = None) -> int:
-    """Make the shard's view the entries that count, and return their number."""
-    shard.data = Observed(shard.data.original, shard.has_nan, absent_is_missing, holdout)
-    shard.squares, _ = shard.data.scan()
-    return shard.data.count()
-
-
-def observed(shard: MatrixShard) -> Observed:
-    assert isinstance(shard.data, Observed)
-    return shard.data
+_UNPACKED_NUMBERS = 1 << 17
 
 
 @dataclass(frozen=True)
-class Masked(Factorization):
-    is_least_squares = False
-
+class Masked(Incomplete):
     def entries_per_column(self, rank: int) -> int:
         return rank * super().entries_per_column(rank)
 
@@ -53,88 +34,77 @@ class Masked(Factorization):
         return _MaskedTerms(shard, COMPONENTS)
 
     def code_squares(self, x: Array, statistics: Array) -> Array:
-        return _diagonals(_split(x, statistics)[1], x.shape[1]).max(axis=0)
+        return _diagonals(x, statistics).max(axis=0)
 
     def gradient(self, x: Array, statistics: Array) -> Array:
         products, grams = _split(x, statistics)
         return times_each(grams, x) - products
 
     def lipschitz(self, x: Array, statistics: Array) -> float:
-        return _largest_trace(_split(x, statistics)[1], x.shape[1])
+        """The trace bounds the largest eigenvalue, and closely for non-negative factors."""
+        return float(_diagonals(x, statistics).sum(axis=1).max())
 
     def explained(self, x: Array, statistics: Array) -> float:
         products, grams = _split(x, statistics)
         return float(np.vecdot(products - times_each(grams, x) / 2, x).sum(dtype=np.float64))
 
+    def resting(self, x: Array, moments: Array) -> Array:
+        packed = moments[1:, 1:][np.tril_indices(x.shape[1])]
+        return np.hstack([x @ moments[1:, 1:], np.tile(packed, (len(x), 1))], dtype=x.dtype)
+
     def step(self, x: Array, estimate: Array, metric: Array, gamma: float, spread: Spread) -> Array:
-        new = x.copy()
+        n_fixed, prox = unpinned(self.component_prox)
+        if n_fixed == x.shape[1]:
+            return x
+        free = x[:, n_fixed:].copy()
+        rows, columns = np.tril_indices(x.shape[1])
+        places = x.shape[1] + np.flatnonzero(np.minimum(rows, columns) >= n_fixed)
 
         def improve(piece: slice) -> None:
-            grams = _split(x, metric[piece])[1] / gamma
-            targets = times_each(grams, x[piece]) - self.gradient(x[piece], estimate[piece])
-            _descend(grams, targets, new[piece], self.component_prox, _ACCURACY)
+            grams = metric[piece].take(places, axis=1) / gamma
+            gradient = self.gradient(x[piece], estimate[piece])[:, n_fixed:]
+            _descend(grams, times_each(grams, free[piece]) - gradient, free[piece], prox, _ACCURACY)
 
-        spread(improve, pieces(len(x), separable(self.component_prox) is not None))
-        return new
-
-    def slope(self, residual: Array) -> Array:
-        return np.nan_to_num(residual, posinf=np.inf, neginf=-np.inf)
-
-    def row_losses(self, residual: Array) -> Array:
-        return super().row_losses(self.slope(residual))
+        spread(improve, pieces(len(x), separable(prox) is not None))
+        return np.hstack([x[:, :n_fixed], free])
 
 
-class _MaskedTerms(CodeTerms):
+class _MaskedTerms(IncompleteTerms):
     def solve(
         self, x: Array, chosen: Array | None, how: Visit, stored: Array | None, table: Array | None
     ) -> Array:
-        data, prox = observed(self.shard), self.shard.problem.code_prox
+        shard, data = self.shard, observed(self.shard)
         products, outers = data.products(x), data.pattern_products(outer_rows(x))
-        accuracy = how.accuracy
-        if accuracy.slowdown:
-            accuracy = _COLD_ACCURACY if stored is None else _ACCURACY
-        for index, tile, pattern in data.patterned_tiles(chosen):
+        accuracy = _COLD_ACCURACY if stored is None else _ACCURACY
+        for index, values, pattern in data.patterned_tiles(chosen):
+            tile = data.weigh(values, pattern)
             targets, grams = products.right(tile), outers.right(pattern)
-            old = np.zeros_like(targets) if stored is None else stored[index]
+            old = np.zeros_like(targets) if stored is None else stored[index].astype(x.dtype)
             new = old.copy()
-            _descend(grams, targets, new, prox, accuracy)
-            products.add(tile, new - old if how.subtracts else new)
-            outers.add(
-                pattern, outer_rows(new) - outer_rows(old) if how.subtracts else outer_rows(new)
-            )
-            self.note(index, np.vecdot(times_each(grams, new) / 2 - targets, new))
+            if how.accuracy.sweeps:
+                _descend(grams, targets, new, shard.problem.code_prox, accuracy)
+            if how.wants_statistics:
+                outer = outer_rows(new) - outer_rows(old) if how.subtracts else outer_rows(new)
+                products.add(tile, shard.weighted(index, new - old if how.subtracts else new))
+                outers.add(pattern, shard.weighted(index, outer))
+                self.note(index, np.vecdot(times_each(grams, new) / 2 - targets, new))
             if table is not None:
                 table[index] = new
         return np.hstack([products.total(), outers.total()])
-
-    def losses(self, x: Array) -> Array:
-        data, x = observed(self.shard), x.astype(np.float64)
-        products, outers = data.products(x), data.pattern_products(outer_rows(x))
-        losses = self.shard.squares / 2
-        for index, tile, pattern in data.patterned_tiles():
-            codes = self.shard.local[CODES][index].astype(np.float64)
-            slopes = times_each(outers.right(pattern), codes) / 2 - products.right(tile)
-            losses[index] += np.vecdot(slopes, codes)
-        return np.maximum(losses, 0)
 
 
 def _split(x: Array, statistics: Array) -> tuple[Array, Array]:
     return statistics[:, : x.shape[1]], np.ascontiguousarray(statistics[:, x.shape[1] :])
 
 
-def _diagonals(grams: Array, rank: int) -> Array:
-    return grams[:, np.cumsum(np.arange(1, rank + 1)) - 1]
+def _diagonals(x: Array, statistics: Array) -> Array:
+    return statistics[:, x.shape[1] - 1 + np.cumsum(np.arange(1, x.shape[1] + 1))]
 
 
-def _largest_trace(grams: Array, rank: int) -> float:
-    """A bound on the largest eigenvalue, and a close one for non-negative factors."""
-    return float(_diagonals(grams, rank).sum(axis=1).max())
-
-
-def _descend(grams: Array, targets: Array, x: Array, prox: Prox, accuracy: Accuracy) -> None:
-    terms = separable(prox)
-    if terms is None:
-        lipschitz = _largest_trace(grams, x.shape[1])
-        proximal_gradient(lambda y: times_each(grams, y), lipschitz, prox, targets, x, accuracy)
-    else:
-        descend_each(grams, targets, x, np.array(terms), sweep_orders(x.shape[1]), *accuracy)
+def _descend(packed: Array, targets: Array, x: Array, prox: Prox, accuracy: Accuracy) -> None:
+    rank = x.shape[1]
+    height = len(x) if separable(prox) is None else max(1, _UNPACKED_NUMBERS // rank**2)
+    for span in spans(len(x), None, height):
+        grams = np.empty((len(x[span]), rank, rank), x.dtype)
+        unpack(packed[span], grams)
+        descend_with_own_grams(grams, targets[span], x[span], prox, accuracy)

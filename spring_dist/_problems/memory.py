@@ -39,8 +39,9 @@ class Memory:
     losses: Array | None = None
     """Each row's loss at its last visit, or infinity before its first."""
     offsets: Array | None = None
+    """Each row's constant term, where that is not half its squared norm."""
     cleaned: Array | None = None
-    """Under a robust loss: each row's constant term, and the rows less their outliers."""
+    """The rows less their outliers, or the guesses for their missing entries."""
 
     def to_arrays(self) -> dict[str, Array]:
         """Under the names that checkpoints use."""

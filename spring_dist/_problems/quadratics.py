@@ -1,55 +1,24 @@
 """Minimising `½ xᵀ G x − tᵀx + R(x)` for each row of a matrix, under any penalty R."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.sweeps import Accuracy, Quadratic, Separable, sweep_orders
+from .._kernels.grams import descend_each
+from .._kernels.pivots import solve_exactly
+from .._kernels.proxes import SIMPLEX, ProxCode, exchange_pairs, step_rows, sweep_components
+from .._kernels.sweeps import Accuracy, Quadratic, Separable, by_zeros, sweep_orders
 from .._types import Array
-from ..prox import Prox, _Entrywise
+from ..prox import Prox
+from .penalties import Transposed, Weighted, compiled, separable
 
 _GUESS_RIDGE = 3e-3  # Of the diagonal. Enough to tame nearly parallel components.
-
-
-@dataclass(frozen=True)
-class Weighted(_Entrywise):
-    """An entrywise penalty, whose weights may differ from column to column."""
-
-    terms: Separable
-
-    def _terms(self) -> Any:
-        return self.terms
-
-    def value(self, x: Array) -> float:
-        l1, l2, _, _ = self.terms
-        absolute = np.abs(x).sum(axis=0, dtype=np.float64) if np.any(l1) else 0.0
-        squared = np.square(x).sum(axis=0, dtype=np.float64) if np.any(l2) else 0.0
-        return float(np.sum(l1 * absolute + l2 / 2 * squared))
-
-    def __call__(self, x: Array, step: float) -> Array:
-        l1, l2, lower, upper = (np.asarray(term, x.dtype) for term in self.terms)
-        return np.clip((x - np.clip(x, -step * l1, step * l1)) / (1 + step * l2), lower, upper)
-
-
-@dataclass(frozen=True)
-class Transposed(Prox):
-    """A penalty that was written for `H`, applied to `X = Hᵀ`."""
-
-    inner: Prox
-
-    def value(self, x: Array) -> float:
-        return self.inner.value(x.T)
-
-    def __call__(self, x: Array, step: float) -> Array:
-        return np.ascontiguousarray(self.inner(x.T, step).T, x.dtype)
-
-
-def separable(prox: Prox) -> Separable | None:
-    inner = prox.inner if isinstance(prox, Transposed) else prox
-    is_builtin = isinstance(inner, _Entrywise) and type(inner).__module__.startswith("spring_dist")
-    return Separable(*inner._terms()) if isinstance(inner, _Entrywise) and is_builtin else None
+_RANK_PER_ZERO = 8  # A row with fewer zeros is solved exactly for less than its sweeps would cost.
+_SWEEPS_BEFORE_PIVOTS = 4  # They find most of the zeros for less.
+# Limits on the inflation of variance.
+_WORTH_A_DUAL, _LARGEST_SWEPT, _LARGEST_INVERTED = 3.0, 100.0, 1e7
 
 
 def inverse(gram: Array, ridge: float) -> Array:
@@ -71,9 +40,12 @@ class Descent:
 
     def guess(self, targets: Array) -> Array:
         """A start for rows that have none. From zero, the first sweeps would be badly skewed."""
+        return np.ascontiguousarray(self._prox(self._unconstrained(targets), 0.0), self._dtype)
+
+    def _unconstrained(self, targets: Array) -> Array:
         if self._inverse is None:
             self._inverse = inverse(self._gram, _GUESS_RIDGE).astype(self._dtype)
-        return np.ascontiguousarray(self._prox(targets @ self._inverse, 0.0), self._dtype)
+        return targets @ self._inverse
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         """Improve `x` in place."""
@@ -118,10 +90,51 @@ class _Sweeps(Descent):
 
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
         super().__init__(gram, Weighted(terms), dtype)
-        self._quadratic = Quadratic(gram, terms, dtype)
+        self._terms, self._quadratic = terms, Quadratic(gram, terms, dtype)
+        self._has_dual = (terms.lower, terms.upper) == (0, np.inf) and not np.any(terms.l1)
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        self._quadratic.descend(targets, x, accuracy)
+        rank, rows = x.shape[1], np.arange(len(x))
+        if self._has_dual:
+            few_zeros, others = by_zeros(x, 2 + rank // _RANK_PER_ZERO)
+            if len(few_zeros) and _WORTH_A_DUAL < self._exact.inflation < _LARGEST_INVERTED:
+                solve_exactly(self._exact.inverse, targets, x, few_zeros, self._exact.penalty, True)
+                rows = others
+        unsettled = self._quadratic.descend(targets, x, accuracy, rows)
+        if accuracy.is_exact:
+            # Where components nearly coincide, a sweep that hardly moves proves nothing.
+            rows = rows if self._exact.inflation > _LARGEST_SWEPT else unsettled
+            solve_exactly(self._exact.gram, targets, x, rows, self._exact.penalty)
+
+    @cached_property
+    def _exact(self) -> "_Exact":
+        gram = self._gram + np.eye(len(self._gram)) * self._terms.l2
+        inverted, inflation = conditioning(gram)
+        return _Exact(gram[None], inverted[None], inflation, pivot_penalty(self._terms, len(gram)))
+
+
+class _Exact(NamedTuple):
+    gram: Array
+    inverse: Array
+    inflation: float
+    penalty: Array
+
+
+def conditioning(gram: Array) -> tuple[Array, float]:
+    """The inverse, and the largest factor by which correlation inflates a coordinate's variance."""
+    try:
+        np.linalg.cholesky(gram + np.diag(np.diagonal(gram) == 0))  # Rounding may spoil it.
+        inverted = inverse(gram, np.finfo(float).eps)
+    except np.linalg.LinAlgError:
+        return gram, np.inf
+    inflations = np.diagonal(inverted) * np.diagonal(gram)
+    return inverted, float(inflations.max()) if inflations.min() >= 0 else np.inf
+
+
+def pivot_penalty(terms: Separable, rank: int) -> Array:
+    penalty = np.empty((3, rank))
+    penalty[0], penalty[1], penalty[2] = terms.l1, terms.lower, terms.upper
+    return penalty
 
 
 class _Ridge(Descent):
@@ -138,26 +151,55 @@ class _Ridge(Descent):
         np.matmul(targets, self._solution, out=x)
 
 
+class _RowSteps(Descent):
+    """For a built-in penalty on each row."""
+
+    splits_by_rows = True
+
+    def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], code: ProxCode) -> None:
+        super().__init__(gram, prox, dtype)
+        self._code, self._cast = code, gram.astype(dtype)
+
+    def guess(self, targets: Array) -> Array:
+        return self._unconstrained(targets)  # The kernel begins by projecting.
+
+    @cached_property
+    def _lipschitz(self) -> float:
+        return float(np.linalg.eigvalsh(self._gram)[-1])
+
+    def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
+        if self._code.kind == SIMPLEX:
+            exchange_pairs(self._cast, targets, x, self._code.size, accuracy)
+        else:
+            step_rows(self._cast, self._lipschitz, targets, x, self._code, accuracy)
+
+
 class _ComponentSweeps(Descent):
     """For a penalty on each whole component, whose subproblem is then the plain prox."""
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         assert isinstance(self._prox, Transposed)
         components, goals = x.T.copy(), targets.T.copy()
-        gram, first = self._gram.astype(self._dtype), 0.0
-        orders = sweep_orders(len(gram))
+        gram, orders = self._gram.astype(self._dtype), sweep_orders(len(self._gram))
+        code, first = compiled(self._prox.inner), 0.0
         for sweep in range(accuracy.sweeps):
-            before = components.copy()
-            for k in orders[sweep % len(orders)]:
-                step = 1 / (float(gram[k, k]) if gram[k, k] > np.finfo(self._dtype).tiny else 1.0)
-                free = components[k] + step * (goals[k] - gram[k] @ components)
-                components[k] = self._prox.inner(free[None], step)[0]
-            before -= components
-            moved = float(np.diagonal(self._gram) @ np.vecdot(before, before))
+            order = orders[sweep % len(orders)]
+            if code is not None:
+                moved = sweep_components(gram, goals, components, order, code)
+            else:
+                moved = self._sweep(gram, goals, components, order, self._prox.inner)
             first = first or moved
             if not moved > accuracy.slowdown * first:
                 break
         x[:] = components.T
+
+    def _sweep(self, gram: Array, goals: Array, rows: Array, order: Array, prox: Prox) -> float:
+        before = rows.copy()
+        for k in order:
+            step = 1 / (float(gram[k, k]) if gram[k, k] > np.finfo(self._dtype).tiny else 1.0)
+            rows[k] = prox((rows[k] + step * (goals[k] - gram[k] @ rows))[None], step)[0]
+        before -= rows
+        return float(np.diagonal(self._gram) @ np.vecdot(before, before))
 
 
 def descent_for(gram: Array, prox: Prox, dtype: np.dtype[Any]) -> Descent:
@@ -167,11 +209,34 @@ def descent_for(gram: Array, prox: Prox, dtype: np.dtype[Any]) -> Descent:
     if (terms := separable(prox)) is not None:
         is_smooth = not np.any(terms.l1) and terms.lower == -np.inf and terms.upper == np.inf
         return (_Ridge if is_smooth else _Sweeps)(gram, prox, dtype, terms)
+    if (code := compiled(prox)) is not None:
+        return _RowSteps(gram, prox, dtype, code)
     by_component = isinstance(prox, Transposed) and prox.inner.rowwise
     return (_ComponentSweeps if by_component else Descent)(gram, prox, dtype)
 
 
 def improved(descent: Descent, targets: Array, old: Array | None, accuracy: Accuracy) -> Array:
     new = descent.guess(targets) if old is None else old.copy()
-    descent.descend(targets, new, accuracy)
+    if accuracy.sweeps:
+        descent.descend(targets, new, accuracy)
     return new
+
+
+def descend_with_own_grams(
+    grams: Array, targets: Array, x: Array, prox: Prox, accuracy: Accuracy
+) -> None:
+    """Improve each row of `x` in place, under its own matrix in `grams`, which this uses up."""
+    terms, rank = separable(prox), x.shape[1]
+    if terms is None:
+        # The trace bounds the largest eigenvalue, and closely for non-negative factors.
+        lipschitz = float(np.trace(grams, axis1=1, axis2=2).max())
+        proximal_gradient(
+            lambda y: (grams @ y[..., None])[..., 0], lipschitz, prox, targets, x, accuracy
+        )
+        return
+    penalty = pivot_penalty(terms, rank)
+    grams.reshape(len(x), -1)[:, :: rank + 1] += terms.l2
+    sweeps = _SWEEPS_BEFORE_PIVOTS if accuracy.is_exact else accuracy.sweeps
+    descend_each(grams, targets, x, penalty, sweep_orders(rank), sweeps, accuracy.slowdown)
+    if accuracy.is_exact:
+        solve_exactly(grams, targets, x, np.arange(len(x)), penalty)

@@ -43,7 +43,7 @@ class _RobustTerms(CodeTerms):
         self._threshold = threshold
 
     def tabulate(self, point: Point) -> Array:
-        self.shard.memory.cleaned = np.empty(self.shard.data.shape, self.shard.data.dtype)
+        self.shard.memory.cleaned = np.empty(self.shard.data.shape, point[COMPONENTS].dtype)
         return self.sum(point, None)
 
     def since_restart(self, point: Point, chosen: Array | None) -> tuple[Array, int]:
@@ -66,8 +66,9 @@ class _RobustTerms(CodeTerms):
         if memory.offsets is None:
             memory.offsets = shard.squares / 2
         for index, tile in shard.data.dense_tiles(chosen):
-            old = None if stored is None else stored[index]
-            new, cleaned = self._fit(descent, x, tile, old, how.accuracy)
+            tile = tile.astype(x.dtype, copy=False)
+            old = None if stored is None else stored[index].astype(x.dtype, copy=False)
+            new, cleaned = self._fit(descent, x, tile, old, how.accuracy_now)
             statistics += np.concatenate([cleaned.T @ new, new.T @ new])
             if how.subtracts:
                 assert old is not None and memory.cleaned is not None
@@ -106,10 +107,6 @@ class _RobustTerms(CodeTerms):
             if not len(rows):
                 break
         return codes, cleaned
-
-    def offset(self) -> float:
-        offsets = self.shard.memory.offsets
-        return super().offset() if offsets is None else float(offsets.sum())
 
     def losses(self, x: Array) -> Array:
         codes, losses = self.shard.local[CODES], np.empty(self.shard.n_rows)

@@ -115,6 +115,13 @@ class SmoothTerms(Terms):
         """A small matrix, to be summed over the shards, whose norm is the Lipschitz constant."""
 
 
+def extrapolated(x: Array, previous: Array, inertia: float) -> Array:
+    ahead = x - previous
+    ahead *= inertia
+    ahead += x
+    return ahead
+
+
 def batch_size(n_terms: int, fraction: float) -> int:
     return min(n_terms, max(1, round(fraction * n_terms)))
 

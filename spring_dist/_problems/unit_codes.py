@@ -13,7 +13,7 @@ from .._kernels.sweeps import Separable
 from .._types import Array
 from ..prox import Prox
 from .factorization import Factorization
-from .quadratics import Weighted
+from .penalties import Weighted
 
 
 @dataclass(frozen=True)

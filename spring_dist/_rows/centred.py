@@ -1,12 +1,14 @@
-"""Rows less their mean, with the subtraction left implicit where it would densify."""
+"""Rows less their mean or over their units. A subtraction is implicit where it would densify."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._types import Array, Index
-from .products import Products
+from .products import Products, SparseTile
 from .rows import Rows
 
 
@@ -20,7 +22,7 @@ class Centred(Rows):
 
     @property
     def original(self) -> Rows:
-        return self._inner
+        return self._inner.original
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
         for index, tile in self._inner.tiles(batch):
@@ -53,6 +55,50 @@ class Centred(Rows):
 
     def transposed(self) -> Rows:
         return Centred(self._inner.transposed(), self._weights, self._mean)
+
+
+class _Altered(Rows):
+    """Rows whose tiles are `inner`'s, changed as they are read."""
+
+    def __init__(self, inner: Rows, by_column: Array) -> None:
+        self.shape, self.dtype, self.n_stored = inner.shape, inner.dtype, inner.n_stored
+        self._inner, self._by_column = inner, by_column.astype(inner.dtype)
+
+    @property
+    def original(self) -> Rows:
+        return self._inner.original
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return self._inner.draw(rng, size)
+
+    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
+        for index, tile in self._inner.tiles(batch):
+            rows = self._alter(self._inner.native(tile))
+            yield index, SparseTile.of(rows) if self.is_sparse else rows
+
+    def matrix(self) -> Any:
+        return self._alter(self._inner.matrix())
+
+    @abstractmethod
+    def _alter(self, rows: Any) -> Any: ...
+
+
+class Shifted(_Altered):
+    """Sparse rows less a vector with few non-zeros, whose columns are then stored in full."""
+
+    def _alter(self, rows: Any) -> Any:
+        ones = scipy.sparse.csr_array(np.ones((rows.shape[0], 1), self.dtype))
+        return scipy.sparse.csr_array(rows - ones @ scipy.sparse.csr_array(self._by_column[None]))
+
+
+class Divided(_Altered):
+    """Rows with each column in a unit of its own."""
+
+    def _alter(self, rows: Any) -> Any:
+        if not self.is_sparse:
+            return rows / self._by_column
+        values = rows.data / self._by_column[rows.indices]
+        return scipy.sparse.csr_array((values, rows.indices, rows.indptr), rows.shape)
 
 
 class _CentredProducts:

@@ -1,11 +1,14 @@
-"""Rows of which only some entries count: not the missing ones, nor those that are held out."""
+"""Rows of which only some entries count: not the missing ones, nor those that are held out. The
+rest may have weights."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from .._kernels.scan import zero_filled
 from .._types import Array, Index
 from .products import SparseTile
 from .rows import DenseRows, Rows, SparseRows
@@ -24,44 +27,75 @@ class Holdout(NamedTuple):
     n_groups: int
 
 
+class Pattern(NamedTuple):
+    """The weights in a tile: `listed`, plus one outside the holdout unless all are listed."""
+
+    listed: Any
+    groups: Array | None
+    height: int
+
+
 class Observed(Rows):
     """Its tiles have zeros for the entries that do not count, and its dense forms have NaN."""
 
     def __init__(
-        self, inner: Rows, has_nan: bool, absent_is_missing: bool, holdout: Holdout | None = None
+        self,
+        inner: Rows,
+        has_nan: bool,
+        absent_is_missing: bool,
+        holdout: Holdout | None = None,
+        weights: Rows | None = None,
     ) -> None:
-        self.shape, self.dtype, self.n_stored = inner.shape, inner.dtype, inner.n_stored
         self._inner = self._original = inner
-        self._settings, self._holdout = (has_nan, absent_is_missing), holdout
-        # Otherwise everything counts, but for the holdout and the exceptions that are listed.
-        self._lists_all = absent_is_missing if inner.is_sparse else has_nan
-        if isinstance(inner, DenseRows) and has_nan:
+        self._has_nan, self._absent_is_missing = has_nan, absent_is_missing
+        self._holdout, self._given_weights, self._weights = holdout, weights, None
+        self.lists_all = weights is not None or (absent_is_missing if inner.is_sparse else has_nan)
+        if weights is not None:
+            self._inner, self._weights = _aligned(inner, weights, absent_is_missing)
+        elif isinstance(inner, DenseRows) and has_nan:
             self._thin_out(inner)
+        self.shape, self.dtype, self.n_stored = inner.shape, inner.dtype, self._inner.n_stored
 
     def _thin_out(self, dense: DenseRows) -> None:
-        n_observed = sum(np.count_nonzero(~np.isnan(tile)) for _, tile in dense.tiles())
-        if n_observed < _SPARSE_BELOW * dense.array.size:
-            found = [scipy.sparse.csr_array(~np.isnan(tile)) for _, tile in dense.tiles()]
-            where = scipy.sparse.vstack(found, format="csr")
-            values = dense.array[where.nonzero()]
-            self._inner = SparseRows(where.indptr, where.indices, values, self.shape[1])
-            self.n_stored = len(values)
+        n_observed, most = 0, _SPARSE_BELOW * dense.array.size
+        for _, tile in dense.tiles():
+            if (n_observed := n_observed + int(np.count_nonzero(~np.isnan(tile)))) >= most:
+                return
+        found = [scipy.sparse.csr_array(~np.isnan(tile)) for _, tile in dense.tiles()]
+        where = scipy.sparse.vstack(found, format="csr")
+        values = dense.array[where.nonzero()]
+        self._inner = SparseRows(where.indptr, where.indices, values, dense.shape[1])
 
     @property
     def original(self) -> Rows:
         return self._original
 
+    @property
+    def is_weighted(self) -> bool:
+        return self._weights is not None
+
     def holding_out(self, holdout: Holdout | None) -> "Observed":
-        return Observed(self._original, *self._settings, holdout)
+        kinds = self._has_nan, self._absent_is_missing
+        return Observed(self._original, *kinds, holdout, self._given_weights)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return self._inner.draw(rng, size)
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
-        return ((index, values) for index, values, _ in self.patterned_tiles(batch))
+        if self.is_sparse or self._holdout is not None or self.is_weighted:
+            yield from ((index, values) for index, values, _ in self.patterned_tiles(batch))
+            return
+        for index, tile in self._inner.tiles(batch):
+            yield index, zero_filled(tile) if self._has_gaps[index].any() else tile
 
-    def patterned_tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any, Any]]:
-        """Each tile with its pattern, which `pattern_products` takes."""
+    @cached_property
+    def _has_gaps(self) -> Array:
+        if not self._has_nan:
+            return np.zeros(self.shape[0], bool)
+        return np.isnan(self._inner.scan()[0])
+
+    def patterned_tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any, Pattern]]:
+        """Each tile with its pattern, which `pattern_products` and `grams` take."""
         for index, tile in self._inner.tiles(batch):
             csr = tile.csr() if self.is_sparse else None
             values = tile if csr is None else csr.data
@@ -76,62 +110,146 @@ class Observed(Rows):
             is_missing = np.isnan(values)
             counts = ~(is_missing | is_held)
             listed = None
-            if self._lists_all:
+            if self._weights is not None:
+                own: Any = (
+                    self._weights[index] if csr is None else tile._replace(data=self._weights)
+                )
+                listed = counts * (own if csr is None else own.csr().data)
+                counts, listed = listed > 0, _like(csr, listed)
+            elif self.lists_all:
                 listed = _like(csr, counts.astype(self.dtype))
             elif is_missing.any():
                 listed = _like(csr, -(is_missing & ~is_held).astype(self.dtype))
-            yield index, _like(csr, np.where(counts, values, 0)), (listed, groups, height)
+            yield index, _like(csr, np.where(counts, values, 0)), Pattern(listed, groups, height)
+
+    def weigh(self, values: Any, pattern: Pattern) -> Any:
+        """A tile times its weights."""
+        if not self.is_weighted:
+            return values
+        if self.is_sparse:
+            return values._replace(data=values.data * pattern.listed.data)
+        return values * pattern.listed
+
+    def scan(self) -> tuple[Array, int]:
+        if not self.is_weighted:
+            return super().scan()
+        squares, ones = np.empty(self.shape[0]), np.ones(self.shape[1])
+        for index, values, pattern in self.patterned_tiles():
+            plain, weighed = self.native(values), self.native(self.weigh(values, pattern))
+            squares[index] = (weighed.astype(np.float64) * plain) @ ones
+        return squares, 0
 
     def pattern_products(self, x: Array) -> "_PatternProducts":
-        """`products` for the matrix that has a one wherever an entry counts."""
-        return _PatternProducts(self, x, self._lists_all, self._holdout)
+        """`products` for the matrix of each entry's weight."""
+        return _PatternProducts(self, x, self.lists_all, self._holdout)
+
+    def seen_by_groups(self, x: Array) -> Array | None:
+        """What each group of rows sees beside the listed entries, if anything."""
+        return None if self.lists_all else _seen_by_groups(self._holdout, x)
+
+    def dense_weights(self, pattern: Pattern) -> Array:
+        weights = np.full((1, 1), not self.lists_all, self.dtype)
+        if pattern.listed is not None:
+            weights = weights + self.dense(pattern.listed)
+        if self._holdout is not None and pattern.groups is not None:
+            weights = weights * (pattern.groups[:, None] != self._holdout.column_groups)
+        return weights
+
+    def weighted_dense_tiles(self, batch: Array | None) -> Iterator[tuple[Index, Array, Array]]:
+        for piece in self._short_batches(batch):
+            for index, values, pattern in self.patterned_tiles(piece):
+                yield index, self.dense(values), self.dense_weights(pattern)
 
     def dense_tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Array]]:
-        for piece in self._short_batches(batch):
-            for index, values, (listed, groups, _) in self.patterned_tiles(piece):
-                counts = np.full((1, 1), 0.0 if self._lists_all else 1.0)
-                if listed is not None:
-                    counts = counts + self.dense(listed)
-                if self._holdout is not None:
-                    counts = counts * (groups[:, None] != self._holdout.column_groups)
-                yield index, np.where(counts, self.dense(values), np.nan)
+        for index, values, weights in self.weighted_dense_tiles(batch):
+            yield index, np.where(weights, values, np.nan)
 
-    def count(self) -> int:
-        ones = self.pattern_products(np.ones((self.shape[1], 1)))
-        return round(sum(ones.right(pattern).sum() for _, _, pattern in self.patterned_tiles()))
+    @cached_property
+    def counts(self) -> tuple[Array, Array]:
+        """The entries that count, in each row and in each column."""
+        (n_rows, n_columns), batch = self.shape, None
+        by_row, whole = np.full(n_rows, n_columns), n_rows
+        if not (self.is_sparse or self.is_weighted or self._holdout is not None):
+            batch = np.flatnonzero(self._has_gaps)
+        ones = self.pattern_products(np.ones((n_columns, 1)))
+        for index, _, pattern in self.patterned_tiles(batch):
+            if self.is_weighted:
+                pattern = pattern._replace(listed=_entrywise(np.sign, pattern.listed))
+            by_row[index], whole = np.rint(ones.right(pattern)[:, 0]), whole - pattern.height
+            ones.add(pattern, np.ones((pattern.height, 1)))
+        return by_row, whole + np.rint(ones.total()[:, 0]).astype(int)
+
+    @cached_property
+    def gaps(self) -> SparseTile:
+        """Where the entries that do not count lie. It has no values."""
+        n_gaps = self.shape[1] - self.counts[0]
+        columns = [
+            np.nonzero(np.broadcast_to(weights == 0, values.shape))[1].astype(np.int32)
+            for _, values, weights in self.weighted_dense_tiles(np.flatnonzero(n_gaps))
+        ]
+        indices = np.concatenate([np.empty(0, np.int32), *columns])
+        return SparseTile(np.r_[0, np.cumsum(n_gaps)], indices, indices[:0], n_gaps, self.shape[1])
 
     def transposed(self) -> Rows:
         holdout = self._holdout and Holdout(*self._holdout[1::-1], self._holdout.n_groups)
-        return Observed(self._original.transposed(), *self._settings, holdout)
+        return Observed(
+            self._original.transposed(), self._has_nan, self._absent_is_missing, holdout
+        )
+
+
+def _aligned(data: Rows, weights: Rows, absent_is_missing: bool) -> tuple[Rows, Array]:
+    """The data in the layout of its weights, and their values. An absent weight is zero."""
+    if not all(isinstance(rows, DenseRows | SparseRows) for rows in (data, weights)):
+        raise MemoryError("with weights for the entries, each shard must fit in worker_memory")
+    values, given = data.matrix(), weights.matrix()
+    if data.is_sparse and absent_is_missing:
+        is_stored = values.copy()
+        is_stored.data = np.ones_like(values.data)
+        given = scipy.sparse.csr_array(is_stored.multiply(given))
+        given.sort_indices()
+    if not scipy.sparse.issparse(given):
+        return DenseRows(values.toarray()) if data.is_sparse else data, given
+    rows = np.repeat(np.arange(data.shape[0]), np.diff(given.indptr))
+    there = (
+        np.asarray(values[rows, given.indices], data.dtype).reshape(-1) if given.nnz else given.data
+    )
+    return SparseRows(given.indptr, given.indices, there, data.shape[1]), given.data
 
 
 def _like(csr: Any, values: Array) -> Any:
     """A tile with these values, in the places of `csr` if there is one."""
-    if csr is None:
-        return values
-    return SparseTile(csr.indptr, csr.indices, values, np.arange(csr.shape[0]), csr.shape[1])
+    return values if csr is None else SparseTile.of(csr)._replace(data=values)
+
+
+def _entrywise(function: Any, tile: Any) -> Any:
+    return (
+        tile._replace(data=function(tile.data)) if isinstance(tile, SparseTile) else function(tile)
+    )
+
+
+def _seen_by_groups(holdout: Holdout | None, x: Array) -> Array:
+    """For each group of rows, a one for each column that it sees."""
+    sees = np.ones((1 if holdout is None else holdout.n_groups, len(x)), x.dtype)
+    if holdout is not None:
+        sees[holdout.column_groups, np.arange(len(x))] = 0
+    return sees
 
 
 class _PatternProducts:
-    """The pattern is the listed entries, plus, unless all are listed, ones outside the holdout."""
-
     def __init__(self, rows: Rows, x: Array, lists_all: bool, holdout: Holdout | None) -> None:
         self._listed, self._lists_all = rows.products(x), lists_all
-        n_groups = 1 if holdout is None else holdout.n_groups
-        self._sees = np.ones((n_groups, len(x)), x.dtype)  # The columns of each group of rows.
-        if holdout is not None:
-            self._sees[holdout.column_groups, np.arange(len(x))] = 0
+        self._sees = _seen_by_groups(holdout, x)
         self._right = None if lists_all else self._sees @ x
-        self._left = np.zeros((n_groups, x.shape[1]), x.dtype)
+        self._left = np.zeros((len(self._sees), x.shape[1]), x.dtype)
 
-    def right(self, pattern: Any) -> Array:
+    def right(self, pattern: Pattern) -> Array:
         listed, groups, height = pattern
         if self._right is None:
             return self._listed.right(listed)
         out = self._right[np.zeros(height, int) if groups is None else groups]
         return out if listed is None else out + self._listed.right(listed)
 
-    def add(self, pattern: Any, left: Array) -> None:
+    def add(self, pattern: Pattern, left: Array) -> None:
         listed, groups, _ = pattern
         if listed is not None:
             self._listed.add(listed, left)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from .._kernels import sparse
-from .._kernels.simd import padded_zeros
+from .._kernels.simd import padded, padded_zeros
 from .._types import Array
 
 
@@ -18,6 +18,24 @@ class SparseTile(NamedTuple):
     data: Array
     rows: Array
     n_columns: int
+
+    @classmethod
+    def of(cls, csr: Any) -> "SparseTile":
+        return cls(csr.indptr, csr.indices, csr.data, np.arange(csr.shape[0]), csr.shape[1])
+
+    def sample(self, left: Array, right: Array) -> None:
+        """Make its values those of `left @ right.T`, where `right` is padded."""
+        sparse.sample_product(*self[:4], padded(left), right, left.shape[1])
+
+    def compact(self) -> "SparseTile":
+        """The same rows in arrays of their own, which are views if the rows are neighbours."""
+        first, last, rows = self.rows[0], self.rows[-1], np.arange(len(self.rows))
+        if last - first + 1 != len(rows):
+            return SparseTile.of(self.csr())
+        indptr = self.indptr[first : last + 2]
+        span = slice(indptr[0], indptr[-1])
+        arrays = indptr - indptr[0], self.indices[span], self.data[span]
+        return SparseTile(*arrays, rows, self.n_columns)
 
     def csr(self) -> Any:
         whole = scipy.sparse.csr_array((len(self.indptr) - 1, self.n_columns))
@@ -62,7 +80,7 @@ class DenseProducts:
 class SparseProducts:
     def __init__(self, x: Array) -> None:
         self._rank = x.shape[1]
-        self._x = _padded(x)
+        self._x = padded(x)
         self._total = padded_zeros(len(x), self._rank, x.dtype)
 
     def right(self, tile: SparseTile) -> Array:
@@ -71,15 +89,9 @@ class SparseProducts:
         return np.ascontiguousarray(out[:, : self._rank])
 
     def add(self, tile: SparseTile, left: Array) -> None:
-        sparse.add_transposed(*tile[:4], _padded(left), self._rank, self._total)
+        sparse.add_transposed(*tile[:4], padded(left), self._rank, self._total)
 
     def total(self, with_room: bool = False) -> Array:
         out = np.empty((len(self._x) + with_room * self._rank, self._rank), self._x.dtype)
         out[: len(self._x)] = self._total[:, : self._rank]
         return out
-
-
-def _padded(matrix: Array) -> Array:
-    out = padded_zeros(len(matrix), matrix.shape[1], matrix.dtype)
-    out[:, : matrix.shape[1]] = matrix
-    return out

@@ -25,6 +25,13 @@ def spans(n_rows: int, batch: Array | None, height: int) -> Iterator[Index]:
         yield span if batch is None else batch[span]
 
 
+def within(block: Index, span: Any) -> Index:
+    """That span of a block's rows."""
+    if isinstance(block, slice):
+        return slice(block.start + span.start, block.start + span.stop)
+    return block[span]
+
+
 def rows_at(array: Array, index: Index) -> Array:
     """`array[index]`, which for a batch is faster this way."""
     if isinstance(index, slice) or type(array) is not np.ndarray:
@@ -131,11 +138,16 @@ class Rows(Samples, ABC):
                 out[index] = np.vecdot(residual, residual)
         return np.maximum(out, 0)
 
-    def transposed(self) -> "Rows":
+    def matrix(self) -> Any:
+        """All the rows as one NumPy or SciPy array."""
         raise ValueError(
             "this step rule samples columns, so each shard must fit in worker_memory: "
             "use step='metric', or more workers"
         )
+
+    def transposed(self) -> "Rows":
+        flipped = self.matrix().T
+        return rows_of(flipped.tocsr() if self.is_sparse else flipped, self.dtype)
 
 
 class DenseRows(Rows):
@@ -149,8 +161,8 @@ class DenseRows(Rows):
         for index in spans(self.shape[0], batch, dense_height(self.shape[1], self.dtype.itemsize)):
             yield index, rows_at(self.array, index)
 
-    def transposed(self) -> Rows:
-        return DenseRows(np.ascontiguousarray(self.array.T))
+    def matrix(self) -> Array:
+        return self.array
 
 
 class SparseRows(Rows):
@@ -164,9 +176,8 @@ class SparseRows(Rows):
             rows = np.arange(index.start, index.stop) if isinstance(index, slice) else index
             yield index, SparseTile(*self.arrays, rows, self.shape[1])
 
-    def transposed(self) -> Rows:
-        flipped = scipy.sparse.csr_array(self.arrays[::-1], self.shape).T.tocsr()
-        return SparseRows(flipped.indptr, flipped.indices, flipped.data, self.shape[0])
+    def matrix(self) -> Any:
+        return scipy.sparse.csr_array(self.arrays[::-1], self.shape)
 
 
 def rows_of(matrix: Any, dtype: np.dtype[Any]) -> Rows:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._types import Array
 
-_STRETCH_BYTES = 1 << 22
+_STRETCH_BYTES = 1 << 21
 
 
 @contextmanager

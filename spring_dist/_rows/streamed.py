@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from .._types import Array, Index
-from .rows import DenseRows, Rows, SparseRows, dense_height, spans
+from .rows import DenseRows, Rows, SparseRows, dense_height, spans, within
 from .spilled import on_scratch_disk
 
 _RUN_BYTES = 1 << 16  # A read this long costs little more than its seek.
@@ -62,7 +62,7 @@ class Streamed(Rows):
                 rows = ahead.pop().result()
                 ahead += [reader.submit(self._read, b) for b in blocks[number + 1 : number + 2]]
                 for span, tile in rows.tiles():
-                    yield _within(block, span), tile
+                    yield within(block, span), tile
 
     def _read(self, index: Index) -> Rows:
         rows = np.arange(index.start, index.stop) if isinstance(index, slice) else index
@@ -77,12 +77,6 @@ class Streamed(Rows):
         return SparseRows(
             indptr, self._columns.read(*bounds), self._values.read(*bounds), n_columns
         )
-
-
-def _within(block: Index, span: Any) -> Index:
-    if isinstance(block, slice):
-        return slice(block.start + span.start, block.start + span.stop)
-    return block[span]
 
 
 class _Scratch:

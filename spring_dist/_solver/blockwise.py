@@ -84,7 +84,7 @@ class BlockwiseScheme(Scheme):
         own = [({name: x[start:stop] for name, x in whole.items()},) for start, stop in spans]
         self.cluster.map(_set_local_blocks, own=own)
 
-    def finish(self, state: State) -> Ending:
+    def finish(self, state: State, deadline: float = math.inf) -> Ending:
         return Ending(self.measure(state, False).objective, self.gradient_map(state))
 
 

@@ -29,7 +29,7 @@ from .._types import Array
 from .locking import locked
 from .state import Clock, Progress, State
 
-VERSION = 1
+VERSION = 2
 EXIT_CODE = 75  # EX_TEMPFAIL: run it again.
 
 _MANIFEST = "checkpoint.json"
@@ -50,11 +50,15 @@ class Checkpoints:
         self._due = time.monotonic() + _SECONDS_BETWEEN
         self._number = 0
         self._upsets = cluster.upsets
-        self._is_saved = False
+        self._is_saved, self._form = False, ""
         self._check_lock: Callable[[], None] = lambda: None
 
-    def resume(self) -> State | None:
-        """The saved state, with the shards' parts back on the workers, if there is one."""
+    def resume(self, form: str = "") -> State | None:
+        """The saved state, with the shards' parts back on the workers, if there is one.
+
+        `form` names how the fit poses its objective. If that has changed, only the blocks carry on.
+        """
+        self._form = form
         if self._folder is None:
             return None
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -63,16 +67,17 @@ class Checkpoints:
             return None
         manifest = self._read_manifest(self._folder / _MANIFEST)
         self._number = manifest["number"]
+        is_whole = manifest["bounds"] == self._cluster.bounds and manifest.get("form", "") == form
         try:
             state = _decode(manifest["state"], read_arrays(self._save_folder / "coordinator.npz"))
-            self._cluster.map(
-                _load_part, self._save_folder, manifest["bounds"], self._cluster.bounds
-            )
+            self._cluster.map(_load_part, self._save_folder, manifest["bounds"], is_whole)
         except FileNotFoundError as error:
             raise ValueError(f"the checkpoint in {self._folder} is incomplete: {error}") from error
         self._remember(manifest["bounds"])
-        if manifest["bounds"] != self._cluster.bounds:
-            state.clock.refresh, state.clock.streak = True, 0
+        if manifest.get("form", "") != form:
+            state.trail, state.memory = [], {}
+        if not is_whole:
+            state.clock.refresh, state.clock.streak = not state.clock.is_growing, 0
             state.kept, state.best = {}, math.inf
         return state
 
@@ -124,7 +129,7 @@ class Checkpoints:
             write_arrays(folder / "coordinator.npz", arrays)
             _sync(folder)
             manifest = {"version": VERSION, "number": self._number, "identity": self._identity}
-            manifest |= {"bounds": self._cluster.bounds, "state": scalars}
+            manifest |= {"bounds": self._cluster.bounds, "form": self._form, "state": scalars}
             self._check_lock()
             may_have_landed = isinstance(folder, Url)  # A store's answer can get lost.
             with replace_file(self._folder / _MANIFEST) as file:
@@ -243,8 +248,8 @@ def _save_part(shard: Shard, folder: AnyPath) -> None:
     write_arrays(folder / f"shard-{shard.index}.npz", arrays)
 
 
-def _load_part(shard: Shard, folder: AnyPath, saved: list[int], now: list[int]) -> None:
-    if saved != now:
+def _load_part(shard: Shard, folder: AnyPath, saved: list[int], is_whole: bool) -> None:
+    if not is_whole:
         _load_local_blocks(shard, folder, saved)
         return
     groups = _grouped(read_arrays(folder / f"shard-{shard.index}.npz"))

@@ -16,6 +16,8 @@ _FEWEST_ROUNDS = 4  # With fewer, the extrapolated full batch is as good.
 _ROWS_PER_COMPONENT = 10  # For a batch's Gram matrix to stand in for the whole one.
 _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top.
 _WARM_UP_RATE = 1.04
+_LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
+_THREAD_SECONDS = 1e-4
 _FLOPS = 5e10  # The order of one core's speed, to weigh a round trip against a batch.
 _SPARSE_PENALTY = 4  # How much slower than a dense one a sparse multiply-add runs.
 
@@ -60,9 +62,12 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
     smallest = max(_ROWS_PER_COMPONENT * rank, step_cost / row_cost)
     density = min(n for n in (n_stored, n_observed, math.inf) if n is not None) / n_rows / n_columns
     smallest = max(smallest, problem.entries_per_column(rank) / (density or 1.0))
-    fraction = fraction_of(settings.batch_size, n_rows)
+    fraction, first = fraction_of(settings.batch_size, n_rows), math.inf
     if fraction is None:
-        smallest = max(smallest, 3 * round_trip * _FLOPS * n_shards / row_cost)
+        outweighing = 3 * round_trip * _FLOPS * n_shards / row_cost
+        # Threads pay no round trip for a small batch, which the caller takes alone.
+        first = max(smallest, outweighing * (round_trip > _THREAD_SECONDS)) / n_rows
+        smallest = max(smallest, outweighing)
         rows = max(smallest, _SAGA_ROWS_PER_COMPONENT * rank, n_rows / _ROUNDS_PER_EPOCH)
         fraction = min(1.0, rows / n_rows)
         is_worth_sampling = fraction <= 1 / _FEWEST_ROUNDS
@@ -72,7 +77,20 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
     method = settings.method
     if method == "auto":
         method = problem.sampler if is_worth_sampling else "ipalm"
-    return _choice(settings, method, fraction, WarmUp(smallest / n_rows, _WARM_UP_RATE))
+    choice = _choice(settings, method, fraction, WarmUp(smallest / n_rows, _WARM_UP_RATE))
+    is_automatic = (settings.method, settings.inertia, settings.stop) == (
+        "auto",
+        "auto",
+        "objective",
+    )
+    if (
+        is_automatic
+        and settings.warm_up
+        and problem.is_nonnegative
+        and first <= _LARGEST_FIRST_BATCH
+    ):
+        return choice._replace(warm_up=WarmUp(first, _WARM_UP_RATE, rank / n_rows))
+    return choice
 
 
 def for_gradients(

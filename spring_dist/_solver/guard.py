@@ -27,16 +27,19 @@ def judge(scheme: Scheme, state: State, measure: Measure, tol: float) -> float:
             "Use a larger batch_size, or step='auto', which guards against this"
         )
     if math.isfinite(objective) and not measure.is_exact:
-        clock.refresh = True
+        clock.refresh = not clock.is_growing
         return min(objective, state.best)
     if not scheme.is_guarded or (math.isfinite(objective) and objective <= state.best):
         state.trail.append(objective)
+        clock.trial_until = 0.0
         if scheme.is_guarded:
             state.best = objective
             keep(scheme, state)
         if scheme.tend(state):
             state.trail, clock.streak, clock.refresh = [objective], 0, True
         return objective
+    if math.isfinite(objective) and clock.epochs < clock.trial_until:
+        return state.best
     tolerated = tol * yardstick(state, scheme.ceiling) if state.trail else 0.0
     is_slight = objective - state.best <= max(tolerated, measure.rounding)
     if is_slight:
@@ -49,14 +52,14 @@ def judge(scheme: Scheme, state: State, measure: Measure, tol: float) -> float:
     return state.best if math.isfinite(state.best) else objective
 
 
-def finish(scheme: Scheme, state: State) -> Ending:
+def finish(scheme: Scheme, state: State, deadline: float) -> Ending:
     """`Scheme.finish`, at the best point if the work since the last exact measure did harm."""
-    ending = scheme.finish(state)
+    ending = scheme.finish(state, deadline)
     is_unproven = any(x is not state.kept.get(name) for name, x in state.point.items())
     is_sound = math.isfinite(ending.objective) and ending.objective <= state.best
     if scheme.is_guarded and is_unproven and not is_sound:
         restore(scheme, state)
-        ending = scheme.finish(state)
+        ending = scheme.finish(state, deadline)
     return ending
 
 
@@ -80,7 +83,7 @@ def restore(scheme: Scheme, state: State) -> None:
 def set_aside(shard: Shard, place: Place) -> None:
     spares: Point = getattr(shard.memory, place)
     for name, value in shard.local.items():
-        if name in spares:
+        if name in spares and spares[name].dtype == value.dtype:
             copy_into(spares[name], value)
         else:
             spares[name] = copy_of(value)

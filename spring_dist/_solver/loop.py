@@ -1,6 +1,5 @@
 """The solver loop: the paper's algorithm 1, with a look at the objective after each epoch."""
 
-import math
 import time
 from dataclasses import replace
 
@@ -11,39 +10,45 @@ from .checkpoint import Checkpoints
 from .scheme import Ending, Scheme
 from .settings import Settings
 from .state import Progress, State, Status
-from .stopping import has_converged
+from .stopping import SETTLED, Timer, has_converged
 
 
 def solve(
     scheme: Scheme, state: State, settings: Settings, began: float, checkpoints: Checkpoints
 ) -> Ending:
     """Run until `state.status` is set. `began` is the fit's start on `time.perf_counter`."""
-    deadline = began + (settings.max_time or math.inf)
+    timer = Timer(began, settings.max_time)
     if state.history:  # Resumed: its seconds go on from there.
         began = min(began, time.perf_counter() - state.history[-1].seconds)
     with checkpoints.on_signals(), np.errstate(over="ignore", invalid="ignore"):
         scheme.prepare(state)
         guard.allow_for_upsets(scheme, state)
-        state.status = _status(scheme, state, settings, deadline)
+        state.status = _status(scheme, state, settings, timer)
         if scheme.is_guarded and not state.kept:
             guard.keep(scheme, state)
         while state.status is None:
             if weights := scheme.cluster.better_cut():
                 scheme.cut_anew(weights)
-                state.clock.refresh = True
+                state.clock.refresh = not state.clock.is_growing
             epoch = int(state.clock.epochs) + 1
             while True:
                 checkpoints.pause(state)
-                is_exact = _round(scheme, state)
-                if state.clock.epochs >= epoch or time.perf_counter() > deadline:
+                with timer.timing(state.clock):
+                    is_exact = _round(scheme, state)
+                if ending := scheme.shortcut(state):
+                    state.trail, state.status = [ending.objective] * SETTLED, Status.CONVERGED
+                    _record(scheme, state, settings, ending.objective, time.perf_counter() - began)
+                    checkpoints.save(state)
+                    return ending
+                if state.clock.epochs >= epoch or timer.is_up:
                     break
             measure = scheme.measure(state, is_exact)
             guard.allow_for_upsets(scheme, state)
             objective = guard.judge(scheme, state, measure, settings.tol)
             _record(scheme, state, settings, objective, time.perf_counter() - began)
-            state.status = _status(scheme, state, settings, deadline)
+            state.status = _status(scheme, state, settings, timer)
         checkpoints.save(state)
-        return guard.finish(scheme, state)
+        return guard.finish(scheme, state, timer.last_call(state.status))
 
 
 def _round(scheme: Scheme, state: State) -> bool:
@@ -75,11 +80,11 @@ def _record(
         settings.callback(progress)
 
 
-def _status(scheme: Scheme, state: State, settings: Settings, deadline: float) -> Status | None:
+def _status(scheme: Scheme, state: State, settings: Settings, timer: Timer) -> Status | None:
     if not state.history:
-        return None
+        return None if settings.max_iter else Status.MAX_ITER
     if has_converged(scheme, state, settings):
         return Status.CONVERGED
     if state.history[-1].epoch >= settings.max_iter:
         return Status.MAX_ITER
-    return Status.MAX_TIME if time.perf_counter() > deadline else None
+    return Status.MAX_TIME if timer.is_up else None

@@ -1,36 +1,32 @@
 """The fast method as a scheme: one block, whose oracle solves the codes as it goes."""
 
 import math
+import time
+from dataclasses import replace
 
 import numpy as np
 
 from .._backends.cluster import Cluster
-from .._problems.factorization import (
-    CODES,
-    COMPONENTS,
-    CodeTerms,
-    Factorization,
-    MatrixShard,
-    Visit,
-    final_accuracy,
-)
-from .._problems.memory import Memory
-from .._rows.spilled import stretches
+from .._problems.factorization import COMPONENTS, Factorization
+from .._problems.on_shards import attach, exact_loss, solve_codes, totals
 from .._types import Array
+from . import guard
 from .blockwise import check_tables
 from .choices import Workload, for_metric, inertia_for
+from .sample import PACE, GrowingSample
 from .scheme import Ending, Measure, Scheme
 from .settings import Settings
 from .state import State
 from .steps import Metric
-from .tending import dead_components, rebalanced, revived
+from .tending import dead_components, rebalanced, revived, traded
 from .update import BlockUpdate
 
 _INERTIA = 0.5
 _HEAD_START = 2  # The metric step bears more inertia than iPALM's formula begins with.
-_LARGEST_PACE = 10.0  # Noise keeps many short rounds from being worth as many full ones.
 _MOST_REVIVALS = 3
+_TRIAL_EPOCHS = 8
 _PRECISION = 1e-3  # The worst relative error that a loss may have before it costs a pass.
+_SINGLE_PRECISION = 2e-5  # The least share of the data that float32 can go on fitting.
 _WORTH_REBALANCING = 0.005  # Of the objective.
 
 
@@ -41,12 +37,16 @@ class MetricScheme(Scheme):
         self, cluster: Cluster, problem: Factorization, settings: Settings, work: Workload
     ) -> None:
         self.cluster, self.problem, self.n_rows = cluster, problem, work.n_rows
-        self.ceiling = cluster.install("problem", attach, problem)
+        ceiling = cluster.install("problem", attach, replace(problem, past=None))
+        self.ceiling = None if math.isnan(ceiling) else ceiling
         self._precision = min(_PRECISION, 4 * settings.tol or _PRECISION)
         choice = for_metric(settings, problem, work)
         if problem.has_dense_table and choice.estimator(settings).has_table:
             check_tables(cluster, work.dense_sizes(1), settings, "or more machines")
         self.method, self._fraction = choice.method, choice.fraction
+        self._sample = None
+        if choice.warm_up and choice.warm_up.noisy_fraction and problem.past is None:
+            self._sample = GrowingSample(cluster, choice.warm_up, settings.tol, self.ceiling)
         self.updates = [
             BlockUpdate(
                 COMPONENTS,
@@ -57,8 +57,32 @@ class MetricScheme(Scheme):
                 inertia_for(settings, choice.method, _INERTIA),
                 _HEAD_START,
                 choice.warm_up,
+                extrapolate=problem.extrapolated,
             )
         ]
+
+    def prepare(self, state: State) -> None:
+        if self._sample is not None and not state.clock.round:
+            state.clock.warm_until = math.inf
+        elif self._sample is None and state.clock.is_growing:  # Resumed on other workers.
+            state.clock.warm_until, state.clock.refresh = state.clock.epochs, True
+
+    def shortcut(self, state: State) -> Ending | None:
+        sample = self._sample
+        if not (sample and state.clock.is_growing and sample.is_enough(state)):
+            return None
+        ending, x, problem = self.finish(state), state.point[COMPONENTS], self.problem
+        state.oracle_calls += self.n_rows
+        state.clock.epochs = state.clock.warm_until = round(state.oracle_calls / self.n_rows, 9)
+        if not math.isfinite(ending.objective):
+            return None
+        state.best, state.memory[COMPONENTS]["total"] = ending.objective, self.statistics
+        guard.keep(self, state)
+        # The pass has the full gradient, and so knows what one more step would gain.
+        new = problem.step(x, self.statistics, self.statistics, 1.0, self.cluster.team.map)
+        gain = problem.explained(new, self.statistics) - problem.explained(x, self.statistics)
+        is_fair = abs(gain) <= sample.slight(self.loss) and not sample.has_odd_rows(self.loss)
+        return ending if is_fair and not self.tend(state) else None
 
     def measure(self, state: State, after_full_pass: bool) -> Measure:
         x = state.point[COMPONENTS]
@@ -73,38 +97,57 @@ class MetricScheme(Scheme):
     def pace(self, state: State) -> float:
         if self.updates[0].is_plain(state.clock):
             return 1.0
-        return min(_LARGEST_PACE, 1 / (self._fraction * state.clock.growth))
+        return min(PACE, 1 / (self._fraction * state.clock.growth))
 
     def tend(self, state: State) -> bool:
         x, statistics = state.point[COMPONENTS], state.memory[COMPONENTS]["total"]
         state.point[COMPONENTS] = state.kept[COMPONENTS] = self.problem.regauged(x, statistics)
-        is_dead = dead_components(x, self.problem.code_squares(x, statistics))
+        if x.dtype == np.float32 and 0 < state.best < _SINGLE_PRECISION * (self.ceiling or 0):
+            # What is left to explain drowns in float32's rounding. The data can stay as it is.
+            state.point[COMPONENTS] = state.kept[COMPONENTS] = x.astype(np.float64)
+            state.memory.clear()
+            state.best = math.inf
+            return True
+        is_dead = dead_components(self.problem, x, self.problem.with_past(statistics))
         if is_dead.any() and state.revivals < _MOST_REVIVALS:
             state.revivals += 1
             state.point[COMPONENTS] = revived(self.cluster, self.problem, x, is_dead)
+            return True
+        if (new := self._traded(state)) is not None:
+            state.revivals, state.point[COMPONENTS] = state.revivals + 1, new
+            state.clock.trial_until = state.clock.epochs + _TRIAL_EPOCHS
             return True
         balanced = rebalanced(self.cluster, self.problem, x, _WORTH_REBALANCING * state.best)
         if balanced is not None:
             state.point[COMPONENTS] = balanced
         return balanced is not None
 
+    def _traded(self, state: State) -> Array | None:
+        may_trade = self.problem.is_least_squares and state.revivals < _MOST_REVIVALS
+        if not (may_trade and self._sample and self._sample.has_odd_rows(state.best)):
+            return None
+        statistics = state.memory[COMPONENTS]["total"]
+        return traded(self.cluster, self.problem, state.point[COMPONENTS], statistics)
+
     def gradient_map(self, state: State) -> float:
         x = state.point[COMPONENTS]
         statistics = self.cluster.sum(solve_codes, x, False)
         return _gradient_map(self.problem, x, statistics)
 
-    def finish(self, state: State) -> Ending:
+    def finish(self, state: State, deadline: float = math.inf) -> Ending:
         x = state.point[COMPONENTS]
         if not np.isfinite(x).all():
             return Ending(math.nan, math.nan)
-        objective, self.loss, self.statistics = settle(self.cluster, self.problem, x)
+        objective, self.loss, self.statistics = settle(self.cluster, self.problem, x, deadline)
         return Ending(objective, _gradient_map(self.problem, x, self.statistics))
 
 
-def settle(cluster: Cluster, problem: Factorization, x: Array) -> tuple[float, float, Array]:
-    """Solve all codes accurately. Returns the objective, the loss and the statistics."""
+def settle(
+    cluster: Cluster, problem: Factorization, x: Array, deadline: float
+) -> tuple[float, float, Array]:
+    """Solve all codes, exactly until `deadline`. Returns the objective, loss and statistics."""
     while True:
-        statistics = cluster.sum(solve_codes, x, True)
+        statistics = cluster.sum(solve_codes, x, True, deadline - time.perf_counter())
         measure, loss = evaluate(cluster, problem, x, statistics, True, _PRECISION)
         if measure.is_exact:  # It is, unless a worker was lost in between.
             return measure.objective, loss, statistics
@@ -119,18 +162,20 @@ def evaluate(
     precision: float,
 ) -> tuple[Measure, float]:
     """The objective and the loss. `is_fresh` says that `statistics` are the stored codes'."""
-    offset, code_penalty, loss = cluster.sum(_totals, is_fresh)
+    offset, code_penalty, loss = cluster.sum(totals, is_fresh)
     is_exact = is_fresh and statistics is not None and not math.isnan(offset)
     squares = np.ones(x.shape[1]) if statistics is None else problem.code_squares(x, statistics)
     rounding = 0.0
     if is_exact:
         assert statistics is not None
         loss = offset - problem.explained(x, statistics)
-        rounding = float(np.finfo(x.dtype).eps) * offset
+        rounding = float(np.finfo(x.dtype).eps) * abs(offset)
         if rounding > precision * loss:
-            loss = cluster.sum(_residual_loss, x)
-            rounding *= (loss / offset) ** 0.5
+            loss = cluster.sum(exact_loss, x)
+            rounding *= abs(loss / offset) ** 0.5
     penalties = problem.penalties(x, squares, code_penalty)
+    if problem.past is not None:
+        penalties -= problem.explained(x, problem.past)
     return Measure(loss + penalties, is_exact, 10 * rounding), loss
 
 
@@ -142,49 +187,3 @@ def _gradient_map(problem: Factorization, x: Array, statistics: Array) -> float:
     prox = problem.component_penalty(problem.code_squares(x, statistics))
     move = x - prox(x - gamma * problem.gradient(x, statistics), gamma)
     return float(np.linalg.norm(move)) / gamma
-
-
-def code_terms(shard: MatrixShard) -> CodeTerms:
-    terms = shard.terms[CODE_TERMS]
-    assert isinstance(terms, CodeTerms)
-    return terms
-
-
-CODE_TERMS = "codes"
-"""Where every factorization keeps its `CodeTerms`, whichever terms its components are moved by."""
-
-
-def attach(shard: MatrixShard, problem: Factorization) -> float:
-    """Set a shard up for a new fit. Returns its loss at zero."""
-    shard.problem, shard.local, shard.memory, shard.updates = problem, {}, Memory(), {}
-    shard.terms = dict.fromkeys((COMPONENTS, CODE_TERMS), problem.terms(shard))
-    return code_terms(shard).offset()
-
-
-def solve_codes(shard: MatrixShard, x: Array, stores: bool) -> Array:
-    return code_terms(shard).visit(x, None, Visit(stores=stores, accuracy=final_accuracy(x.dtype)))
-
-
-def ensure_codes(shard: MatrixShard, x: Array) -> None:
-    """A shard that was placed again has none."""
-    if CODES not in shard.local:
-        solve_codes(shard, x, True)
-
-
-def _totals(shard: MatrixShard, is_fresh: bool) -> tuple[float, float, float]:
-    """At the stored codes: the offset and their penalty. Then the loss as of the last visits."""
-    terms = code_terms(shard)
-    if not (is_fresh and terms.has_codes):
-        seen = shard.losses[shard.losses != np.inf]
-        recent = float(seen.mean()) * shard.n_rows if len(seen) else terms.offset()
-    else:
-        recent = 0.0
-    if not terms.has_codes:
-        return math.nan, 0.0, recent
-    codes, prox = shard.local[CODES], shard.problem.code_prox
-    return terms.offset(), sum(prox.value(codes[span]) for span in stretches(codes)), recent
-
-
-def _residual_loss(shard: MatrixShard, x: Array) -> float:
-    ensure_codes(shard, x)
-    return float(code_terms(shard).losses(x).sum())

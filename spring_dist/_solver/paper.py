@@ -1,5 +1,6 @@
 """A factorization under the paper's step rules: both factors move in every iteration."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from .._backends.cluster import Cluster, Shards
 from .._problems.factorization import CODES, COMPONENTS, Factorization, MatrixShard
 from .._problems.factors import FactorTerms
+from .._problems.on_shards import attach, ensure_codes
 from .._types import Array, Point
 from ..prox import Prox
 from .blockwise import BlockPlan, BlockwiseScheme, check_tables
 from .choices import Workload, for_gradients
-from .metric import attach, ensure_codes, settle
+from .metric import settle
 from .scheme import Ending, Measure
 from .settings import Settings
 from .state import State
@@ -60,15 +62,15 @@ class PaperScheme(BlockwiseScheme):
     def measure(self, state: State, after_full_pass: bool) -> Measure:
         x = state.point[COMPONENTS]
         loss, code_penalty, squares = self.cluster.sum(_parts, x)
-        if not np.isfinite(loss):
+        if not np.isfinite(loss + code_penalty + squares.sum() + x.sum()):  # Gaps would hide a NaN.
             return Measure(float("nan"))
         self.cluster.remember("codes", ensure_codes, x)
         return Measure(loss + self.problem.penalties(x, squares, code_penalty))
 
-    def finish(self, state: State) -> Ending:
+    def finish(self, state: State, deadline: float = math.inf) -> Ending:
         gradient_map = self.gradient_map(state)
         objective, self.loss, self.statistics = settle(
-            self.cluster, self.problem, state.point[COMPONENTS]
+            self.cluster, self.problem, state.point[COMPONENTS], deadline
         )
         return Ending(objective, gradient_map)
 

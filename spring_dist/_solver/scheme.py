@@ -1,5 +1,6 @@
 """What the loop needs from a problem that has been placed on a cluster."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -38,8 +39,8 @@ class Scheme(ABC):
         """The norm of the paper's generalized gradient map. The state is left as it is."""
 
     @abstractmethod
-    def finish(self, state: State) -> Ending:
-        """Bring the local blocks to their final values."""
+    def finish(self, state: State, deadline: float = math.inf) -> Ending:
+        """Bring the local blocks to their final values, in haste after `deadline`."""
 
     def pace(self, state: State) -> float:
         """How many full-batch epochs the work between two exact measures is worth."""
@@ -47,6 +48,10 @@ class Scheme(ABC):
 
     def prepare(self, state: State) -> None:  # noqa: B027
         """Give the shards whatever they lack before the first round."""
+
+    def shortcut(self, state: State) -> Ending | None:
+        """After each round: a chance to `finish` at once, where that proves to be enough."""
+        return None
 
     def cut_anew(self, weights: dict[Worker, int]) -> None:
         """Share the rows out again, and carry over what the new shards cannot derive."""

@@ -43,7 +43,7 @@ class Settings:
     verbose: int = 0
 
 
-def check_settings(settings: Settings) -> None:
+def check_settings(settings: Settings, fewest_epochs: int = 1) -> None:
     check_choice("method", settings.method, ["auto", *ESTIMATORS])
     check_choice("stop", settings.stop, ["objective", "gradient_map"])
     check_choice("warm_up", settings.warm_up, [True, False])
@@ -56,7 +56,7 @@ def check_settings(settings: Settings) -> None:
         check_number("inertia", settings.inertia, below=1)
     if settings.restart is not None:
         _check_count_or_fraction("restart", settings.restart, "a period in rounds or a probability")
-    check_count("max_iter", settings.max_iter)
+    check_count("max_iter", settings.max_iter, fewest_epochs)
     check_number("tol", settings.tol)
     check_number("worker_timeout", settings.worker_timeout, positive=True)
     if settings.max_time is not None:
@@ -79,9 +79,9 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def check_count(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
 def check_number(name: str, value: Any, positive: bool = False, below: float = math.inf) -> None:

@@ -1,5 +1,6 @@
 """All that changes during a fit, and what the fit reports."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 
@@ -52,8 +53,16 @@ class Clock:
     """The factor by which the guard has grown the batch."""
     damping: float = 1.0
     """The factor by which the guard has shortened the step."""
+    warm_until: float = 1.0
+    """The epochs at which the warm-up ends. Infinite while a sample grows."""
+    trial_until: float = 0.0
+    """The epochs by which a point that was moved uphill must have become the best."""
     lipschitz: float = 0.0
     """The largest estimate so far, over all blocks."""
+
+    @property
+    def is_growing(self) -> bool:
+        return self.warm_until == math.inf
 
 
 @dataclass

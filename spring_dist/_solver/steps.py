@@ -30,7 +30,9 @@ class Metric:
         # The metric is the exact curvature, so only SGD's noise needs a shorter step.
         gamma = now.caution if isinstance(now.estimator, Sgd) else 1.0
         x, (value, reference, _, _) = now.point[now.draw.name], now.estimate
-        return Step(self.problem.step(x, value, reference, gamma, self.spread), gamma)
+        whole = self.problem.with_past(value)
+        metric = whole if reference is value else self.problem.with_past(reference)
+        return Step(self.problem.step(x, whole, metric, gamma, self.spread), gamma)
 
 
 @dataclass(frozen=True)

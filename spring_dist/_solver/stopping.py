@@ -1,12 +1,19 @@
 """The stopping rules."""
 
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from .scheme import Scheme
 from .settings import Settings
-from .state import State
+from .state import Clock, State, Status
 
 _SHORTEST_WINDOW = 2
+SETTLED = _SHORTEST_WINDOW + 1
+"""A trail of as many equal objectives has converged."""
 _EXACT = 1e-13  # Of the ceiling. An exact fit would go on gaining the same share for ever.
 
 
@@ -36,3 +43,35 @@ def yardstick(state: State, ceiling: float | None) -> float:
     ceiling = max(state.trail) if ceiling is None else ceiling
     eps = max((float(np.finfo(x.dtype).eps) for x in state.point.values()), default=2e-16)
     return max(min(abs(objective), ceiling - objective), 100 * eps * abs(objective), eps * ceiling)
+
+
+class Timer:
+    """Holds a fit to `max_time`, give or take a second or a tenth, its final pass included."""
+
+    def __init__(self, began: float, max_time: float | None) -> None:
+        self._deadline = began + (max_time or math.inf)
+        self._grace = max(1.0, (max_time or 0) / 10) / 2
+        self._n_rounds, self._pass = 0, math.inf
+
+    @contextmanager
+    def timing(self, clock: Clock) -> Iterator[None]:
+        began, epochs = time.perf_counter(), clock.epochs
+        yield
+        self._n_rounds += 1
+        if clock.epochs > epochs + 0.01:  # A smaller round shows only its fixed cost.
+            self._pass = min(self._pass, (time.perf_counter() - began) / (clock.epochs - epochs))
+
+    @property
+    def _pass_seconds(self) -> float:
+        """Unknown after the first round, which may have compiled the kernels."""
+        return self._pass if self._n_rounds > 1 and self._pass < math.inf else 0.0
+
+    @property
+    def is_up(self) -> bool:
+        """Whether one more pass, and then the final one, would end too late."""
+        return time.perf_counter() > self._deadline - max(0, 2 * self._pass_seconds - self._grace)
+
+    def last_call(self, status: Status) -> float:
+        """When the final pass must make do without exact codes."""
+        is_late = status == Status.MAX_TIME
+        return self._deadline + self._grace - self._pass_seconds if is_late else math.inf

@@ -1,21 +1,29 @@
-"""Two moves that alternating steps make slowly or never: reviving and rescaling components."""
+"""Moves that alternating steps make slowly or never: reviving, trading and rescaling components."""
 
 import numpy as np
 
 from .._backends.cluster import Cluster
+from .._kernels.sweeps import Accuracy
 from .._problems.factorization import CODES, Factorization, MatrixShard
-from .._problems.quadratics import separable
+from .._problems.on_shards import code_sizes
+from .._problems.penalties import separable, unpinned
+from .._problems.quadratics import descent_for, improved, inverse
 from .._rows.spilled import stretches
 from .._types import Array
+from ..prox import Box
 
 _SCALES = np.geomspace(1e-3, 1e3, 601)[:, None]
+_MOST_ODD_ROWS, _ROWS_PER_COMPONENT, _REFITS = 128, 200, 60
+_WORTH_A_TRADE = 1.5  # Times the least that the others can lose.
 
 
-def dead_components(x: Array, code_squares: Array) -> Array:
+def dead_components(problem: Factorization, x: Array, statistics: Array) -> Array:
     # The first rows nearly always settle it, and spare a pass over a wide matrix.
     is_empty = np.asarray(~x[:256].any(axis=0))
     is_empty[is_empty] = ~x[:, is_empty].any(axis=0)
-    return is_empty | (code_squares == 0)
+    is_dead = is_empty | (problem.code_squares(x, statistics) == 0)
+    is_dead[: unpinned(problem.component_prox)[0]] = False
+    return is_dead
 
 
 def revived(cluster: Cluster, problem: Factorization, x: Array, is_dead: Array) -> Array:
@@ -43,18 +51,56 @@ def _worst_residuals(shard: MatrixShard, x: Array, count: int) -> Array:
     return np.nan_to_num(np.concatenate(residuals))
 
 
+def traded(cluster: Cluster, problem: Factorization, x: Array, statistics: Array) -> Array | None:
+    """Give the worst-fitted rows a component, if they would gain more than the others would lose.
+
+    A sample misses a rare kind of row, and spends that component on the noise of the common kinds.
+    """
+    if x.shape[1] < 2 or unpinned(problem.component_prox)[0]:
+        return None
+    gram, code_gram = (x.T @ x).astype(np.float64), statistics[len(x) :]
+    least_cost = np.linalg.eigvals(gram @ code_gram).real.min()
+    residuals = np.concatenate(cluster.map(_worst_residuals, x, _MOST_ODD_ROWS))
+    residuals = residuals[np.argsort(-np.vecdot(residuals, residuals))[:_MOST_ODD_ROWS]]
+    gains, mixtures = np.linalg.eigh(residuals @ residuals.T)
+    if not gains[-1] > _WORTH_A_TRADE * least_cost:
+        return None
+    lack = np.maximum((mixtures[:, -1] * np.sign(mixtures[:, -1].sum())) @ residuals, 0)
+    spare = np.argmin(np.diagonal(code_gram) / np.diagonal(inverse(gram, 1e-9)))
+    every = -(-cluster.bounds[-1] // (_ROWS_PER_COMPONENT * x.shape[1]))
+    codes = np.concatenate(cluster.map(_some_codes, every, x.shape[1]))
+    others = _refitted(codes, x, np.delete(x, spare, axis=1))
+    scale = np.linalg.norm(x[:, spare]) / (np.linalg.norm(lack) or 1)
+    return np.insert(others, spare, scale * lack, axis=1)
+
+
+def _some_codes(shard: MatrixShard, every: int, rank: int) -> Array:
+    return shard.local.get(CODES, np.empty((0, rank), shard.data.dtype))[::every]
+
+
+def _refitted(codes: Array, x: Array, fewer: Array) -> Array:
+    """Components from the start `fewer` that fit `codes @ x.T`, which is never formed."""
+    own, positive, accuracy = None, Box(0), Accuracy(12, 0.01)
+    for _ in range(_REFITS):
+        descent = descent_for(fewer.T @ fewer, positive, x.dtype)
+        own = improved(descent, codes @ (x.T @ fewer), own, accuracy)
+        descent = descent_for(own.T @ own, positive, x.dtype)
+        fewer = improved(descent, x @ (codes.T @ own), fewer, accuracy)
+    return fewer
+
+
 def rebalanced(cluster: Cluster, problem: Factorization, x: Array, worth: float) -> Array | None:
     """Trade scale between codes and components, if that lowers the penalties by `worth`.
 
     The product, and so the loss, stays as it is.
     """
     on_codes, on_components = separable(problem.code_prox), separable(problem.component_prox)
-    if on_codes is None or on_components is None:
+    if on_codes is None or on_components is None or problem.past is not None:
         return None
     for l1, l2, lower, upper in (on_codes, on_components):
-        if not (l1 or l2) or lower not in (0, -np.inf) or upper not in (0, np.inf):
+        if l1 < 0 or not (l1 or l2) or lower not in (0, -np.inf) or upper not in (0, np.inf):
             return None
-    codes, components = cluster.sum(_code_sizes, x.shape[1]), _sizes(x)
+    codes, components = cluster.sum(code_sizes, x.shape[1]), _sizes(x)
 
     def penalties(scale: Array) -> Array:
         absolute = on_codes.l1 * codes[0] / scale + on_components.l1 * components[0] * scale
@@ -71,11 +117,6 @@ def rebalanced(cluster: Cluster, problem: Factorization, x: Array, worth: float)
 
 def _sizes(factor: Array) -> Array:
     return np.array([np.abs(factor).sum(0, np.float64), np.square(factor).sum(0, np.float64)])
-
-
-def _code_sizes(shard: MatrixShard, rank: int) -> Array:
-    codes = shard.local.get(CODES, np.zeros((0, rank)))
-    return np.sum([_sizes(codes[span]) for span in stretches(codes)], axis=0)
 
 
 def _divide_codes(shard: MatrixShard, scales: Array) -> None:

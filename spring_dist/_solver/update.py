@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backends.cluster import Inline, Shards
 from .._gradients import Draw, Estimate, Estimator, Sgd
-from .._problems.terms import Shard
+from .._problems.terms import Shard, extrapolated
 from .._types import Array, Point
 from .state import Clock
 
@@ -16,6 +16,7 @@ Memories = dict[str, dict[str, Array]]
 
 # Past this share of the rows, sampling saves less than its noise costs.
 _LARGEST_GROWN_BATCH = 0.5
+_MOST_SAMPLED_INERTIA = 0.9
 
 
 class Situation(NamedTuple):
@@ -70,10 +71,20 @@ class Update(Protocol):
 
 
 class WarmUp(NamedTuple):
-    """The first epoch's plain SGD, on a batch that grows by `rate` each round."""
+    """Plain SGD at the start, on a batch that grows by `rate` each round."""
 
     fraction: float
     rate: float = 1.0
+    noisy_fraction: float = 0.0
+    """The batch that is all noise, for a warm-up that goes on as a `GrowingSample`."""
+
+    def fraction_at(self, clock: Clock) -> float:
+        return min(1.0, self.fraction * self.rate**clock.round)
+
+    def inertia_at(self, clock: Clock) -> float:
+        """Inertia multiplies the noise, so it rises as that falls."""
+        noise = (self.noisy_fraction / self.fraction_at(clock)) ** 0.5
+        return min(max(1 - noise, 0.0), _MOST_SAMPLED_INERTIA)
 
 
 @dataclass(frozen=True)
@@ -90,6 +101,7 @@ class BlockUpdate:
     """Added to k in that formula."""
     warm_up: WarmUp | None = None
     is_probe: bool = False
+    extrapolate: Callable[[Array, Array, float], Array] = extrapolated
 
     def advance(self, shards: Shards, point: Point, memories: Memories, clock: Clock) -> Report:
         memory = {} if self.is_probe else memories.setdefault(self.name, {})
@@ -97,15 +109,14 @@ class BlockUpdate:
         x = ahead = point[self.name]
         if clock.streak and inertia != 0 and "previous" in memory:
             k = clock.streak + 1 + self.head_start
-            ahead = x - memory["previous"]
-            ahead *= (k - 1) / (k + 2) if inertia is None else inertia
-            ahead += x
+            share = (k - 1) / (k + 2) if inertia is None else inertia
+            ahead = self.extrapolate(x, memory["previous"], share)
         at = point | {self.name: ahead}
         draw = Draw(self.name, (clock.seed, clock.round, self.number), fraction)
         estimate = estimator.estimate(shards, at, draw, memory, clock.refresh)
         caution = estimator.caution * clock.damping
         if isinstance(estimator, Sgd) and not estimate.is_exact:
-            caution /= (int(clock.epochs) + 1) ** 0.5
+            caution /= 1 if clock.is_growing else (int(clock.epochs) + 1) ** 0.5
         elif inertia is None:
             caution *= 0.9
         step = self.rule(Situation(shards, at, draw, estimator, estimate, caution, memory, clock))
@@ -118,9 +129,9 @@ class BlockUpdate:
         return Report(estimate.calls, estimate.is_exact, step.lipschitz, float(squared_map))
 
     def _plan(self, clock: Clock) -> tuple[Estimator, float, float | None]:
-        if self.warm_up and clock.epochs < 1:
-            fraction = self.warm_up.fraction * self.warm_up.rate**clock.round
-            return Sgd(), min(1.0, fraction), self.inertia
+        if self.warm_up and clock.epochs < clock.warm_until:
+            inertia = self.warm_up.inertia_at(clock) if clock.is_growing else self.inertia
+            return Sgd(), self.warm_up.fraction_at(clock), inertia
         if clock.growth > 1 and self.is_plain(clock) and self.fraction < 1:
             return Estimator(), 1.0, None
         return self.estimator, min(1.0, self.fraction * clock.growth), self.inertia

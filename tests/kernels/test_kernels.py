@@ -9,9 +9,16 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spring_dist._kernels.packed import descend_each, outer_rows, times_each
-from spring_dist._kernels.sweeps import Accuracy, Quadratic, Separable, sweep_orders
+from spring_dist import prox
+from spring_dist._kernels.grams import outer_rows, times_each
+from spring_dist._kernels.proxes import apply_prox
+from spring_dist._kernels.sweeps import Accuracy, Quadratic, Separable
+from spring_dist._problems.factorization import final_accuracy
+from spring_dist._problems.incomplete import OwnGrams
+from spring_dist._problems.penalties import Transposed, Weighted, compiled, nonnegative
+from spring_dist._problems.quadratics import descend_with_own_grams, descent_for, improved
 from spring_dist._rows.centred import Centred
+from spring_dist._rows.observed import Pattern
 from spring_dist._rows.rows import rows_of
 
 seeds, dtypes = st.integers(0, 10**6), st.sampled_from([np.float32, np.float64])
@@ -39,7 +46,8 @@ def test_sweeps_meet_the_optimality_condition(seed, l1, l2, shares_gram):
     else:
         grams = np.tile(outer_rows(x).sum(axis=0), (5, 1))
         np.testing.assert_allclose(times_each(grams, codes), codes @ x.T @ x)
-        descend_each(grams, targets, codes, np.array(terms), sweep_orders(6), *THOROUGH)
+        own = np.tile(x.T @ x, (5, 1, 1))
+        descend_with_own_grams(own, targets, codes, Weighted(terms), THOROUGH)
     free = codes - (codes @ x.T @ x + l2 * codes - targets)
     fixed_point = np.clip(np.sign(free) * np.maximum(np.abs(free) - l1, 0), -0.4, 0.6)
     np.testing.assert_allclose(codes, fixed_point, atol=1e-9)
@@ -105,3 +113,71 @@ def test_inertia_solves_nearly_parallel_components_in_few_sweeps():
     quadratic = Quadratic(x.T @ x, Separable(lower=0.0), x.dtype)
     quadratic.descend(codes @ x.T @ x, found, Accuracy(sweeps=100, slowdown=0.0))
     np.testing.assert_allclose(found, codes, atol=1e-3)
+
+
+def optimality_gap(gram, targets, codes, prox):
+    """How far a proximal gradient step moves the codes, against their size."""
+    step = 1 / np.linalg.eigvalsh(gram)[-1]
+    moved = prox(codes - step * (codes @ gram - targets), step)
+    return np.abs(moved - codes).max() / max(np.abs(codes).max(), 1e-3)
+
+
+@given(
+    seed=seeds,
+    rank=st.integers(1, 14),
+    width=st.sampled_from([1e-3, 0.05, 0.3, 1.0]),
+    terms=st.sampled_from([(0, 0, 0, np.inf), (0.3, 0, -np.inf, np.inf), (0.1, 1e-9, -0.2, 0.7)]),
+    noise=st.sampled_from([0, 0.3]),
+)
+def test_exact_codes_are_optimal_however_the_components_overlap(seed, rank, width, terms, noise):
+    rng = np.random.default_rng(seed)
+    x = np.exp(-((np.linspace(0, 1, 12)[:, None] - rng.random(rank)) ** 2) / width) + 1e-3
+    rows = rng.random((9, rank)) @ x.T + noise * rng.standard_normal((9, 12))
+    gram, penalty = x.T @ x, Weighted(Separable(*terms))
+    codes = improved(descent_for(gram, penalty, x.dtype), rows @ x, None, final_accuracy(x.dtype))
+    assert optimality_gap(gram, rows @ x, codes, penalty) < 1e-7
+    if terms[0] == 0:
+        least = np.array([scipy.optimize.nnls(x, row, maxiter=9999)[1] for row in rows])
+        excess = np.linalg.norm(rows - codes @ x.T, axis=1) - least
+        assert excess.max() < 1e-5 * np.linalg.norm(rows, axis=1).max()
+
+
+VECTOR_PROXES = [
+    *(prox.TopS(3), prox.TopS(2, nonnegative=True), prox.L0(0.4), prox.L2Ball(0.7)),
+    *(prox.GroupL2(0.8), prox.Simplex(2), prox.CappedSimplex()),
+]
+
+
+@given(seed=seeds, dtype=dtypes, penalty=st.sampled_from(VECTOR_PROXES), clips=st.booleans())
+def test_compiled_proxes_are_the_public_ones(seed, dtype, penalty, clips):
+    rng = np.random.default_rng(seed)
+    x = (rng.standard_normal(rng.integers(1, 40)) * 10.0 ** rng.integers(-3, 3)).astype(dtype)
+    x[rng.random(len(x)) < 0.3] = 0
+    penalty = nonnegative(penalty) if clips else penalty
+    expected = penalty(x[None], 0.6)[0]
+    apply_prox(x, 0.6, compiled(penalty), np.empty(len(x), np.float32))
+    np.testing.assert_allclose(x, expected, rtol=1e-5, atol=1e-4)
+
+
+def test_top_s_keeps_s_of_equal_sizes():
+    x = np.array([1.0, -1, 1, 1 + 1e-12, 0.5])
+    apply_prox(x, 1.0, compiled(prox.TopS(2)), np.empty(5, np.float32))
+    assert np.count_nonzero(x) == 2 and x[3] > 1 and x[4] == 0
+
+
+@given(seed=seeds, penalty=st.sampled_from(VECTOR_PROXES), of_components=st.booleans())
+def test_compiled_descents_end_at_a_fixed_point(seed, penalty, of_components):
+    rng = np.random.default_rng(seed)
+    x, targets = rng.standard_normal((30, 5)) + 0.5, 9 * rng.standard_normal((7, 5))
+    gram, given = x.T @ x, Transposed(penalty) if of_components else penalty
+    found = improved(descent_for(gram, given, x.dtype), targets, 0 * targets, THOROUGH)
+    assert optimality_gap(gram, targets, found, given) < 1e-6
+
+
+@given(seed=seeds, rank=st.sampled_from([1, 5, 18]), share=st.floats(0, 1), dtype=dtypes)
+def test_each_rows_own_gram_matrix(seed, rank, share, dtype):
+    rng = np.random.default_rng(seed)
+    x, weights = rng.random((13, rank)).astype(dtype), np.ones((6, 13), dtype)
+    weights[rng.random(weights.shape) < share] = rng.choice([0, 2.5])
+    found = np.concatenate([grams for _, grams in OwnGrams(x).of(Pattern(weights, None, 6))])
+    np.testing.assert_allclose(found, np.einsum("ij,jk,jl->ikl", weights, x, x), atol=1e-4)

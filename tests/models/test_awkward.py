@@ -232,3 +232,15 @@ def test_a_missing_entry_is_recovered_and_an_empty_row_gets_no_code():
     W = model.fit_transform(A)
     np.testing.assert_allclose((W @ model.components_)[:4], whole, atol=1e-5)
     assert W[4] == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_kind_of_row_that_is_one_in_ten_thousand_gets_its_component(seed):
+    rng = np.random.default_rng(0)
+    kinds = rng.permutation(np.repeat(np.arange(6), [45000, 25000, 15000, 10000, 4990, 10]))
+    patterns = rng.random((6, 40)) ** 3 * np.c_[[1, 1, 1, 1, 1, 3]]
+    A = patterns[kinds] * rng.random((len(kinds), 1)) + 0.02 * rng.random((len(kinds), 40))
+    model = NMF(6, random_state=seed, n_shards=2)
+    residual = A - model.fit_transform(A) @ model.components_
+    assert np.linalg.norm(residual[kinds == 5]) < 0.05 * np.linalg.norm(A[kinds == 5])
+    assert model.objective_ == pytest.approx(np.square(residual).sum() / 2)

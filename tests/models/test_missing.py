@@ -40,7 +40,7 @@ def test_the_view_counts_exactly_the_observed_entries(seed, form, share, holds_o
         np.testing.assert_allclose(ones.right(pattern), ~np.isnan(A[index]) @ x, atol=1e-12)
         ones.add(pattern, left[index])
     np.testing.assert_allclose(ones.total(), ~np.isnan(A[batch]).T @ left[batch], atol=1e-12)
-    assert view.count() == np.count_nonzero(~np.isnan(A))
+    assert view.counts[0].sum() == view.counts[1].sum() == np.count_nonzero(~np.isnan(A))
     for rows, expected in ((view, A), (view.transposed(), A.T)):
         np.testing.assert_array_equal(np.concatenate([t for _, t in rows.dense_tiles()]), expected)
 

@@ -9,12 +9,12 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from spring_dist import NMF, RobustPCA, SparsePCA
+from spring_dist import NMF, MiniBatchNMF, MiniBatchSparsePCA, RobustPCA, SparsePCA
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@parametrize_with_checks([NMF(), SparsePCA(), RobustPCA()])
+@parametrize_with_checks([NMF(), SparsePCA(), RobustPCA(), MiniBatchNMF(), MiniBatchSparsePCA()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

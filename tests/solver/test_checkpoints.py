@@ -165,7 +165,7 @@ def test_another_fit_is_refused_and_the_difference_named(planted, tmp_path):
 
 def newer(folder):
     manifest = json.loads((folder / "checkpoint.json").read_text())
-    (folder / "checkpoint.json").write_text(json.dumps(manifest | {"version": 2}))
+    (folder / "checkpoint.json").write_text(json.dumps(manifest | {"version": 99}))
 
 
 def pickled(folder):
@@ -176,7 +176,7 @@ def pickled(folder):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (newer, "format version 2: upgrade"),
+        (newer, "format version 99: upgrade"),
         (pickled, r"shard-0\.npz is damaged"),
         (lambda folder: (folder / "checkpoint.json").write_text("[]"), "not a spring_dist check"),
         (lambda folder: os.truncate(next(folder.glob("*/shard-1.npz")), 99), "1.npz is damaged"),

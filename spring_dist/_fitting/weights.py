@@ -1,0 +1,53 @@
+"""A weight for each row, or for each entry."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._io.loading import load
+from .._io.opening import as_source
+from .._io.source import Source
+from .._rows.rows import Rows
+from .._types import Array
+
+
+class Weights(NamedTuple):
+    rows: Array | None = None
+    entries: Source | None = None
+
+    @classmethod
+    def checked(cls, sample_weight: Any, weights: Any, shape: tuple[int, int]) -> "Weights":
+        entries = None if weights is None else as_source(weights)
+        if entries is not None and entries.shape != shape:
+            raise ValueError(f"weights has shape {entries.shape}, and the data has {shape}")
+        if sample_weight is None:
+            return cls(None, entries)
+        rows = np.array(np.asarray(sample_weight), np.float64)
+        rows = np.full(shape[0], rows) if rows.ndim == 0 else rows
+        if rows.shape != shape[:1]:
+            raise ValueError(f"sample_weight has shape {rows.shape}, and must have {shape[:1]}")
+        if len(bad := np.flatnonzero(~(np.isfinite(rows) & (rows >= 0)))):
+            raise ValueError(
+                f"sample_weight must be finite and at least 0, not {rows[bad[0]]} (row {bad[0]})"
+            )
+        if not rows.any():
+            raise ValueError("every weight in sample_weight is zero, so there is nothing to fit")
+        return cls(rows, entries)
+
+    def part(self, start: int, stop: int) -> "Weights":
+        rows = None if self.rows is None else self.rows[start:stop]
+        return Weights(rows, self.entries and self.entries.part(start, stop))
+
+    def load_entries(self, start: int, dtype: np.dtype[Any]) -> Rows | None:
+        if self.entries is None:
+            return None
+        rows = load(self.entries, dtype, math.inf)
+        for index, values, locate in rows.entries(np.arange(rows.shape[0])):
+            if not (is_good := np.isfinite(values) & (values >= 0)).all():
+                row, column = locate(place := int(is_good.argmin()))
+                raise ValueError(
+                    f"weights must be finite and at least 0, and is {values[place]} at row "
+                    f"{start + index[row]}, column {column} (counting from 0)"
+                )
+        return rows

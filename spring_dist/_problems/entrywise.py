@@ -1,0 +1,212 @@
+"""NMF under any `Divergence`, by majorisation with inertia.
+
+At components X̃, Jensen's inequality bounds the loss by `Σ P·X^p/p − N·X^q/q` and a constant, entry
+by entry. P and N are sums over the rows, and are the statistics, stacked as `[N; P]`. The bound's
+minimum is the multiplicative update. Inertia acts on the logarithm, so no factor turns negative.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backends.team import Spread
+from .._kernels.sweeps import Separable
+from .._rows.entries import entries_of
+from .._rows.spilled import stretches
+from .._types import Array, Key, Point
+from .divergences import Beta, Divergence
+from .factorization import CODES, COMPONENTS, CodeTerms, MatrixShard, Visit, pieces
+from .incomplete import Incomplete, IncompleteTerms
+from .newton import settle_by_newton
+from .parts import FLOOR, GradientParts, floored, positive_fit, raised
+from .penalties import separable, unpinned
+from .terms import EVERYTHING, Batch, Terms, batch_size
+
+_LARGEST_LEAP = 5.0
+_OVERSHOOT = 1.7  # The power of each update of a code but the last.
+_UPDATES, _COLD_UPDATES = 2, 6
+_N_GROUPS, _RUNS_PER_GROUP = 20, 128
+
+
+@dataclass(frozen=True)
+class Entrywise(Incomplete):
+    divergence: Divergence
+
+    sampler = "sag"
+
+    def terms(self, shard: MatrixShard) -> CodeTerms:
+        return _EntrywiseTerms(shard, self.divergence)
+
+    def entries_per_column(self, rank: int) -> int:
+        return rank * super().entries_per_column(rank)
+
+    def code_squares(self, x: Array, statistics: Array) -> Array:
+        """Only whether they are zero is known."""
+        return statistics[len(x) :].max(axis=0)
+
+    def gradient(self, x: Array, statistics: Array) -> Array:
+        (p, q), x = self.divergence.exponents, floored(x)
+        return statistics[len(x) :] * x ** (p - 1) - statistics[: len(x)] * x ** (q - 1)
+
+    def lipschitz(self, x: Array, statistics: Array) -> float:
+        """There is none. This is the bound's curvature at a usual entry."""
+        usual = float(x.mean()) or 1.0
+        return float(statistics[len(x) :].max()) * usual ** (self.divergence.exponents[0] - 2)
+
+    def explained(self, x: Array, statistics: Array) -> float:
+        (p, q), x = self.divergence.exponents, floored(x).astype(np.float64)
+        rising, falling = x**p / p if p != 1 else x, x**q / q if q else np.log(x)
+        return float(np.vdot(statistics[: len(x)], falling) - np.vdot(statistics[len(x) :], rising))
+
+    def resting(self, x: Array, moments: Array) -> Array:
+        (p, q), x, sums = self.divergence.exponents, floored(x), moments[0, 1:]
+        push = self.divergence.push(np.maximum(x @ sums / moments[0, 0], x.min()))[:, None] * sums
+        return np.vstack([push * raised(x, 1 - q), push * raised(x, 1 - p)], dtype=x.dtype)
+
+    def extrapolated(self, x: Array, previous: Array, inertia: float) -> Array:
+        ratio = np.divide(x, previous, out=np.ones_like(x), where=previous > 0)
+        np.clip(ratio, 1 / _LARGEST_LEAP, _LARGEST_LEAP, out=ratio)
+        return x * np.exp(inertia * np.log(ratio))
+
+    def step(self, x: Array, estimate: Array, metric: Array, gamma: float, spread: Spread) -> Array:
+        (p, q), (n_fixed, prox) = self.divergence.exponents, unpinned(self.component_prox)
+        penalty, start, new = separable(prox), floored(x), x.copy()
+        assert penalty is not None
+        is_sampled = estimate is not metric or gamma != 1
+
+        def improve(piece: slice) -> None:
+            old = start[piece, n_fixed:]
+            pull = estimate[: len(x)][piece, n_fixed:] * raised(old, q - 1)
+            push = metric[len(x) :][piece, n_fixed:] * raised(old, p - 1)
+            if is_sampled:  # The noise may be of either sign.
+                slope = estimate[len(x) :][piece, n_fixed:] * raised(old, p - 1) - pull
+                pull = np.maximum(push - gamma * slope, push / _LARGEST_LEAP)
+            new[piece, n_fixed:] = updated(old, pull, push, penalty, p, q)
+
+        spread(improve, pieces(len(x), True))
+        new[:, n_fixed:] = floored(new)[:, n_fixed:]
+        return new
+
+
+def updated(
+    x: Array, pull: Array, push: Array, penalty: Separable, p: float, q: float, power: float = 1.0
+) -> Array:
+    """The multiplicative update for a gradient of `push − pull`, and the penalty's."""
+    l1, l2, lower, upper = penalty
+    exponent: Array | float = power / (p - q)
+    if l1:
+        pull, push = (pull - l1, push) if l1 < 0 else (pull, push + l1)
+    if l2:
+        push = push + l2 * x
+        exponent = power / (p - q + max(2 - p, 0) * l2 * x / push)
+    ratio = np.divide(pull, push, out=np.ones_like(x), where=push > 0)
+    new = x * (ratio if isinstance(exponent, float) and exponent == 1 else ratio**exponent)
+    return np.clip(new, lower, upper) if lower or upper < np.inf else new
+
+
+class _EntrywiseTerms(IncompleteTerms):
+    """A row's share does not follow from its code alone. So a term is a fixed group of rows."""
+
+    def __init__(self, shard: MatrixShard, divergence: Divergence) -> None:
+        super().__init__(shard, COMPONENTS)
+        self._divergence, self._n_groups = divergence, min(_N_GROUPS, shard.n_rows)
+        run = max(1, shard.n_rows // (_N_GROUPS * _RUNS_PER_GROUP))  # Long, to be read from disk.
+        self._groups = (np.arange(shard.n_rows) // run % self._n_groups).astype(np.uint8)
+        self._constant = 0.0
+
+    def draw(self, key: Key, fraction: float) -> Batch:
+        if self.memory.table is None:
+            return super().draw(key, fraction)
+        if (count := batch_size(self._n_groups, fraction)) == self._n_groups:
+            return EVERYTHING
+        groups = np.random.default_rng((*key, self.shard.index)).permutation(self._n_groups)[:count]
+        return Batch(np.flatnonzero(np.isin(self._groups, groups)), self._n_groups / count)
+
+    def tabulate(self, point: Point) -> Array:
+        x = point[COMPONENTS]
+        self.memory.table = np.zeros((self._n_groups, 2 * len(x), x.shape[1]), x.dtype)
+        if CODES not in self.shard.local or self.shard.local[CODES].dtype != x.dtype:
+            self.shard.local[CODES] = self.shard.new_table(x)
+            for span in stretches(self.shard.local[CODES]):
+                self.shard.local[CODES][span] = 0
+        statistics = self.exchange(point, None)
+        self._note_constant(x, statistics)
+        return statistics
+
+    def exchange(self, point: Point, chosen: Array | None) -> Array:
+        table = self.memory.table
+        assert table is not None
+        change = np.zeros_like(table[0])
+        for group in np.unique(self._groups if chosen is None else self._groups[chosen]):
+            statistics = self.sum(point, np.flatnonzero(self._groups == group))
+            change += statistics - table[group]
+            table[group] = statistics
+        return change
+
+    def since_restart(self, point: Point, chosen: Array | None) -> tuple[Array, int]:
+        return Terms.since_restart(self, point, chosen)
+
+    def since_anchor(self, point: Point, chosen: Array | None) -> Array:
+        x, anchor = point[COMPONENTS], self.anchored({COMPONENTS: point[COMPONENTS]})[COMPONENTS]
+        then, now = (self.visit(at, chosen, Visit(stores=False)) for at in (anchor, x))
+        return now - then
+
+    def solve(
+        self, x: Array, chosen: Array | None, how: Visit, stored: Array | None, table: Array | None
+    ) -> Array:
+        shard, x, (p, q) = self.shard, floored(x), self._divergence.exponents
+        sums, penalty = (
+            GradientParts(shard.data, x, self._divergence),
+            separable(shard.problem.code_prox),
+        )
+        assert penalty is not None
+        sizes = np.ones(len(x), x.dtype) @ x
+        for index, entries in entries_of(shard.data, x, chosen, self._divergence.skips_zeros):
+            codes = np.zeros((len(shard.squares[index]), x.shape[1]), x.dtype)
+            codes[:] = 0 if stored is None else stored[index]
+            count = _UPDATES if how.accuracy.sweeps else 0
+            if count and (is_new := ~(codes @ sizes > 0)).any():  # Equal shares of the row's sum.
+                codes[is_new] = entries.row_sums(entries.values)[is_new, None] / x.shape[1] / sizes
+                count = _COLD_UPDATES if is_new.mean() > 0.5 else count
+            for left in reversed(range(count)):
+                codes = np.maximum(codes, (codes @ sizes)[:, None] * (FLOOR / sizes))
+                m = positive_fit(entries, codes)
+                parts = sums.pull_on_codes(entries, m), sums.push_on_codes(entries, m)
+                codes = updated(codes, *parts, penalty, p, q, _OVERSHOOT if left else 1.0)
+            if how.wants_statistics:
+                m = positive_fit(entries, codes)
+                sums.add(entries, m, shard.weighted(index, codes))
+                shard.losses[index] = shard.weighted(index, sums.losses(entries, m, codes))
+            if table is not None:
+                table[index] = codes
+        statistics = sums.statistics()
+        if chosen is None and table is not None and how.wants_statistics:
+            self._note_constant(x, statistics)
+        return statistics
+
+    def _note_constant(self, x: Array, statistics: Array) -> None:
+        """The bound touches the loss at the components that it was made at."""
+        self._constant = float(self.shard.losses.sum()) + self.shard.problem.explained(
+            x, statistics
+        )
+
+    def make_exact(self, x: Array, codes: Array, how: Visit, batch: Array | None = None) -> None:
+        if self._divergence == Beta(2.0):
+            super().make_exact(x, codes, how, batch)
+        else:
+            settle_by_newton(self, self._divergence, floored(x), codes, how)
+
+    def ceiling(self) -> float:
+        return math.nan
+
+    def offset(self) -> float:
+        return self._constant
+
+    def losses(self, x: Array) -> Array:
+        x, losses = floored(x).astype(np.float64), np.empty(self.shard.n_rows)
+        sums = GradientParts(self.shard.data, x, self._divergence)
+        for index, entries in entries_of(self.shard.data, x, None, self._divergence.skips_zeros):
+            codes = self.shard.local[CODES][index].astype(np.float64)
+            losses[index] = sums.losses(entries, positive_fit(entries, codes), codes)
+        return losses

@@ -1,0 +1,102 @@
+"""Tiles as plain arrays of entries, dense or sparse alike, for losses that work entry by entry."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._kernels.simd import padded
+from .._types import Array, Index
+from .observed import Observed, Pattern
+from .products import DenseProducts, Products, SparseProducts, SparseTile
+from .rows import Rows, spans, within
+
+_ENTRIES_PER_TILE = 1 << 17  # Several arrays of that many stay in the cache.
+_FEWEST_DENSE_ROWS = 64
+
+
+class Entries:
+    """A dense tile. Entries that do not count have a weight of zero."""
+
+    def __init__(self, values: Array, weights: Array | None, x: Array) -> None:
+        self.values, self.weights, self._x = values, weights, x
+        self.pattern: Pattern | None = None
+        self.omits_zeros = False
+        """Whether there are zeros that count, and that these entries leave out."""
+
+    def fitted(self, codes: Array) -> Array:
+        return codes @ self._x.T
+
+    def weigh(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights
+
+    def tile(self, values: Array) -> Any:
+        """`values` times the weights, as products take them."""
+        return self.weigh(values)
+
+    def row_sums(self, values: Array) -> Array:
+        return self.weigh(values).sum(axis=1).astype(np.float64)
+
+
+class _Listed(Entries):
+    def __init__(self, places: SparseTile, weights: Array | None, padded_x: Array) -> None:
+        super().__init__(places.data, weights, padded_x)
+        self._places = places
+
+    def fitted(self, codes: Array) -> Array:
+        out = self._places._replace(data=np.empty(len(self.values), self._x.dtype))
+        out.sample(codes.astype(self._x.dtype, copy=False), self._x)
+        return out.data
+
+    def tile(self, values: Array) -> SparseTile:
+        return self._places._replace(data=self.weigh(values))
+
+    def row_sums(self, values: Array) -> Array:
+        indptr, sums = self._places.indptr, np.zeros(len(self._places.rows))
+        is_filled = indptr[1:] > indptr[:-1]
+        if len(values):
+            sums[is_filled] = np.add.reduceat(self.weigh(values), indptr[:-1][is_filled])
+        return sums
+
+
+def is_listed(data: Rows, skips_zeros: bool) -> bool:
+    """Whether `entries_of` gives the stored entries alone."""
+    return data.is_sparse and (skips_zeros or (isinstance(data, Observed) and data.lists_all))
+
+
+def products_for(data: Rows, x: Array, skips_zeros: bool) -> Products:
+    return SparseProducts(x) if is_listed(data, skips_zeros) else DenseProducts(x)
+
+
+def entries_of(
+    data: Rows, x: Array, batch: Array | None, skips_zeros: bool
+) -> Iterator[tuple[Index, Entries]]:
+    """With `skips_zeros`, the caller accounts for the zeros of a sparse matrix by itself."""
+    if is_listed(data, skips_zeros):
+        yield from _listed(data, padded(x), batch)
+        return
+    if isinstance(data, Observed):
+        tiles: Any = data.weighted_dense_tiles(batch)
+    else:
+        tiles = ((index, tile, None) for index, tile in data.dense_tiles(batch))
+    height = max(_FEWEST_DENSE_ROWS, _ENTRIES_PER_TILE // data.shape[1])
+    for index, tile, weights in tiles:
+        weights = None if weights is None else np.broadcast_to(weights, tile.shape)
+        for span in spans(len(tile), None, height):
+            own = None if weights is None else weights[span]
+            yield within(index, span), Entries(tile[span], own, x)
+
+
+def _listed(data: Rows, padded_x: Array, batch: Array | None) -> Iterator[tuple[Index, Entries]]:
+    if isinstance(data, Observed):
+        for index, values, pattern in data.patterned_tiles(batch):
+            entries = _Listed(values, pattern.listed.data if data.lists_all else None, padded_x)
+            entries.pattern, entries.omits_zeros = pattern, not data.lists_all
+            yield index, entries
+        return
+    height = max(1, _ENTRIES_PER_TILE * data.shape[0] // (data.n_stored or 1))
+    for index, tile in data.tiles(batch):
+        for span in spans(len(tile.rows), None, height):
+            entries = _Listed(tile._replace(rows=tile.rows[span]).compact(), None, padded_x)
+            entries.omits_zeros = True
+            yield within(index, span), entries

@@ -1,0 +1,76 @@
+"""Tall data: SGD on a batch that grows until more rows stop helping.
+
+The components need a number of rows that depends on the rank and the accuracy, and not on how many
+there are. Each time that number has doubled, fresh rows compare the components with those of
+before. When the gain is slight, one exact pass gives the codes, and shows whether the sample was
+fair. If it was not, the fit goes on with full passes.
+"""
+
+import math
+
+import numpy as np
+
+from .._backends.cluster import Cluster
+from .._problems.factorization import COMPONENTS, MatrixShard, Visit
+from .._problems.on_shards import code_terms
+from .._types import Array, Key
+from .state import State
+from .update import WarmUp
+
+PACE = 10.0
+"""The full-batch epochs that a stochastic epoch is worth at most."""
+
+_ROUNDS_PER_CHECK = 9  # The rows so far double in two of these.
+_SLIGHT = 6.0  # Times `tol`.
+_FEWEST_ROUNDS = 45
+_LARGEST_BATCH = 0.4
+_FADING = 0.6  # Of the running average of the iterates, which has less noise than the last one.
+_JUDGING_SHARE = 0.25  # Of the batch.
+_ODD_LOSS = 40  # Times the mean.
+
+
+class GrowingSample:
+    def __init__(
+        self, cluster: Cluster, warm_up: WarmUp, tol: float, ceiling: float | None
+    ) -> None:
+        self._cluster, self._warm_up, self._tol, self._ceiling = cluster, warm_up, tol, ceiling
+
+    def slight(self, loss: float) -> float:
+        """A gain that is not worth going on for."""
+        return _SLIGHT * self._tol * min(loss, (self._ceiling or math.inf) - loss)
+
+    def is_enough(self, state: State) -> bool:
+        """After each round. If the sample has stopped growing, the point is left at the average."""
+        clock, x = state.clock, state.point[COMPONENTS]
+        memory = state.memory.setdefault("sample", {})
+        average = memory["average"] = _FADING * memory.get("average", x) + (1 - _FADING) * x
+        fraction, is_enough = self._warm_up.fraction_at(clock), False
+        if clock.round % _ROUNDS_PER_CHECK == 0:
+            if "older" in memory and clock.round >= _FEWEST_ROUNDS and self._tol:
+                draw = (clock.seed, clock.round, 0, 4), _JUDGING_SHARE * fraction
+                before, now = self._cluster.sum(_fresh_losses, [memory["older"], average], *draw)
+                is_enough = abs(before - now) <= self.slight(now)
+            memory["older"], memory["old"] = memory.get("old", average), average
+        if is_enough or fraction > _LARGEST_BATCH or not np.isfinite(x).all():
+            clock.warm_until, clock.refresh, clock.streak = clock.epochs, True, 0
+            state.point[COMPONENTS] = average
+            del state.memory["sample"]
+        return is_enough
+
+    def has_odd_rows(self, loss: float) -> bool:
+        """Whether a few rows hold much of the loss. Batches would seldom have seen their kind."""
+        mean = loss / self._cluster.bounds[-1]
+        return self._cluster.sum(_loss_above, _ODD_LOSS * mean) > self.slight(loss)
+
+
+def _fresh_losses(shard: MatrixShard, points: list[Array], key: Key, fraction: float) -> Array:
+    terms, losses = code_terms(shard), []
+    chosen, scale = terms.draw(key, fraction)
+    for x in points:
+        terms.visit(x, chosen, Visit(stores=False))
+        losses.append(scale * shard.losses[slice(None) if chosen is None else chosen].sum())
+    return np.array(losses)
+
+
+def _loss_above(shard: MatrixShard, limit: float) -> float:
+    return float(shard.losses[(shard.losses > limit) & (shard.losses < np.inf)].sum())
