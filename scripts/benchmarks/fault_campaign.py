@@ -79,8 +79,8 @@ def close_worker(address, dask_scheduler):
 class DaskCampaign:
     def __init__(self, stack, folder):
         self.folder, self.net = folder, stack.enter_context(hosts.network(N_WORKERS + 1))
-        self.pool = stack.enter_context(forked.pool(self.net.here.address))
-        self.client = stack.enter_context(forked.client_of(self.pool.address))
+        self.pool = forked.Pool(stack, self.net.here)
+        self.client = self.pool.client
         (folder / "disk").mkdir()
         subprocess.run(["mount", "-t", "tmpfs", "-o", "size=8m", "x", folder / "disk"], check=True)
         stack.callback(subprocess.run, ["umount", "--lazy", folder / "disk"])
@@ -100,8 +100,7 @@ class DaskCampaign:
 
     def add(self):
         used = [host for _, host in self.pool.workers.values()]
-        self.pool.add(host=next(host for host in self.net.hosts if host not in used))
-        return list(self.pool.workers)[-1]
+        return self.pool.add(next(host for host in self.net.hosts if host not in used))
 
     def run(self, kind, moment, rng):
         ours, theirs = forked.context.Pipe()
@@ -162,25 +161,39 @@ def on_dask(folder, seeds):
             rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
             # The first calls open the checkpoint folder, where a full disk is rightly an error.
             first = 8 if kind == "fill the disk" else 0
-            moment = int(rng.integers(first, campaign.n_calls - 3))
+            # A worker that comes in the last epochs is rightly not used.
+            last = campaign.n_calls // 2 if kind == "scale up" else campaign.n_calls - 3
+            moment = int(rng.integers(first, last))
             error, messages, n_workers, _ = campaign.run(kind, moment, rng)
             was_felt = bool(messages) or n_workers > N_WORKERS or kind == KINDS[-1]
             yield seed, kind, error, was_felt
 
 
 def on_own_workers(name, folder, seeds):
+    """The fits hand their workers on, since each takes seconds to start."""
     with ExitStack() as stack:
-        if name == "ray":  # One cluster for all the fits, with an actor for each CPU.
+        if name == "ray":  # An actor for each CPU.
             stack.enter_context(mock.patch("spring_dist._backends.ray._MOST_THREADS", 1))
-            stack.callback((backend := open_backend(name)).close)
-            for worker in backend.start(N_WORKERS, N_WORKERS):
-                worker.close()
+        stack.callback((backend := open_backend(name)).close)
+        workers = backend.start(N_WORKERS, N_WORKERS)
+        stack.callback(lambda: [worker.close() for worker in workers])
+
+        def keep(cluster):
+            workers[:] = cluster.workers
+
+        stack.enter_context(mock.patch.object(type(backend), "start", lambda *_: list(workers)))
+        stack.enter_context(mock.patch.object(Cluster, "_close_workers", keep))
+        fit(folder, backend=name, n_workers=N_WORKERS)
         for seed in seeds:
             rng = np.random.default_rng(seed)
+            kind, number = [("kill", signal.SIGKILL), ("freeze", signal.SIGSTOP)][seed % 3 // 2]
             moment, most = list(MOST_CALLS_BEFORE.items())[seed % len(MOST_CALLS_BEFORE)]
-            with sabotage(Fault(moment, int(rng.integers(most)), int(rng.integers(N_WORKERS)))):
-                error, messages, _ = fit(folder, backend=name, n_workers=N_WORKERS)
-            yield seed, "kill", error, bool(messages)
+            fault = Fault(moment, int(rng.integers(most)), int(rng.integers(N_WORKERS)), number)
+            with sabotage(fault):
+                error, messages, _ = fit(
+                    folder, backend=name, n_workers=N_WORKERS, worker_timeout=5 * TIMEOUT
+                )
+            yield seed, kind, error, bool(messages)
 
 
 def main():
@@ -189,6 +202,7 @@ def main():
         parser.add_argument(f"--{name}", type=int, default=count, metavar="FITS")
     parser.add_argument("--first-seed", type=int, default=0)
     given, outcomes = parser.parse_args(), defaultdict(list)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the disk is unmounted.
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         pictures = suite.load("fashion")[:6000].reshape(-1, 28, 28)

@@ -1,93 +1,44 @@
-"""Where a round's time goes on each backend, and what follows for large clusters, in Markdown.
+"""The figures of docs/scaling.md, one table to a run.
 
-    python -m scripts.benchmarks.scaling [fashion_mnist.npz]
-    python -m scripts.benchmarks.scaling [fashion_mnist.npz] --out-of-core
+    python -m scripts.benchmarks.scaling coordinator dask --workers 4 16 64
+    python -m scripts.benchmarks.scaling {threads,balance,delay,projection} {dask,ray}
+    python -m scripts.benchmarks.scaling out-of-core
 
-The file's `X` is repeated to the size needed, each copy shifted by one more column. Without a file
-the data is synthetic. --out-of-core needs 12 GB in the temporary folder.
+All but the last build `tests/hosts.py`'s network, so they need what it needs. The projection needs
+py-spy, and the last 12 GB in the temporary folder.
 """
 
 import argparse
-import pickle
+import os
+import re
 import resource
-import sys
+import subprocess
 import tempfile
 import time
 import timeit
-import warnings
-from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 import psutil
 
+from scripts import suite
+from scripts.benchmarks.scaling_model import Costs, slowdown
+from scripts.benchmarks.traced import engine_on, tracing, usual_round
 from spring_dist import NMF
+from spring_dist._backends import open_backend
 from spring_dist._backends.cluster import Cluster
 
-RANK, EPOCHS, ROUNDS_PER_EPOCH, REPEATS = 49, 3, 20, 3
-LINK_BYTES_PER_SECOND = 10e9 / 8
-ROUNDS = ("_sample", "_start")
+# isort: split
+from faults import slowed
+
+RANK, REPEATS = 49, 3
+SAGA = {"method": "saga", "batch_size": 0.05, "warm_up": False, "tol": 0}
 
 
-class Timed(NamedTuple):
-    """One call to all the workers."""
-
-    name: str
-    began: float
-    ended: float
-    cpu: float
-    """The coordinator's own processor time."""
-    work: list[float]
-    n_bytes: tuple[int, int] | None
-
-
-class Run(NamedTuple):
-    """Seconds, from the end of the first round, which loads the kernels, to the end of the last."""
-
-    total: float
-    compute: float
-    wait: float
-    transfer: float
-    cpu: float
-    n_rounds: int
-    rows_per_second: float
-    error: float
-
-    @property
-    def coordinator(self):
-        return self.total - self.compute - self.wait - self.transfer
-
-
-@contextmanager
-def timing(weighs=False):
-    calls, attempt = [], Cluster._attempt
-
-    def timed(cluster, call):
-        began, cpu = time.perf_counter(), time.process_time()
-        replies, lost = attempt(cluster, call)
-        ended, cpu, n_bytes = time.perf_counter(), time.process_time() - cpu, None
-        if weighs and call.function.__name__ in ROUNDS:
-            sent = [call._replace(own={index: own}) for index, own in call.own.items()]
-            n_bytes = tuple(sum(len(pickle.dumps(m, 5)) for m in side) for side in (sent, replies))
-        work = [reply.seconds for reply in replies]
-        calls.append(Timed(call.function.__name__, began, ended, cpu, work, n_bytes))
-        return replies, lost
-
-    with mock.patch.object(Cluster, "_attempt", timed):
-        yield calls
-
-
-def sample_rows(path):
-    if path is not None:
-        return np.load(path)["X"]
-    rng = np.random.default_rng(0)
-    product = rng.random((20_000, 80), np.float32) ** 4 @ rng.random((80, 784), np.float32) ** 4
-    return (product * (200 / product.max()) + rng.integers(8, size=product.shape)).astype(np.uint8)
-
-
-def write_repeated(path, rows, n_rows, dtype):
+def fashion(folder, n_rows, dtype=np.uint8):
+    """A file of Fashion-MNIST repeated, each copy shifted by one more column."""
+    rows, path = np.load(suite.DATA / "fashion_mnist.npz")["X"], folder / f"{n_rows}.npy"
     with path.open("wb") as file:
         descr, shape = np.lib.format.dtype_to_descr(np.dtype(dtype)), (n_rows, rows.shape[1])
         np.lib.format.write_array_header_1_0(
@@ -96,99 +47,181 @@ def write_repeated(path, rows, n_rows, dtype):
         for copy, start in enumerate(range(0, n_rows, len(rows))):
             for block in np.array_split(rows[: n_rows - start], 20):
                 file.write(np.roll(block, copy, axis=1).astype(dtype).data)
+    return path
 
 
-def measure(path, backend, n_workers):
-    """The same shards, batches and seed each time, so every run does the same arithmetic."""
-    settings = {"n_shards": 2, "batch_size": 1 / ROUNDS_PER_EPOCH, "random_state": 0}
-    model = NMF(RANK, backend=backend, n_workers=n_workers, max_iter=EPOCHS, tol=0, **settings)
-    with timing() as calls:
-        model.fit(path)
-    first, *_, last = (i for i, call in enumerate(calls) if call.name in ROUNDS)
-    kept = calls[first + 1 : last + 1]
-    compute, slowest = (sum(f(call.work) for call in kept) for f in (np.mean, max))
-    return Run(
-        total=kept[-1].ended - calls[first].ended,
-        compute=compute,
-        wait=slowest - compute,
-        transfer=sum(call.ended - call.began for call in kept) - slowest,
-        cpu=sum(call.cpu for call in kept),
-        n_rounds=sum(call.name in ROUNDS for call in kept),
-        rows_per_second=model.history_[-1].oracle_calls / (compute * n_workers),
-        error=model.reconstruction_err_,
-    )
+def fit(engine, path, count, threads=1, **settings):
+    """The model, and the calls that it made."""
+    with engine.workers(count, threads) as backend, tracing() as calls:
+        return NMF(RANK, backend=backend, random_state=0, **settings).fit(path), calls
 
 
-def bytes_per_round(rows, n_workers):
-    with timing(weighs=True) as calls:
-        NMF(RANK, n_workers=n_workers, batch_size=0.25, max_iter=2, random_state=0).fit(rows[:4000])
-    return np.max([call.n_bytes for call in calls if call.n_bytes], axis=0)
+def round_of(engine, path, count, n_epochs=4):
+    return usual_round(fit(engine, path, count, n_shards=count, max_iter=n_epochs, **SAGA)[1])
 
 
-def table(title, header, rows):
-    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+def costs_of(engine, path):
+    rounds = [[round_of(engine, path, count) for _ in range(REPEATS)] for count in (1, 2)]
+    costs = Costs.from_rounds(*(sorted(r, key=lambda r: r.cpu)[REPEATS // 2] for r in rounds))
+    print(*(f"{name} {ms(getattr(costs, name))} ms," for name in Costs._fields[:3]), end=" ")
+    print(f"{costs.n_bytes / 1e3:.0f} kB")
+    return costs
 
 
-def scaling(rows, folder, n_rows, backends):
-    write_repeated(folder / "data.npy", rows, n_rows, rows.dtype)
-    traffic = {count: bytes_per_round(rows, count) for count in (1, 2, 4, 8, 16)}
-    tries = {(backend, count): [] for backend in backends for count in (1, 2)}
-    for layout in [*tries] * REPEATS:
-        tries[layout].append(measure(folder / "data.npy", *layout))
-    runs = {layout: min(found) for layout, found in tries.items()}
-    parts = ("compute", "wait", "transfer", "coordinator")
-    table(
-        f"Measured: {n_rows:,} × {rows.shape[1]}, rank {RANK}, {EPOCHS} epochs.",
-        ["Backend", "Workers", "Seconds", "Speed-up", "Time against processes", "‖A − WH‖"]
-        + [f"{part.capitalize()}, ms a round" for part in parts],
+def seconds_after_loading(calls):
+    return sum(call.seconds for call in calls[1:])
+
+
+def ms(seconds):
+    return f"{1e3 * seconds:.1f}"
+
+
+def off(predicted, measured):
+    return f"{predicted / measured - 1:+.0%}"
+
+
+def keep_a_core_for_the_coordinator():
+    """As on a real cluster. The processes that servers start later inherit their cores."""
+    ours, *theirs = os.sched_getaffinity(0)
+    for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+        for thread in process.threads():
+            os.sched_setaffinity(thread.id, theirs if process.pid != os.getpid() else [ours])
+
+
+def coordinator(given, folder):
+    path = fashion(folder, 20_000)
+    with engine_on(given.engine, 4) as engine:
+        keep_a_core_for_the_coordinator()
+        costs, counts = costs_of(engine, path), given.workers
+        rounds = {count: round_of(engine, path, count) for count in counts}
+    first, lines = rounds[counts[0]], []
+    for count, now in rounds.items():
+        cpu, n_bytes = costs.coordinator(count)
+        lines.append([count, ms(now.cpu), f"{now.cpu / first.cpu:.2f}", off(cpu, now.cpu)])
+        lines[-1] += [f"{now.n_bytes / 1e3:,.0f}", f"{now.n_bytes / first.n_bytes:.2f}"]
+        lines[-1] += [off(n_bytes, now.n_bytes)]
+    suite.print_table(["Workers", "Processor, ms", "Ratio", "Model", "kB", "Ratio", "Model"], lines)
+
+
+def threads(given, folder):
+    """The same shards, batches and seed each time, so that all do the same arithmetic."""
+    path, tries = fashion(folder, 280_000), {(1, 1): [], (2, 1): [], (1, 2): []}
+    with engine_on(given.engine, 2) as engine:
+        costs = costs_of(engine, fashion(folder, 20_000))
+        for layout in [*tries] * REPEATS:
+            tries[layout].append(fit(engine, path, *layout, n_shards=2, max_iter=3, **SAGA)[1])
+    best = {layout: min(found, key=seconds_after_loading) for layout, found in tries.items()}
+    alone, lines = usual_round(best[1, 1]), []
+    for (count, size), calls in best.items():
+        seconds, usual = seconds_after_loading(calls), usual_round(calls).seconds
+        predicted = alone.work / count / size + alone.step + costs.transfer(count)
+        ratio = seconds / seconds_after_loading(best[2, 1])
+        lines.append([count, size, f"{seconds:.2f}", f"{ratio:.2f}", ms(usual)])
+        lines[-1].append(off(predicted, usual))
+    suite.print_table(["Workers", "Threads", "Seconds", "Ratio", "A round, ms", "Model"], lines)
+
+
+def balance(given, folder):
+    """Workers wait for 0.4 ms a row, so that four of them need no more than two cores."""
+    path, lines = fashion(folder, 20_000), []
+    settings = SAGA | {"batch_size": 0.25, "max_iter": 8}
+    with engine_on(given.engine, 4) as engine:
+        fit(engine, path, 4, **settings | {"max_iter": 2})
+        for case, (factor, n_shards, n_at_first) in {
+            "Four alike": (1, None, 4),
+            "One three times slower": (3, None, 4),
+            "The same, with `n_shards=4`": (3, 4, 4),
+            "The fourth joins in epoch 2": (1, None, 3),
+        }.items():
+            with engine.workers(n_at_first) as backend, slowed(4e-4, first_slower(factor)):
+                model = NMF(RANK, backend=backend, n_shards=n_shards, random_state=0, **settings)
+                model.callback = lambda progress: progress.epoch == 1 and engine.grow_to(4)
+                model.fit(path)
+            epochs = np.diff([0, *(progress.seconds for progress in model.history_)])
+            rows = sorted(worker["rows"] for worker in model._workers)
+            lines.append([case, ", ".join(map("{:,}".format, rows)), epochs[-4:].mean()])
+            lines[-1].append(epochs.sum())
+    suite.print_table(
+        ["Workers", "Rows at the end", "Last four epochs, s each", "Ratio", "All eight, s"],
         (
-            [backend, count, f"{run.total:.2f}", f"{runs[backend, 1].total / run.total:.2f}"]
-            + [f"{run.total / runs['processes', count].total:.2f}", f"{run.error:,.0f}"]
-            + [f"{1e3 * getattr(run, part) / run.n_rounds:.2f}" for part in parts]
-            for (backend, count), run in runs.items()
+            [case, rows, f"{last:.2f}", f"{last / lines[0][2]:.2f}", f"{whole:.1f}"]
+            for case, rows, last, whole in lines
         ),
     )
-    table(
-        "Measured: the pickled messages of one round.",
-        ["Workers", "Sent, kB", "Received, kB"],
-        ([count, *(f"{size / 1e3:,.0f}" for size in sizes)] for count, sizes in traffic.items()),
-    )
-    for backend in (name for name in backends if name in ("dask", "ray")):
-        project(backend, runs[backend, 2], sum(traffic[1]), rows.shape[1])
 
 
-def project(backend, run, n_bytes, n_columns):
-    reply = np.ones((n_columns + RANK, RANK), np.float32)
-    adding = min(timeit.repeat(lambda: reply + reply, number=100)) / 100
-    per_worker = run.cpu / run.n_rounds / 2 + adding + n_bytes / LINK_BYTES_PER_SECOND
-    step, speed, lines = run.coordinator / run.n_rounds, run.rows_per_second, []
-    for n_rows in (10**7, 10**9):
-        alone = n_rows / ROUNDS_PER_EPOCH / speed
-        for count in (10, 100, 1000):
-            one_round = alone / count + step + count * per_worker
-            lines.append(
-                [
-                    f"{n_rows:,}",
-                    f"{count:,}",
-                    f"{4 * n_columns * n_rows / count / 1e9:,.2f}",
-                    f"{ROUNDS_PER_EPOCH * one_round:,.1f}",
-                    f"{alone / count / one_round:.0%}",
-                    f"{(alone / per_worker) ** 0.5:,.0f}",
-                ]
+def first_slower(factor):
+    factors = {}
+    return lambda worker: factors.setdefault(worker.name, 1 if factors else factor)
+
+
+def delay(given, folder):
+    """Default fits, and fits whose batches are as small as if links cost nothing."""
+    path, lines = fashion(folder, 280_000), []
+    for milliseconds in given.delays:
+        with engine_on(given.engine, 2, milliseconds) as engine:
+            fit(engine, fashion(folder, 20_000), 2, max_iter=2)
+            for batches, trip in ("Default", Cluster.round_trip), ("Small", 0.0):
+                with mock.patch.object(Cluster, "round_trip", trip):
+                    tries = [fit(engine, path, 2) for _ in range(REPEATS)]
+                model, calls = min(tries, key=lambda found: seconds_after_loading(found[1]))
+                overlapped = sum(max(call.work, call.seconds - call.work) for call in calls[1:])
+                times = seconds_after_loading(calls), overlapped
+                lines.append([milliseconds, batches, len(calls), *(f"{t:.2f}" for t in times)])
+                lines[-1].append(f"{model.reconstruction_err_:,.0f}")
+    header = ["Delay, ms", "Batches", "Calls", "Seconds", "If overlap were perfect", "‖A − WH‖"]
+    suite.print_table(header, lines)
+
+
+def locked_share(path):
+    """The share of a fit's work for which a thread holds the interpreter's lock."""
+    rate, seconds = 500, 6
+    command = ["py-spy", "record", "--gil", "--nonblocking", "--format=raw", f"--rate={rate}"]
+    command += [f"--duration={seconds}", f"--pid={os.getpid()}", f"--output={path}.samples"]
+    spies = []
+
+    def watch(progress):
+        if not spies:
+            spies.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+
+    model = NMF(RANK, n_workers=1, callback=watch, max_time=3 * seconds, random_state=0, **SAGA)
+    model.fit(path)
+    samples, errors = re.search(r"Samples: (\d+) Errors: (\d+)", spies[0].communicate()[0]).groups()
+    return (int(samples) + int(errors)) / rate / seconds
+
+
+def projection(given, folder):
+    """One core's real fit, with the batches of a large cluster, is replayed through the model."""
+    path, n_cores, link = fashion(folder, 250_000), 32, {"delay": 1e-4, "bytes_a_second": 10e9 / 8}
+    stall = slowdown(n_cores, share := locked_share(path))
+    print(f"The lock is held for {share:.1%} of the work, so {n_cores} threads take {stall:.2f}")
+    reply = np.ones((784 + RANK, RANK), np.float32)
+    adding = (n_cores - 1) * min(timeit.repeat(lambda: reply + reply, number=100)) / 100
+    with engine_on(given.engine, 2) as engine:
+        began = time.perf_counter()
+        fit(engine, small := fashion(folder, 20_000), 1, max_iter=1)
+        start_up = time.perf_counter() - began
+        costs = costs_of(engine, small)
+        with mock.patch.object(Cluster, "round_trip", 2 * open_backend(given.engine).round_trip):
+            calls = min(
+                (fit(engine, path, 1)[1] for _ in range(REPEATS)), key=seconds_after_loading
             )
-    table(
-        f"Projected, not measured, for {backend}: v = {speed:,.0f} rows a second, "
-        f"s = {1e3 * step:.2f} ms, c = {1e3 * per_worker:.2f} ms.",
-        ["Rows", "Workers", "GB a worker", "Seconds an epoch", "Workers busy", "Limit N*"],
-        lines,
-    )
+    work, lines = sum(call.work for call in calls), []
+    for n_nodes in (4, 32, 128):
+        transfer = costs.transfer(n_nodes, **link) + adding
+        seconds = stall * work + sum(call.step + transfer for call in calls)
+        lines.append([n_nodes, f"{n_nodes * n_cores:,}", len(calls), ms(transfer)])
+        lines[-1] += [
+            f"{seconds:.1f}",
+            f"{work / seconds:.0%}",
+            f"{work / (seconds + start_up):.0%}",
+        ]
+    header = ["Nodes", "Cores", "Calls", "Transfer, ms", "Seconds", "Busy", "With start-up"]
+    suite.print_table(header, lines)
 
 
-def out_of_core(rows, folder, n_bytes):
-    path, peaks = folder / "data.npy", {}
-    write_repeated(path, rows, round(n_bytes / 4 / rows.shape[1]), np.float32)
+def out_of_core(given, folder):
+    path, peaks = fashion(folder, round(6e9 / 4 / 784), np.float32), {}
 
     def note_peaks(progress):
         for worker in psutil.Process().children():
@@ -196,14 +229,13 @@ def out_of_core(rows, folder, n_bytes):
             peaks[worker.pid] = next(int(line.split()[1]) for line in lines if "VmHWM" in line)
 
     model = NMF(RANK, backend="dask", n_workers=2, worker_memory="1GB", random_state=0)
-    model.set_params(max_iter=EPOCHS, callback=note_peaks)
+    model.set_params(max_iter=3, callback=note_peaks)
     began = time.perf_counter()
     codes = model.fit_transform(path, out=folder / "codes.npy")
     seconds, own = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     some = np.load(path, mmap_mode="r")[::100]
     error = np.linalg.norm(some - codes[::100] @ model.components_) / np.linalg.norm(some)
-    table(
-        f"Measured: rank {RANK}, {EPOCHS} epochs, on 2 Dask workers with a budget of 1 GB each.",
+    suite.print_table(
         ["File, GB", "Seconds", "Coordinator's peak, MB", "A worker's peak, MB", "Relative error"],
         [
             [f"{path.stat().st_size / 1e9:.1f}", f"{seconds:.0f}"]
@@ -214,22 +246,17 @@ def out_of_core(rows, folder, n_bytes):
 
 
 def main():
+    tables = coordinator, threads, balance, delay, projection, out_of_core
+    by_name = {table.__name__.replace("_", "-"): table for table in tables}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", nargs="?")
-    parser.add_argument("--rows", type=int, default=600_000)
-    parser.add_argument(
-        "--backends", nargs="*", default=["threads", "dask", "ray"], help="beside processes"
-    )
-    parser.add_argument("--out-of-core", nargs="?", type=float, const=6.0, metavar="GB")
+    parser.add_argument("table", choices=by_name)
+    parser.add_argument("engine", choices=["dask", "ray"], nargs="?", default="dask")
+    parser.add_argument("--workers", type=int, nargs="+", default=[4, 16, 64])
+    parser.add_argument("--delays", type=int, nargs="+", default=[1, 10], help="ms, one way")
     given = parser.parse_args()
-    warnings.filterwarnings("ignore", "max_iter epochs passed")
-    print(f"{psutil.cpu_count()} CPUs, load {psutil.getloadavg()[0]:.1f}", file=sys.stderr)
+    print(f"{psutil.cpu_count()} CPUs, load {psutil.getloadavg()[0]:.1f}")
     with tempfile.TemporaryDirectory() as folder:
-        rows = sample_rows(given.data)
-        if given.out_of_core:
-            out_of_core(rows, Path(folder), 1e9 * given.out_of_core)
-        else:
-            scaling(rows, Path(folder), given.rows, ["processes", *given.backends])
+        by_name[given.table](given, Path(folder))
 
 
 if __name__ == "__main__":

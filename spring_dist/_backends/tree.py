@@ -8,7 +8,7 @@ number of workers, rounds alike. Calls go only from parent to child, so none wai
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from .protocol import Call, Link, Reply, Worker, WorkerLostError
@@ -32,10 +32,11 @@ def grow(shards: Mapping[Worker, list[int]]) -> tuple[list[Branch], dict[Worker,
     """The coordinator's branches and each worker's. A branch holds neighbouring workers."""
     children: dict[Worker, list[Branch]] = {}
 
-    def branches(workers: list[Worker], most: int) -> Iterable[tuple[Worker, frozenset[int], int]]:
-        count = min(most, len(workers))
-        cuts = [len(workers) * i // max(count, 1) for i in range(count + 1)]
-        for head, *rest in (workers[start:stop] for start, stop in pairwise(cuts)):
+    workers = list(shards)
+
+    def branches(places: list[int], most: int) -> Iterable[tuple[Worker, frozenset[int], int]]:
+        for first, *rest in _aligned_runs(places, most):
+            head = workers[first]
             below = children[head] = [
                 Branch(child.link() or child, held, height)
                 for child, held, height in branches(rest, _CHILDREN)
@@ -43,9 +44,17 @@ def grow(shards: Mapping[Worker, list[int]]) -> tuple[list[Branch], dict[Worker,
             held = frozenset(shards[head]).union(*(branch.shards for branch in below))
             yield head, held, max((branch.height + 1 for branch in below), default=0)
 
-    workers = list(shards)
     roots = _ROOTS if workers[0].link() else len(workers)
-    return [Branch(*root) for root in branches(workers, roots)], children
+    return [Branch(*root) for root in branches([*range(len(workers))], roots)], children
+
+
+def _aligned_runs(places: list[int], most: int) -> list[list[int]]:
+    """At most that many runs, cut at multiples of a power of two. So the shards of a run of like
+    workers add up to few parts, and a reply stays small."""
+    width = 1
+    while len({place // width for place in places}) > most:
+        width *= 2
+    return [list(run) for _, run in groupby(places, lambda place: place // width)]
 
 
 def send(branches: Sequence[Branch], call: Call) -> Callable[[], list[Reply]]:

@@ -3,6 +3,7 @@
 import math
 import signal
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -39,6 +40,16 @@ def test_the_order_of_a_sum_does_not_depend_on_who_holds_what(owners):
         held = {(1, index): names[index] for index, owner in enumerate(owners) if owner == worker}
         parts |= tree.fold(held, len(owners))
     assert list(tree.fold(parts, len(owners)).values()) == [by_halves(names)]
+
+
+@pytest.mark.parametrize("n_workers", [1, 5, 23, 30, 100, 1000])
+def test_each_root_of_like_workers_replies_with_one_array(n_workers):
+    shards = {mock.Mock(): list(range(8 * n, 8 * n + 8)) for n in range(n_workers)}
+    roots, children = tree.grow(shards)
+    assert len(roots) <= 4 and max(map(len, children.values())) <= 8
+    assert sorted(index for root in roots for index in root.shards) == list(range(8 * n_workers))
+    for root in roots:
+        assert len(tree.fold({(1, index): 0 for index in root.shards}, 8 * n_workers)) == 1
 
 
 @given(st.integers(0, 70), st.floats(0, 1), st.sampled_from([np.float32, np.float64, np.uint8]))
