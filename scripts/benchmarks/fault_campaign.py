@@ -38,12 +38,12 @@ KINDS = [
     *("kill", "kill an inner node", "freeze", "freeze an inner node", "cut a link", "two at once"),
     *("scale up", "scale down", "fill the disk", "kill the coordinator"),
 ]
-MOST_CALLS_BEFORE = {"loading": 1, "warm-up": 5, "round": 10, "refresh": 2, "writing": 1}
+MOST_CALLS_BEFORE = {"loading": 1, "warm-up": 5, "round": 6, "refresh": 2, "writing": 1}
 
 
 def fit(folder, **settings):
     """The error, from the factors themselves, and the warnings on the way."""
-    model = NMF(10, batch_size=0.125, random_state=0, **settings)
+    model = NMF(10, batch_size=0.25, random_state=0, **settings)
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         codes = model.fit_transform(folder / "data.npy", out=Path(out, "codes.npy"))
@@ -205,7 +205,7 @@ def main():
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the disk is unmounted.
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        pictures = suite.load("fashion")[:6000].reshape(-1, 28, 28)
+        pictures = suite.load("fashion")[:3000].reshape(-1, 28, 28)
         np.save(folder / "data.npy", pictures[:, ::2, ::2].reshape(len(pictures), -1))
         undisturbed = fit(folder, n_shards=N_WORKERS)[0]
         for name in ("dask", "processes", "ray"):
