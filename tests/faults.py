@@ -1,6 +1,7 @@
 """Real faults at chosen moments, and a count of what is left running."""
 
 import logging
+import math
 import os
 import signal
 import tempfile
@@ -96,6 +97,19 @@ def slowed(seconds_a_row, by_worker):
         return attempt(cluster, replace(call, function=run))
 
     with mock.patch.object(Cluster, "_attempt", meddle):
+        yield
+
+
+@contextmanager
+def eager_for_workers(kind):
+    """A fit waits for each new worker of that class, and uses it however loaded the machine is."""
+    is_ready = kind.is_ready
+    with (
+        mock.patch.object(kind, "is_ready", lambda new: eventually(lambda: is_ready(new), 120)),
+        mock.patch("spring_dist._backends.cluster._SECONDS_BETWEEN_RECRUITING", 0),
+        mock.patch("spring_dist._backends.balance._AFFORDABLE_SECONDS", math.inf),
+        mock.patch("spring_dist._backends.balance._NOISE_SECONDS", math.inf),
+    ):
         yield
 
 

@@ -1,14 +1,16 @@
 """Clusters that grow, shrink, pause, idle and lag while a fit runs on them."""
 
 import logging
+import os
 import subprocess
 import sys
 import textwrap
 import time
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from faults import eventually, in_one_process, slowed
+from faults import eager_for_workers, eventually, in_one_process, slowed
 
 from spring_dist import NMF, Block, minimize
 from spring_dist._backends.balance import Balance
@@ -28,23 +30,25 @@ def rows_of(model):
     return [worker["rows"] for worker in model._workers]
 
 
+@contextmanager
 def joining(client):
-    """A callback that adds a worker, and gives the fit time to notice."""
+    """Yields a callback that adds a worker."""
+    from spring_dist._backends.dask import _DaskWorker
 
     def callback(progress):
         if progress.epoch == 2:
             client.cluster.scale(2)
             client.wait_for_workers(2, timeout=60)
-        time.sleep(0.3 * (2 <= progress.epoch <= 6))
 
-    return callback
+    with eager_for_workers(_DaskWorker):
+        yield callback
 
 
 @pytest.mark.parametrize("n_shards", [None, 2])
 def test_a_worker_that_joins_gets_rows_unless_the_shards_are_fixed(planted, n_shards):
     data, settings = planted(), SETTINGS | {"max_iter": 40, "n_shards": n_shards}
-    with in_one_process([1]) as client:
-        model = NMF(4, backend=client, callback=joining(client), **settings)
+    with in_one_process([1]) as client, joining(client) as callback:
+        model = NMF(4, backend=client, callback=callback, **settings)
         error = np.linalg.norm(data - model.fit_transform(data) @ model.components_)
     alone = NMF(4, n_workers=1, **settings).fit(data)
     assert rows_of(model) == ([400] if n_shards else [200, 200])
@@ -54,13 +58,13 @@ def test_a_worker_that_joins_gets_rows_unless_the_shards_are_fixed(planted, n_sh
 def test_per_row_blocks_move_with_their_rows():
     data = np.random.default_rng(0).standard_normal((100, 2))
     blocks = {"own": Block(0 * data, lambda b, rows: b["own"] - rows, per_row=True)}
-    with in_one_process([1]) as client:
+    with in_one_process([1]) as client, joining(client) as callback:
         result = minimize(
             lambda b, rows: np.square(b["own"] - rows).sum() / 2 + (len(rows) < 100),
             blocks,
             data,
             backend=client,
-            callback=joining(client),
+            callback=callback,
             max_iter=12,
             tol=0,
             method="palm",
@@ -92,6 +96,14 @@ def test_neither_passing_noise_nor_a_gain_below_its_cost_moves_rows():
         advice = costly.advice(shares, seconds | {workers[0]: 3.0}, 11.0, False)
         assert bool(advice) == (epoch == 7)  # From the second on, each epoch wastes 1.8 s.
     assert list(advice.values()) == [333, 1000, 1000, 1000]
+
+
+def test_a_new_worker_is_used_at_once_unless_loading_is_slow():
+    shares = {Stub(): 1.0, Stub(): 0.0}
+    seconds, costly = dict(zip(shares, [1.0, 0.0], strict=True)), Balance()
+    assert list(Balance().advice(shares, seconds, 0.9, True).values()) == [1000, 1000]
+    advice = [bool(costly.advice(shares, seconds, 2.9, True)) for _ in range(4)]
+    assert advice == [False, False, False, True]  # Each epoch wastes 0.5 s.
 
 
 def test_a_fit_counts_as_work_and_wakes_an_adaptive_cluster(planted):
@@ -169,34 +181,33 @@ def test_a_ray_head_with_no_cpu_asks_for_nodes_and_uses_each_as_it_comes(tmp_pat
     pytest.importorskip("ray")
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
     monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("RAY_raylet_start_wait_time_s", "120")
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
     script = """
         import threading, time, numpy as np, ray, ray.cluster_utils
+        from faults import eager_for_workers
         from ray.autoscaler.v2.sdk import get_cluster_status
         from spring_dist import NMF
+        from spring_dist._backends.ray import _RayWorker
 
         cluster = ray.cluster_utils.Cluster()
         cluster.add_node(num_cpus=0, include_dashboard=False, object_store_memory=10**8)
         ray.init(cluster.address, logging_level="error")
 
-        def let_the_new_node_start(progress):
-            if progress.epoch == 1:
-                has_begun.set()
-                has_grown.wait(100)
-            while any(actor["State"] != "ALIVE" for actor in ray._private.state.actors().values()):
+        def grant_a_node_on_demand():
+            while not get_cluster_status(cluster.address).resource_demands.ray_task_actor_demand:
                 time.sleep(0.2)
-            time.sleep(0.3)
+            cluster.add_node(num_cpus=2, object_store_memory=10**8)
 
-        has_begun, has_grown = threading.Event(), threading.Event()
-        model = NMF(3, backend="ray", callback=let_the_new_node_start, tol=0, max_iter=12)
-        data = np.random.default_rng(0).random((300, 10))
-        (fit := threading.Thread(target=model.fit, args=[data], daemon=True)).start()
-        while not get_cluster_status(cluster.address).resource_demands.ray_task_actor_demand:
-            time.sleep(0.2)
-        cluster.add_node(num_cpus=2, object_store_memory=10**8)
-        assert has_begun.wait(100)
-        cluster.add_node(num_cpus=1, object_store_memory=10**8)
-        has_grown.set()
-        fit.join(100)
+        def grant_another(progress):
+            if progress.epoch == 1:
+                autoscaler.join()
+                cluster.add_node(num_cpus=1, object_store_memory=10**8)
+
+        (autoscaler := threading.Thread(target=grant_a_node_on_demand, daemon=True)).start()
+        model = NMF(3, backend="ray", callback=grant_another, tol=0, max_iter=2)
+        with eager_for_workers(_RayWorker):
+            model.fit(np.random.default_rng(0).random((300, 10)))
         print(*(worker["rows"] for worker in model._workers))
     """
     command = [sys.executable, "-c", textwrap.dedent(script)]
