@@ -156,20 +156,24 @@ def first_slower(factor):
 
 
 def delay(given, folder):
-    """Default fits, and fits whose batches are as small as if links cost nothing."""
-    path, lines = fashion(folder, 280_000), []
+    """Short rounds are those that `batch_size="auto"` would choose if links cost nothing."""
+    path, lines = fashion(folder, 140_000), []
+    cases = {
+        "The default": ({}, Cluster.round_trip),
+        "SAGA": ({"method": "saga"}, Cluster.round_trip),
+        "SAGA in short rounds": ({"method": "saga"}, 0.0),
+    }
     for milliseconds in given.delays:
         with engine_on(given.engine, 2, milliseconds) as engine:
-            fit(engine, fashion(folder, 20_000), 2, max_iter=2)
-            for batches, trip in ("Default", Cluster.round_trip), ("Small", 0.0):
+            fit(engine, path, 2, max_iter=1, method="palm")
+            for case, (settings, trip) in cases.items():
                 with mock.patch.object(Cluster, "round_trip", trip):
-                    tries = [fit(engine, path, 2) for _ in range(REPEATS)]
-                model, calls = min(tries, key=lambda found: seconds_after_loading(found[1]))
+                    model, calls = fit(engine, path, 2, **settings)
                 overlapped = sum(max(call.work, call.seconds - call.work) for call in calls[1:])
                 times = seconds_after_loading(calls), overlapped
-                lines.append([milliseconds, batches, len(calls), *(f"{t:.2f}" for t in times)])
+                lines.append([milliseconds, case, len(calls), *(f"{t:.1f}" for t in times)])
                 lines[-1].append(f"{model.reconstruction_err_:,.0f}")
-    header = ["Delay, ms", "Batches", "Calls", "Seconds", "If overlap were perfect", "‖A − WH‖"]
+    header = ["Delay, ms", "Fit", "Calls", "Seconds", "If overlap were perfect", "‖A − WH‖"]
     suite.print_table(header, lines)
 
 

@@ -17,7 +17,6 @@ _ROWS_PER_COMPONENT = 10  # For a batch's Gram matrix to stand in for the whole 
 _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top.
 _WARM_UP_RATE = 1.04
 _LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
-_THREAD_SECONDS = 1e-4
 _FLOPS = 5e10  # The order of one core's speed, to weigh a round trip against a batch.
 _SPARSE_PENALTY = 4  # How much slower than a dense one a sparse multiply-add runs.
 
@@ -64,10 +63,9 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
     smallest = max(smallest, problem.entries_per_column(rank) / (density or 1.0))
     fraction, first = fraction_of(settings.batch_size, n_rows), math.inf
     if fraction is None:
-        outweighing = 3 * round_trip * _FLOPS * n_shards / row_cost
-        # Threads pay no round trip for a small batch, which the caller takes alone.
-        first = max(smallest, outweighing * (round_trip > _THREAD_SECONDS)) / n_rows
-        smallest = max(smallest, outweighing)
+        # A growing sample takes as many rounds from a larger start, so it ignores the round trip.
+        first = smallest / n_rows
+        smallest = max(smallest, 3 * round_trip * _FLOPS * n_shards / row_cost)
         rows = max(smallest, _SAGA_ROWS_PER_COMPONENT * rank, n_rows / _ROUNDS_PER_EPOCH)
         fraction = min(1.0, rows / n_rows)
         is_worth_sampling = fraction <= 1 / _FEWEST_ROUNDS
