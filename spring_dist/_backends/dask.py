@@ -32,8 +32,12 @@ class _Actor:
         self._thread = ThreadPoolExecutor(1, "spring_dist")
 
     async def answer(self, *frames: Any) -> list[Any]:
-        run = contextvars.copy_context().run
-        return await asyncio.wrap_future(self._thread.submit(run, self._host.answer, list(frames)))
+        worker, run = distributed.get_worker(), contextvars.copy_context().run
+        reply = await asyncio.wrap_future(self._thread.submit(run, self._host.answer, list(frames)))
+        # It can no longer make calls, and would report its children as lost.
+        if worker.status.name in ("closing", "closed"):
+            raise ConnectionError("it is closing")
+        return reply
 
 
 def _occupy(actor: str) -> None:
@@ -73,10 +77,11 @@ class _DaskLink(Link):
             spell = min(2 * spell, 2.0)
         try:
             response = self._pending.result()
-            frames = response["result"]
+            if "exception" in response:
+                raise response["exception"]
         except Exception as error:
             raise self._lost(f"was lost ({error})") from error
-        return wire.unpack(list(frames))
+        return wire.unpack(list(response["result"]))
 
     def _lost(self, how: str) -> WorkerLostError:
         self._pending.cancel()

@@ -184,7 +184,7 @@ def test_a_ray_head_with_no_cpu_asks_for_nodes_and_uses_each_as_it_comes(tmp_pat
     monkeypatch.setenv("RAY_raylet_start_wait_time_s", "120")
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
     script = """
-        import threading, time, numpy as np, ray, ray.cluster_utils
+        import concurrent.futures, time, numpy as np, ray, ray.cluster_utils
         from faults import eager_for_workers
         from ray.autoscaler.v2.sdk import get_cluster_status
         from spring_dist import NMF
@@ -201,10 +201,11 @@ def test_a_ray_head_with_no_cpu_asks_for_nodes_and_uses_each_as_it_comes(tmp_pat
 
         def grant_another(progress):
             if progress.epoch == 1:
-                autoscaler.join()
+                granted.result()
                 cluster.add_node(num_cpus=1, object_store_memory=10**8)
 
-        (autoscaler := threading.Thread(target=grant_a_node_on_demand, daemon=True)).start()
+        autoscaler = concurrent.futures.ThreadPoolExecutor()  # A node dies with its thread.
+        granted = autoscaler.submit(grant_a_node_on_demand)
         model = NMF(3, backend="ray", callback=grant_another, tol=0, max_iter=2)
         with eager_for_workers(_RayWorker):
             model.fit(np.random.default_rng(0).random((300, 10)))

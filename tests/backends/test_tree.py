@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.sparse
-from faults import Fault, cluster_of, in_one_process, place, sabotage
+from faults import Fault, cluster_of, eventually, in_one_process, place, sabotage
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -17,6 +17,7 @@ from spring_dist._backends import tree, wire
 from spring_dist._backends.cluster import Cluster
 from spring_dist._backends.host import Host
 from spring_dist._backends.protocol import Call
+from spring_dist._problems.terms import Shard
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -143,8 +144,6 @@ def count_up(shard, item):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["dask", pytest.param("ray", marks=pytest.mark.ray)])
 def test_a_lost_inner_node_and_a_frozen_leaf_cost_only_their_own_shards(name, request, monkeypatch):
-    from spring_dist._problems.terms import Shard
-
     monkeypatch.setattr(tree, "_ROOTS", 1)
     if name == "ray":
         request.getfixturevalue("ray_cluster")
@@ -161,3 +160,21 @@ def test_a_lost_inner_node_and_a_frozen_leaf_cost_only_their_own_shards(name, re
             with pytest.warns(UserWarning, match="did not answer"):
                 assert cluster.sum(count_up, 3) == [[2, 3], [3]]
         assert cluster.upsets == 2
+
+
+def test_a_parent_that_is_closing_does_not_blame_its_child(monkeypatch, tmp_path):
+    monkeypatch.setattr(tree, "_ROOTS", 1)
+    with in_one_process([1, 1]) as client, cluster_of(client, 2) as cluster:
+        place(cluster, lambda number: Shard(number, 0, []), 2)
+        assert cluster.sum(count_up, 1) == [[1], [1]]
+        parent = min(client.cluster.workers.values(), key=lambda worker: worker.address)
+        # Until its threads end, it still answers on the links that are open.
+        parent.executor.submit(eventually, (tmp_path / "done").exists)
+        client.loop.add_callback(parent.close)
+        assert eventually(lambda: parent.rpc.status.name == "closed")
+        try:
+            with pytest.warns(UserWarning, match=f"{parent.address} .*loaded again") as caught:
+                assert cluster.sum(count_up, 2) == [[2], [1, 2]]
+        finally:
+            (tmp_path / "done").touch()
+        assert sum("loaded again" in str(warning.message) for warning in caught) == 1
