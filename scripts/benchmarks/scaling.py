@@ -33,6 +33,7 @@ from spring_dist._backends.cluster import Cluster
 from faults import slowed
 
 RANK, REPEATS = 49, 3
+NODES, CORES, LINK = 32, 32, {"delay": 1e-4, "bytes_a_second": 10e9 / 8}
 SAGA = {"method": "saga", "batch_size": 0.05, "warm_up": False, "tol": 0}
 
 
@@ -188,40 +189,36 @@ def locked_share(path):
         if not spies:
             spies.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
 
-    model = NMF(RANK, n_workers=1, callback=watch, max_time=3 * seconds, random_state=0, **SAGA)
-    model.fit(path)
+    model = NMF(RANK, n_workers=1, callback=watch, max_time=2 * seconds, random_state=0, **SAGA)
+    model.set_params(max_iter=1000).fit(path)
     samples, errors = re.search(r"Samples: (\d+) Errors: (\d+)", spies[0].communicate()[0]).groups()
     return (int(samples) + int(errors)) / rate / seconds
 
 
 def projection(given, folder):
-    """One core's real fit, with the batches of a large cluster, is replayed through the model."""
-    path, n_cores, link = fashion(folder, 250_000), 32, {"delay": 1e-4, "bytes_a_second": 10e9 / 8}
-    stall = slowdown(n_cores, share := locked_share(path))
-    print(f"The lock is held for {share:.1%} of the work, so {n_cores} threads take {stall:.2f}")
+    """One core's real fits, with the batches of a large cluster, are replayed through the model."""
+    path, small, lines = fashion(folder, 250_000), fashion(folder, 20_000), []
+    stall = slowdown(CORES, share := locked_share(path))
     reply = np.ones((784 + RANK, RANK), np.float32)
-    adding = (n_cores - 1) * min(timeit.repeat(lambda: reply + reply, number=100)) / 100
+    adding = (CORES - 1) * min(timeit.repeat(lambda: reply + reply, number=100)) / 100
     with engine_on(given.engine, 2) as engine:
-        began = time.perf_counter()
-        fit(engine, small := fashion(folder, 20_000), 1, max_iter=1)
-        start_up = time.perf_counter() - began
         costs = costs_of(engine, small)
+        tiny = SAGA | {"batch_size": 16, "max_time": 1.5}
+        least_work = usual_round(fit(engine, small, 1, **tiny)[1]).work
         with mock.patch.object(Cluster, "round_trip", 2 * open_backend(given.engine).round_trip):
-            calls = min(
-                (fit(engine, path, 1)[1] for _ in range(REPEATS)), key=seconds_after_loading
-            )
-    work, lines = sum(call.work for call in calls), []
-    for n_nodes in (4, 32, 128):
-        transfer = costs.transfer(n_nodes, **link) + adding
-        seconds = stall * work + sum(call.step + transfer for call in calls)
-        lines.append([n_nodes, f"{n_nodes * n_cores:,}", len(calls), ms(transfer)])
-        lines[-1] += [
-            f"{seconds:.1f}",
-            f"{work / seconds:.0%}",
-            f"{work / (seconds + start_up):.0%}",
-        ]
-    header = ["Nodes", "Cores", "Calls", "Transfer, ms", "Seconds", "Busy", "With start-up"]
-    suite.print_table(header, lines)
+            fits = {method: fit(engine, path, 1, method=method)[1] for method in ("saga", "auto")}
+    transfer = costs.transfer(NODES, **LINK) + adding
+    print(
+        f"Lock {share:.1%}, stall {stall:.2f}, transfer {ms(transfer)}, least {ms(least_work)} ms"
+    )
+    for method, calls in fits.items():
+        # A sample does not grow with the data, so a core is left with only the fixed costs of it.
+        sampled = {"_apply", "_signs", *(["_sample", "_fresh_losses"] if method == "auto" else [])}
+        work = sum(call.work for call in calls if call.name not in sampled)
+        fixed = CORES * least_work * sum(call.name in sampled for call in calls)
+        seconds = stall * work + fixed + sum(call.step + transfer for call in calls)
+        lines.append([method, len(calls), f"{work:.1f}", f"{seconds:.1f}", f"{work / seconds:.0%}"])
+    suite.print_table(["Method", "Calls", "A core's work, s", "The fit, s", "Busy"], lines)
 
 
 def out_of_core(given, folder):

@@ -88,7 +88,7 @@ class Worker(Link):
 class Backend(ABC):
     name: str
     round_trip: float
-    """The usual seconds that a call costs beside its work. Batches are sized to outweigh it."""
+    """The usual seconds that a call costs beside its work. Batches are sized by it."""
 
     @abstractmethod
     def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:

@@ -17,6 +17,7 @@ _ROWS_PER_COMPONENT = 10  # For a batch's Gram matrix to stand in for the whole 
 _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top.
 _WARM_UP_RATE = 1.04
 _LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
+_SHORT_TRIP = 1e-3
 _FLOPS = 5e10  # The order of one core's speed, to weigh a round trip against a batch.
 _SPARSE_PENALTY = 4  # How much slower than a dense one a sparse multiply-add runs.
 
@@ -65,7 +66,9 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
     if fraction is None:
         # A growing sample takes as many rounds from a larger start, so it ignores the round trip.
         first = smallest / n_rows
-        smallest = max(smallest, 3 * round_trip * _FLOPS * n_shards / row_cost)
+        # Larger batches save few rounds, so a long round trip is not worth outweighing.
+        seconds = min(3 * round_trip, _SHORT_TRIP + round_trip / 2)
+        smallest = max(smallest, seconds * _FLOPS * n_shards / row_cost)
         rows = max(smallest, _SAGA_ROWS_PER_COMPONENT * rank, n_rows / _ROUNDS_PER_EPOCH)
         fraction = min(1.0, rows / n_rows)
         is_worth_sampling = fraction <= 1 / _FEWEST_ROUNDS

@@ -184,7 +184,7 @@ def test_a_ray_head_with_no_cpu_asks_for_nodes_and_uses_each_as_it_comes(tmp_pat
     monkeypatch.setenv("RAY_raylet_start_wait_time_s", "120")
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
     script = """
-        import concurrent.futures, time, numpy as np, ray, ray.cluster_utils
+        import threading, time, numpy as np, ray, ray.cluster_utils
         from faults import eager_for_workers
         from ray.autoscaler.v2.sdk import get_cluster_status
         from spring_dist import NMF
@@ -194,21 +194,22 @@ def test_a_ray_head_with_no_cpu_asks_for_nodes_and_uses_each_as_it_comes(tmp_pat
         cluster.add_node(num_cpus=0, include_dashboard=False, object_store_memory=10**8)
         ray.init(cluster.address, logging_level="error")
 
-        def grant_a_node_on_demand():
+        def wait_for_another_node(progress):
+            has_begun.set()
+            has_grown.wait()
+
+        has_begun, has_grown = threading.Event(), threading.Event()
+        model = NMF(3, backend="ray", callback=wait_for_another_node, tol=0, max_iter=2)
+        data = np.random.default_rng(0).random((300, 10))
+        with eager_for_workers(_RayWorker):
+            (fit := threading.Thread(target=model.fit, args=[data], daemon=True)).start()
             while not get_cluster_status(cluster.address).resource_demands.ray_task_actor_demand:
                 time.sleep(0.2)
             cluster.add_node(num_cpus=2, object_store_memory=10**8)
-
-        def grant_another(progress):
-            if progress.epoch == 1:
-                granted.result()
-                cluster.add_node(num_cpus=1, object_store_memory=10**8)
-
-        autoscaler = concurrent.futures.ThreadPoolExecutor()  # A node dies with its thread.
-        granted = autoscaler.submit(grant_a_node_on_demand)
-        model = NMF(3, backend="ray", callback=grant_another, tol=0, max_iter=2)
-        with eager_for_workers(_RayWorker):
-            model.fit(np.random.default_rng(0).random((300, 10)))
+            has_begun.wait()
+            cluster.add_node(num_cpus=1, object_store_memory=10**8)
+            has_grown.set()
+            fit.join()
         print(*(worker["rows"] for worker in model._workers))
     """
     command = [sys.executable, "-c", textwrap.dedent(script)]
