@@ -57,13 +57,16 @@ def fit(engine, path, count, threads=1, **settings):
         return NMF(RANK, backend=backend, random_state=0, **settings).fit(path), calls
 
 
-def round_of(engine, path, count, n_epochs=4):
-    return usual_round(fit(engine, path, count, n_shards=count, max_iter=n_epochs, **SAGA)[1])
+def usual_rounds(engine, path, counts):
+    """For each number of workers. They take turns, since a shared machine's speed drifts."""
+    calls = {count: [] for count in counts}
+    for count in [*calls] * REPEATS:
+        calls[count] += fit(engine, path, count, n_shards=count, max_iter=2, **SAGA)[1]
+    return {count: usual_round(found) for count, found in calls.items()}
 
 
-def costs_of(engine, path):
-    rounds = [[round_of(engine, path, count) for _ in range(REPEATS)] for count in (1, 2)]
-    costs = Costs.from_rounds(*(sorted(r, key=lambda r: r.cpu)[REPEATS // 2] for r in rounds))
+def costs_of(rounds):
+    costs = Costs.from_rounds(rounds[1], rounds[3])
     print(*(f"{name} {ms(getattr(costs, name))} ms," for name in Costs._fields[:3]), end=" ")
     print(f"{costs.n_bytes / 1e3:.0f} kB")
     return costs
@@ -93,11 +96,10 @@ def coordinator(given, folder):
     path = fashion(folder, 20_000)
     with engine_on(given.engine, 4) as engine:
         keep_a_core_for_the_coordinator()
-        costs, counts = costs_of(engine, path), given.workers
-        rounds = {count: round_of(engine, path, count) for count in counts}
-    first, lines = rounds[counts[0]], []
-    for count, now in rounds.items():
-        cpu, n_bytes = costs.coordinator(count)
+        rounds = usual_rounds(engine, path, [1, 3, *given.workers])
+    costs, first, lines = costs_of(rounds), rounds[given.workers[0]], []
+    for count in given.workers:
+        now, (cpu, n_bytes) = rounds[count], costs.coordinator(count)
         lines.append([count, ms(now.cpu), f"{now.cpu / first.cpu:.2f}", off(cpu, now.cpu)])
         lines[-1] += [f"{now.n_bytes / 1e3:,.0f}", f"{now.n_bytes / first.n_bytes:.2f}"]
         lines[-1] += [off(n_bytes, now.n_bytes)]
@@ -106,13 +108,13 @@ def coordinator(given, folder):
 
 def threads(given, folder):
     """The same shards, batches and seed each time, so that all do the same arithmetic."""
-    path, tries = fashion(folder, 280_000), {(1, 1): [], (2, 1): [], (1, 2): []}
+    path, tries = fashion(folder, 210_000), {(1, 1): [], (2, 1): [], (1, 2): []}
     with engine_on(given.engine, 2) as engine:
-        costs = costs_of(engine, fashion(folder, 20_000))
         for layout in [*tries] * REPEATS:
-            tries[layout].append(fit(engine, path, *layout, n_shards=2, max_iter=3, **SAGA)[1])
+            tries[layout].append(fit(engine, path, *layout, n_shards=2, max_iter=2, **SAGA)[1])
     best = {layout: min(found, key=seconds_after_loading) for layout, found in tries.items()}
     alone, lines = usual_round(best[1, 1]), []
+    costs = Costs(alone.step_cpu, alone.call_cpu, alone.call - alone.work, alone.n_bytes)
     for (count, size), calls in best.items():
         seconds, usual = seconds_after_loading(calls), usual_round(calls).seconds
         predicted = alone.work / count / size + alone.step + costs.transfer(count)
@@ -202,7 +204,7 @@ def projection(given, folder):
     reply = np.ones((784 + RANK, RANK), np.float32)
     adding = (CORES - 1) * min(timeit.repeat(lambda: reply + reply, number=100)) / 100
     with engine_on(given.engine, 2) as engine:
-        costs = costs_of(engine, small)
+        costs = costs_of(usual_rounds(engine, small, [1, 3]))
         tiny = SAGA | {"batch_size": 16, "max_time": 1.5}
         least_work = usual_round(fit(engine, small, 1, **tiny)[1]).work
         with mock.patch.object(Cluster, "round_trip", 2 * open_backend(given.engine).round_trip):

@@ -1,4 +1,4 @@
-"""What a call to the workers costs on any cluster, from costs that two workers show."""
+"""What a call to the workers costs on any cluster, from costs that a few workers show."""
 
 from typing import NamedTuple
 
@@ -18,9 +18,9 @@ class Costs(NamedTuple):
     """To a child and back."""
 
     @classmethod
-    def from_rounds(cls, one, two):
-        """From the usual rounds of one worker and of two."""
-        child = two.cpu - one.cpu
+    def from_rounds(cls, one, three):
+        """From the usual rounds of one worker and of three."""
+        child = (three.cpu - one.cpu) / 2
         return cls(one.cpu - child, child, one.call - one.work, one.n_bytes)
 
     def coordinator(self, n_nodes):
