@@ -108,7 +108,7 @@ def coordinator(given, folder):
 
 def threads(given, folder):
     """The same shards, batches and seed each time, so that all do the same arithmetic."""
-    path, tries = fashion(folder, 210_000), {(1, 1): [], (2, 1): [], (1, 2): []}
+    path, tries = fashion(folder, 140_000), {(1, 1): [], (2, 1): [], (1, 2): []}
     with engine_on(given.engine, 2) as engine:
         for layout in [*tries] * REPEATS:
             tries[layout].append(fit(engine, path, *layout, n_shards=2, max_iter=2, **SAGA)[1])
