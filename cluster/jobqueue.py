@@ -32,7 +32,7 @@ def main() -> None:
 
     cluster = SLURMCluster(
         cores=given.cores,
-        processes=1,  # One worker for each job, with a thread for each core.
+        processes=-(-given.cores // 8),  # More than 8 threads would wait for their interpreter.
         memory=given.memory,
         walltime=given.walltime,
         interface=given.interface,

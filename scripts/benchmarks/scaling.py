@@ -16,6 +16,8 @@ import subprocess
 import tempfile
 import time
 import timeit
+import warnings
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -33,7 +35,7 @@ from spring_dist._backends.cluster import Cluster
 from faults import slowed
 
 RANK, REPEATS = 49, 3
-NODES, CORES, LINK = 32, 32, {"delay": 1e-4, "bytes_a_second": 10e9 / 8}
+CORES, LINK = 32 * 32, {"delay": 1e-4, "bytes_a_second": 10e9 / 8}
 SAGA = {"method": "saga", "batch_size": 0.05, "warm_up": False, "tol": 0}
 
 
@@ -95,6 +97,7 @@ def keep_a_core_for_the_coordinator():
 def coordinator(given, folder):
     path = fashion(folder, 20_000)
     with engine_on(given.engine, 4) as engine:
+        fit(engine, path, max(given.workers), max_iter=1, method="palm", init="random")
         keep_a_core_for_the_coordinator()
         rounds = usual_rounds(engine, path, [1, 3, *given.workers])
     costs, first, lines = costs_of(rounds), rounds[given.workers[0]], []
@@ -200,27 +203,27 @@ def locked_share(path):
 def projection(given, folder):
     """One core's real fits, with the batches of a large cluster, are replayed through the model."""
     path, small, lines = fashion(folder, 250_000), fashion(folder, 20_000), []
-    stall = slowdown(CORES, share := locked_share(path))
+    share = locked_share(path)
     reply = np.ones((784 + RANK, RANK), np.float32)
-    adding = (CORES - 1) * min(timeit.repeat(lambda: reply + reply, number=100)) / 100
+    adding = min(timeit.repeat(lambda: reply + reply, number=100)) / 100
     with engine_on(given.engine, 2) as engine:
         costs = costs_of(usual_rounds(engine, small, [1, 3]))
         tiny = SAGA | {"batch_size": 16, "max_time": 1.5}
         least_work = usual_round(fit(engine, small, 1, **tiny)[1]).work
-        with mock.patch.object(Cluster, "round_trip", 2 * open_backend(given.engine).round_trip):
+        with mock.patch.object(Cluster, "round_trip", 3 * open_backend(given.engine).round_trip):
             fits = {method: fit(engine, path, 1, method=method)[1] for method in ("saga", "auto")}
-    transfer = costs.transfer(NODES, **LINK) + adding
-    print(
-        f"Lock {share:.1%}, stall {stall:.2f}, transfer {ms(transfer)}, least {ms(least_work)} ms"
-    )
-    for method, calls in fits.items():
+    print(f"Lock {share:.1%}, least work {ms(least_work)} ms, an addition {1e6 * adding:.0f} µs")
+    for (method, calls), size in product(fits.items(), (8, 32)):
+        transfer = costs.transfer(CORES // size, **LINK) + (size - 1) * adding
         # A sample does not grow with the data, so a core is left with only the fixed costs of it.
         sampled = {"_apply", "_signs", *(["_sample", "_fresh_losses"] if method == "auto" else [])}
         work = sum(call.work for call in calls if call.name not in sampled)
-        fixed = CORES * least_work * sum(call.name in sampled for call in calls)
-        seconds = stall * work + fixed + sum(call.step + transfer for call in calls)
-        lines.append([method, len(calls), f"{work:.1f}", f"{seconds:.1f}", f"{work / seconds:.0%}"])
-    suite.print_table(["Method", "Calls", "A core's work, s", "The fit, s", "Busy"], lines)
+        fixed = size * least_work * sum(call.name in sampled for call in calls)
+        seconds = slowdown(size, share) * work + fixed + sum(call.step + transfer for call in calls)
+        lines.append([method, size, len(calls), ms(transfer), f"{work:.1f}", f"{seconds:.1f}"])
+        lines[-1].append(f"{work / seconds:.0%}")
+    header = ["Method", "Threads a worker", "Calls", "Transfer, ms", "Work, s", "Fit, s", "Busy"]
+    suite.print_table(header, lines)
 
 
 def out_of_core(given, folder):
@@ -257,6 +260,7 @@ def main():
     parser.add_argument("--workers", type=int, nargs="+", default=[4, 16, 64])
     parser.add_argument("--delays", type=int, nargs="+", default=[1, 10], help="ms, one way")
     given = parser.parse_args()
+    warnings.filterwarnings("ignore", "max_time seconds passed")
     print(f"{psutil.cpu_count()} CPUs, load {psutil.getloadavg()[0]:.1f}")
     with tempfile.TemporaryDirectory() as folder:
         by_name[given.table](given, Path(folder))

@@ -17,7 +17,8 @@ ray = require("ray", "ray")
 _START_SECONDS = 120.0
 _NODE_SECONDS = 900.0  # For an autoscaler to get a machine.
 _POLL_SECONDS = 0.25
-_MOST_THREADS = 32  # They share one interpreter, so a larger node gets several actors.
+# Each holds the interpreter's lock for a twelfth of its work, so a larger node gets several actors.
+_MOST_THREADS = 8
 
 
 class _RayLink(Link):
