@@ -11,7 +11,7 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 set -euo pipefail
-: "${1:?give the arguments of spring-dist: nmf, spca or rpca, the file and the flags}"
+: "${1:?give the arguments of spring-dist: a command that fits, the file and the flags}"
 
 # Load modules or activate the environment here, unless the submitting shell has.
 most_requeues=20

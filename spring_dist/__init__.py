@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from ._deblur import Deblurred as Deblurred
     from ._deblur import deblur as deblur
     from ._io.opening import open_matrix as open_matrix
+    from ._models.consensus import ConsensusNMF as ConsensusNMF
     from ._models.drop_in import MiniBatchNMF as MiniBatchNMF
     from ._models.drop_in import MiniBatchSparsePCA as MiniBatchSparsePCA
     from ._models.drop_in import non_negative_factorization as non_negative_factorization
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that workers and `--help` load no more than they need.
 _HOMES = {
     "NMF": "._models.nmf",
+    "ConsensusNMF": "._models.consensus",
     "SparsePCA": "._models.spca",
     "RobustPCA": "._models.rpca",
     "MiniBatchNMF": "._models.drop_in",

@@ -34,7 +34,7 @@ def moment_of(call):
     name = call.function.__name__
     if name == "_sample":
         return "warm-up" if type(call.common[0]).__name__ == "Sgd" else "round"
-    names = {"_open": "loading", "_start": "refresh", "_write_part": "writing"}
+    names = {"open_shard": "loading", "_start": "refresh", "_write_part": "writing"}
     return (names | {"_save_part": "saving"}).get(name, name)
 
 

@@ -142,6 +142,14 @@ class Cluster:
         self._setup.pop(name, None)
         self._setup[name] = Call(function, common)
 
+    def forget(self, prefix: str) -> None:
+        """Stop repeating what was installed under names that begin so."""
+        self._setup = {name: c for name, c in self._setup.items() if not name.startswith(prefix)}
+
+    @property
+    def installed(self) -> dict[str, Call]:
+        return dict(self._setup)
+
     def map(
         self, function: Callable[..., _Result], *common: Any, own: _Own = None
     ) -> list[_Result]:

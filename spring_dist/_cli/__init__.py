@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from . import deblur, demo, factorize, rank
+from . import consensus, deblur, demo, factorize, rank
 from .display import complain
 from .flags import flattened
 
@@ -24,6 +24,7 @@ for _command in (
     factorize.rpca,
     deblur.deblur,
     rank.rank,
+    consensus.consensus,
     factorize.transform,
 ):
     app.command()(flattened(_command))

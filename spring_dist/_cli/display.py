@@ -62,10 +62,15 @@ def complain(error: Exception, with_traceback: bool) -> int:
 
 
 @contextmanager
-def watch(verbose: bool, backend: str | None) -> Iterator[Callable[..., None]]:
+def watch(
+    verbose: bool, backend: str | None, is_brief: bool = False
+) -> Iterator[Callable[..., None]]:
     """A solver's callback, which redraws one line on a terminal and adds lines to a log."""
     is_live = sys.stdout.isatty() and os.getenv("TERM") != "dumb" and not verbose
-    with _live() if is_live else _logged(verbose) as show, _announcing_compilation(backend):
+    with (
+        _live() if is_live else _logged(verbose, is_brief) as show,
+        _announcing_compilation(backend),
+    ):
         yield show
 
 
@@ -74,14 +79,14 @@ def _describe(progress: "Progress", fit: str) -> str:
 
 
 @contextmanager
-def _logged(verbose: bool) -> Iterator[Callable[..., None]]:
+def _logged(verbose: bool, is_brief: bool) -> Iterator[Callable[..., None]]:
     due, count = 0.0, 0
 
     def show(progress: "Progress", fit: str = "") -> None:
         nonlocal due, count
         count += 1
         is_early = count <= _EPOCHS_ALWAYS_LOGGED or progress.epoch == 1
-        if verbose or is_early or time.monotonic() >= due:
+        if verbose or (is_early and not is_brief) or time.monotonic() >= due:
             say(f"{_describe(progress, fit)}  {progress.seconds:.2f} s")
             due = time.monotonic() + _SECONDS_BETWEEN_LINES
 

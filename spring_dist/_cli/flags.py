@@ -69,7 +69,7 @@ File = Annotated[
     ),
 ]
 Rank = Annotated[int, option("The number of components.", "R", "--rank", "--n-components")]
-Starts = Annotated[int | None, option("Try this many starts, and keep the best.", "N")]
+Starts = Annotated[int | None, option("The number of starts.", "N")]
 Overwrite = Annotated[bool, option("Replace results that are in that folder.", None, "--overwrite")]
 
 

@@ -17,9 +17,24 @@ _MOST_MAPPED = 1 << 25  # Codes, which are read whole to be drawn.
 
 
 def fit(run: Run, model: Any, data: Input) -> None:
-    """Fit `model`, and write all that it gives."""
+    """Fit `model`, and write and show all that it gives."""
     with run.watch() as model.callback:
-        model._fit(data.source, writing.codes_into(run))
+        fit_and_write(run, model, data)
+    outcome = "Converged" if model.status_ == "converged" else "Stopped"
+    run.say(
+        f"{outcome} after {model.n_iter_} epochs of {model._method} in "
+        f"{model.history_[-1].seconds:.2f} s: objective {model.objective_:.7g}, "
+        f"reconstruction error {model.reconstruction_err_:.7g}"
+    )
+    if "explained_variance_ratio" in run.record:
+        run.say(
+            f"The components explain {model.explained_variance_ratio_.sum():.1%} of the variance"
+        )
+    present(run, model, data)
+
+
+def fit_and_write(run: Run, model: Any, data: Input) -> None:
+    model._fit(data.source, writing.codes_into(run))
     with run.writing():
         np.save(run.folder / "components.npy", model.components_)
         if hasattr(model, "mean_"):
@@ -34,17 +49,6 @@ def fit(run: Run, model: Any, data: Input) -> None:
     # The model's history is that of the best start, and begins before a checkpoint.
     run.record["history"] = [vars(progress) for progress in model.history_]
     run.note_settings(settings_of(model))
-    outcome = "Converged" if model.status_ == "converged" else "Stopped"
-    run.say(
-        f"{outcome} after {model.n_iter_} epochs of {model._method} in "
-        f"{model.history_[-1].seconds:.2f} s: objective {model.objective_:.7g}, "
-        f"reconstruction error {model.reconstruction_err_:.7g}"
-    )
-    if "explained_variance_ratio" in run.record:
-        run.say(
-            f"The components explain {model.explained_variance_ratio_.sum():.1%} of the variance"
-        )
-    _present(run, model, data)
 
 
 def transform(run: Run, model: Any, data: Input) -> None:
@@ -57,7 +61,7 @@ def transform(run: Run, model: Any, data: Input) -> None:
     run.note_settings(settings_of(model))
     is_named = hasattr(model, "feature_names_in_") and data.source.column_names is not None
     run.say(f"Matched the columns to the model's by {'name' if is_named else 'position'}")
-    _present(run, model, data)
+    present(run, model, data)
 
 
 def settings_of(model: Any) -> dict[str, Any]:
@@ -65,7 +69,7 @@ def settings_of(model: Any) -> dict[str, Any]:
     return {k: plain(v) for k, v in parameters.items() if k not in ("callback", "verbose")}
 
 
-def _present(run: Run, model: Any, data: Input) -> None:
+def present(run: Run, model: Any, data: Input) -> None:
     source, shape, components = data.source, data.image_shape or (), model.components_
     names = list(getattr(model, "feature_names_in_", ())) or source.column_names
     if hasattr(model, "outliers"):
@@ -74,14 +78,17 @@ def _present(run: Run, model: Any, data: Input) -> None:
     remarks = (
         [""] * len(components) if ratios is None else [f"({r:.1%} of variance)" for r in ratios]
     )
+    if "reference" in run.record:
+        likeness = zip(run.record["reference"], run.record["cosine"], strict=True)
+        remarks = [f"(like {name}, {cosine:.2f})" for name, cosine in likeness]
     if data.is_pictured(1):
         run.sections.append(drawn.as_pictures(components, shape, remarks))
         return
-    maps = None
+    maps, scores = None, getattr(model, "gene_scores_", None)
     if data.is_pictured(0) and source.shape[0] * len(components) <= _MOST_MAPPED:
         maps = np.load(run.folder / "codes.npy").reshape(*shape, -1)
     run.sections.append(
-        drawn.as_cards(components, names, remarks, source.n_stored is not None, maps)
+        drawn.as_cards(components, names, remarks, source.n_stored is not None, maps, scores)
     )
 
 

@@ -1,6 +1,7 @@
 """One run of a command: its folder, signals and warnings, and the record and report it leaves."""
 
 import json
+import math
 import os
 import signal
 import sys
@@ -110,6 +111,19 @@ class Run:
             yield callback
 
     @contextmanager
+    def count(self, n_fits: int) -> Iterator[Callable[["Progress"], None]]:
+        """A callback for fits that are too many to follow, which shows how many have begun."""
+        number, last = 0, math.inf
+        with display.watch(self._flags.verbose, self._flags.backend, is_brief=True) as show:
+
+            def callback(progress: "Progress") -> None:
+                nonlocal number, last
+                number, last = number + (progress.epoch <= last), progress.epoch
+                show(progress, f"start {number} of {n_fits}")
+
+            yield callback
+
+    @contextmanager
     def writing(self) -> Iterator[None]:
         """For a clear error, since NumPy tells of a full disk only by a count of bytes."""
         try:
@@ -120,11 +134,15 @@ class Run:
             cause = error.strerror or f"is the disk full? ({error})"
             raise OSError(f"cannot write the results to {self.out}: {cause}") from error
 
-    def note_settings(self, settings: dict[str, Any]) -> None:
-        """Record every keyword in force. The draws depend on the shards, so pin their number."""
-        self.record["settings"] = settings
-        if self._flags.n_shards is None and "n_shards" in self.record:
+    def note_workers(self, workers: list[dict[str, Any]], has_had_copies: bool) -> None:
+        """The draws depend on the shards, so pin their number, unless each fit had all the rows."""
+        self.record |= {"workers": workers, "n_shards": sum(w["shards"] for w in workers)}
+        if self._flags.n_shards is None and not has_had_copies:
             self.record["arguments"] += ["--n-shards", str(self.record["n_shards"])]
+
+    def note_settings(self, settings: dict[str, Any]) -> None:
+        """Every keyword in force."""
+        self.record["settings"] = settings
 
     def _continues(self) -> bool:
         """Whether the old results are those of an unfinished fit that this run resumes."""

@@ -37,7 +37,7 @@ def codes_into(run: Run) -> Callable[[Placed, Array], None]:
                 run.say("The workers cannot see --out, so the codes come through this process")
         if not path.exists():
             np.save(path, gather(placed, x))
-        run.record |= {"workers": placed.summary(), "n_shards": len(placed.bounds) - 1}
+        run.note_workers(placed.summary(), placed.has_had_copies)
 
     return deliver
 
@@ -70,23 +70,22 @@ def write_tables(run: Run, data: Input, components: Array, with_components: bool
         return
     header = [f"component_{k}" for k in range(len(components))]
     if with_components:
-        _write_csv(
+        write_csv(
             folder / "components.csv", ["feature", *header], source.column_names, components.T
         )
     if data.has_rows_listed:
         spans = _spans(source.shape[0], len(header))
         rows = (row for span in spans for row in read_rows(folder / "codes.npy", span))
-        _write_csv(folder / "codes.csv", ["sample", *header], source.row_names, rows)
+        write_csv(folder / "codes.csv", ["sample", *header], source.row_names, rows)
     else:
         run.say("There are too many rows for codes.csv. codes.npy has them in the input's order")
 
 
-def _write_csv(
+def write_csv(
     path: Path, header: list[str], names: Sequence[str] | None, rows: Iterable[Array]
 ) -> None:
     """A CSV file. Without `names`, the lines are numbered from 0."""
-    # Excel needs the mark to read UTF-8, and other readers are better off without it.
-    encoding = "utf-8" if all(name.isascii() for name in names or ()) else "utf-8-sig"
+    encoding = _encoding(names or ())
     with path.open("w", encoding=encoding, errors="backslashreplace", newline="") as file:
         csv.writer(file).writerow(header)
         # Each name is quoted, so that no separator that a spreadsheet may choose splits it.
@@ -94,6 +93,19 @@ def _write_csv(
         for index, row in enumerate(rows):
             label.writerow([index if names is None else _as_text(names[index])])
             file.write(",".join(map(str, row)) + "\r\n")
+
+
+def write_rows(path: Path, header: list[str], rows: Iterable[Sequence[object]]) -> None:
+    """A short CSV file of numbers and names."""
+    cells = [[_as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows]
+    with path.open("w", encoding=_encoding([str(cells)]), errors="backslashreplace") as file:
+        file.write(",".join(header) + "\n")
+        csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(cells)
+
+
+def _encoding(texts: Iterable[str]) -> str:
+    """Excel needs the mark to read UTF-8, and other readers are better off without it."""
+    return "utf-8" if all(text.isascii() for text in texts) else "utf-8-sig"
 
 
 def _as_text(name: str) -> str:

@@ -43,7 +43,7 @@ class CodesFile:
     def __call__(self, placed: Placed, x: Array) -> Array | str:
         self.check(placed)
         path, dtype = self._path, placed.result_dtype
-        header = _header((placed.source.shape[0], x.shape[1]), dtype)
+        header = _header((placed.shape[0], x.shape[1]), dtype)
         with draft_of(path) as draft:
             if isinstance(path, Url):
                 _join(placed.cluster.map(_upload_part, draft, header, x, dtype), path)

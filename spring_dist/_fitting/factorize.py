@@ -1,8 +1,9 @@
 """Running a factorization on placed data: the part that all the estimators share."""
 
+import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +11,16 @@ import scipy.sparse
 
 from .._problems.factorization import CODES, COMPONENTS, Factorization, MatrixShard
 from .._problems.incomplete import Incomplete
+from .._problems.on_shards import attach
 from .._problems.penalties import Pinned, Weighted
 from .._problems.robust import Robust
 from .._solver.checkpoint import Checkpoints
 from .._solver.choices import Workload
 from .._solver.loop import solve
-from .._solver.metric import MetricScheme
+from .._solver.metric import MetricScheme, settle
 from .._solver.paper import PaperScheme
 from .._solver.settings import Settings
-from .._solver.state import Clock, State, Status
+from .._solver.state import Clock, Progress, State, Status
 from .._types import Array
 from .identity import checksum, plain
 from .placement import Placed
@@ -30,15 +32,21 @@ class Fit:
     objective: float
     loss: float
     gradient_map: float
-    statistics: Array
     method: str
-    state: State
+    status: Status
+    history: list[Progress]
+    n_rounds: int
+    statistics: Array = field(default_factory=lambda: np.empty(0))
+    """Those of the final codes, while the shards hold them."""
+
+    def without_statistics(self) -> "Fit":
+        return replace(self, statistics=np.empty(0))
 
 
 class Start(NamedTuple):
     rank: int
-    components: Callable[[int], Array]
-    """From a seed to the first X."""
+    components: Callable[[Placed, int], Array]
+    """From the data and a seed to the first X. It may be sent to a worker."""
     codes: Array | None = None
     label: str | None = None
     """What tells a user's own start from another."""
@@ -64,7 +72,7 @@ def given_start(
                 f"Negative values in data passed to NMF (input {name}): "
                 f"the start {name} must be finite and non-negative"
             )
-    return Start(rank, lambda seed: H.T, W, f"{plain(W)}, {plain(H)}")
+    return Start(rank, lambda placed, seed: H.T, W, f"{plain(W)}, {plain(H)}")
 
 
 def _dense(matrix: Any) -> Array:
@@ -78,42 +86,55 @@ def factorize(
     settings: Settings,
     seed: int,
     began: float,
-    identity: dict[str, Any],
+    identity: dict[str, Any] | None = None,
 ) -> Fit:
     """One fit. Its final codes are left on the shards."""
-    cluster, (n_rows, n_columns) = placed.cluster, placed.source.shape
+    cluster, n_columns = placed.cluster, placed.shape[1]
     sizes = n_columns, placed.n_stored, placed.n_observed, start.rank, placed.dtype.itemsize
     kind = MetricScheme if settings.step in ("auto", "metric") else PaperScheme
     scheme = kind(cluster, problem, settings, Workload(placed.bounds, *sizes, cluster.round_trip))
-    if settings.checkpoint is not None:
-        identity = identity | {
-            "the start": start.label,
-            "the data's shape": [n_rows, n_columns],
-            "the data's dtype": placed.dtype.name,
-            "the data's checksum": f"{cluster.sum(_checksum) % 2**64:016x}",
-        }
-        if any(kind is not None for kind in placed.weights):
-            identity["the weights"] = [plain(placed.weights.rows), placed.squares]
+    identity = {**(identity or {}), "the start": start.label}
     checkpoints = Checkpoints(settings.checkpoint, cluster, identity)
     state = checkpoints.resume(_form(problem))
     if state is None:
-        x = start.components(seed).astype(placed.dtype, order="C")
+        x = start.components(placed, seed).astype(placed.dtype, order="C")
         if isinstance(problem.component_prox, Pinned):
             x = problem.component_prox(x, 0.0)
         state = State({COMPONENTS: x}, Clock(seed))
         if start.codes is not None:
             cluster.map(_set_codes, own=placed.split(start.codes))
     ending = solve(scheme, state, settings, began, checkpoints)
-    x = state.point[COMPONENTS]
+    assert state.status is not None
     return Fit(
-        x,
+        state.point[COMPONENTS],
         ending.objective,
         scheme.loss,
         ending.gradient_map,
-        scheme.statistics,
         scheme.method,
-        state,
+        state.status,
+        state.history,
+        state.clock.round,
+        scheme.statistics,
     )
+
+
+def settled(placed: Placed, problem: Factorization, fit: Fit) -> Fit:
+    """`fit`, with the exact codes of its components on the shards, and their figures."""
+    placed.cluster.install("problem", attach, problem)
+    objective, loss, statistics = settle(placed.cluster, problem, fit.x, math.inf)
+    return replace(fit, objective=objective, loss=loss, statistics=statistics)
+
+
+def identify(placed: Placed) -> dict[str, Any]:
+    """What tells this data from any other, for a checkpoint."""
+    identity: dict[str, Any] = {
+        "the data's shape": list(placed.shape),
+        "the data's dtype": placed.dtype.name,
+        "the data's checksum": f"{placed.cluster.sum(_checksum) % 2**64:016x}",
+    }
+    if any(kind is not None for kind in placed.weights):
+        identity["the weights"] = [plain(placed.weights.rows), placed.squares]
+    return identity
 
 
 def _form(problem: Factorization) -> str:
@@ -124,12 +145,11 @@ def _form(problem: Factorization) -> str:
     return f"{type(problem).__name__} {chosen.terms.l2 if isinstance(chosen, Weighted) else chosen}"
 
 
-def warn_if_unfinished(state: State, stacklevel: int) -> None:
-    if state.status is not None and state.status != Status.CONVERGED:
+def warn_if_unfinished(ended: Fit | State, stacklevel: int) -> None:
+    if (status := ended.status) is not None and status != Status.CONVERGED:
         from sklearn.exceptions import ConvergenceWarning  # Workers import this module too.
 
-        advice = f"Raise {state.status} or tol"
-        warnings.warn(f"{state.status.message}. {advice}.", ConvergenceWarning, stacklevel)
+        warnings.warn(f"{status.message}. Raise {status} or tol.", ConvergenceWarning, stacklevel)
 
 
 def _set_codes(shard: MatrixShard, codes: Array) -> None:

@@ -16,7 +16,7 @@ _ROWS_PER_COMPONENT = 200
 
 def code_moments(placed: Placed, rank: int) -> Array:
     """The weighted Gram matrix of `[1, codes]`, from evenly spaced rows."""
-    every = -(-placed.source.shape[0] // (_ROWS_PER_COMPONENT * rank))
+    every = -(-placed.shape[0] // (_ROWS_PER_COMPONENT * rank))
     moments = placed.cluster.sum(_moments, rank, every if placed.weights.rows is None else 1)
     return moments * (placed.total_weight / (moments[0, 0] or 1))
 

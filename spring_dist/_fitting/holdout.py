@@ -4,9 +4,9 @@ import copy
 
 import numpy as np
 
-from .._problems.factorization import MatrixShard
+from .._problems.factorization import Factorization, MatrixShard
 from .._problems.incomplete import observe, observed
-from .._problems.on_shards import exact_loss
+from .._problems.on_shards import attach, exact_loss
 from .._rows.observed import Holdout
 from .._types import Array
 from .identity import mixed
@@ -33,9 +33,11 @@ class Hidden:
         self.n_training = int(placed.column_counts.sum())
         self.n_hidden = self.n_all - self.n_training
 
-    def mean_losses(self, x: Array, has_codes: bool) -> tuple[float, float]:
-        """On the training entries, and on the hidden ones."""
-        training, everything = self._placed.cluster.sum(_losses, x, has_codes)
+    def mean_losses(self, x: Array, problem: Factorization | None = None) -> tuple[float, float]:
+        """On the training entries and on the hidden ones. With no `problem`, of the last fit."""
+        if problem is not None:
+            self._placed.cluster.install("problem", attach, problem)
+        training, everything = self._placed.cluster.sum(_losses, x)
         return training / self.n_training, max(everything - training, 0) / self.n_hidden
 
     def reveal(self) -> None:
@@ -48,9 +50,7 @@ def _hide(shard: MatrixShard, is_absent_missing: bool, seed: int, n_groups: int)
     return observe(shard, is_absent_missing, holdout_of(seed, n_groups, rows, shard.data.shape[1]))
 
 
-def _losses(shard: MatrixShard, x: Array, has_codes: bool) -> tuple[float, float]:
-    if not has_codes:
-        shard.local.clear()
+def _losses(shard: MatrixShard, x: Array) -> tuple[float, float]:
     training = exact_loss(shard, x)
     whole = copy.copy(shard)
     whole.data = observed(shard).holding_out(None)

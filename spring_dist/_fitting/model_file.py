@@ -58,6 +58,8 @@ def _encode(name: str, value: Any) -> Any:
         return bool(value)
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
+    if name == "n_components" and np.ndim(value):
+        return [int(rank) for rank in value]
     return value if isinstance(value, str) else None
 
 

@@ -18,7 +18,7 @@ _FAINTEST_SINGLE = 30  # An offset of more times the spread leaves float32 too f
 
 
 def _sample(placed: Placed, rank: int, rng: np.random.Generator) -> Array:
-    size = max(_PILOT_ROWS_PER_COMPONENT * rank, _PILOT_ENTRIES // placed.source.shape[1])
+    size = max(_PILOT_ROWS_PER_COMPONENT * rank, _PILOT_ENTRIES // placed.shape[1])
     return np.concatenate(placed.cluster.map(_dense_rows, own=sample_rows(placed, size, rng)))
 
 
@@ -35,7 +35,7 @@ def column_units(placed: Placed, rank: int) -> Array:
 
 def pilot(placed: Placed, rank: int, seed: int) -> tuple[Array, float]:
     """Components and the noise level from a few rows, by a rough fit with a falling threshold."""
-    n_rows, n_columns = placed.source.shape
+    n_rows, n_columns = placed.shape
     rng = np.random.default_rng([seed, 1])
     rows = _sample(placed, rank, rng)
     size = (placed.squares / n_rows / n_columns) ** 0.5

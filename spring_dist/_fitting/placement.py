@@ -18,25 +18,28 @@ from .._io.loading import load
 from .._io.source import Source, float_dtype
 from .._problems.factorization import MatrixShard
 from .._solver.settings import Settings, parse_bytes
-from .._types import Array
+from .._types import Array, Index
 from .weights import Weights
 
 # The largest row norms whose products stay well inside each dtype's range.
 _SAFE_NORM = {np.dtype(np.float32): 1e9, np.dtype(np.float64): 1e70}
 # Of a worker's memory. The rest is for buffers and Python.
 _SHARE_FOR_ROWS, _SHARE_FOR_CODES = 0.5, 0.15
-_FEWEST_ENTRIES_PER_THREAD = 20_000
+_USUAL_EFFORT = 1000
+_LEAST_WORK_PER_THREAD = 20_000_000  # Multiply-adds in a pass. Less is lost to Python's lock.
 
 
 @contextmanager
-def open_cluster(settings: Settings, source: Source) -> Iterator[tuple[Cluster, int]]:
-    """Running workers, and the number of shards to begin with."""
+def open_cluster(
+    settings: Settings, source: Source, effort: int = _USUAL_EFFORT
+) -> Iterator[tuple[Cluster, int]]:
+    """Running workers, and the number of shards to begin with. `effort` is the work on an entry."""
     n_rows, n_columns = source.shape
     backend = settings.backend or source.engine or "threads"
     at_most = min(n_rows, settings.n_shards or n_rows)
     if backend == "threads" and settings.n_workers is None:
-        entries = n_rows * n_columns if source.n_stored is None else n_rows + source.n_stored
-        at_most = min(at_most, 1 + entries // _FEWEST_ENTRIES_PER_THREAD)
+        entries = n_rows * n_columns if source.n_stored is None else n_rows + 4 * source.n_stored
+        at_most = min(at_most, 1 + entries * effort // _LEAST_WORK_PER_THREAD)
     limits = settings.n_workers, at_most, settings.worker_timeout
     with Cluster(open_backend(backend), *limits, settings.n_shards is not None) as cluster:
         yield cluster, min(n_rows, settings.n_shards or cluster.cpus)
@@ -82,6 +85,28 @@ class Placed:
     weights: Weights = field(default_factory=Weights)
     column_counts: Array | None = None
     """The entries that count in each column, where not all do."""
+    columns: Array | None = None
+    """Those of the source that the shards have kept, where they have not kept all."""
+    units: Array | None = None
+    """What each of the source's columns has been divided by."""
+    has_had_copies: bool = False
+    """Whether the fits ran whole on each CPU, so that the shards had no part in the result."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n_rows, n_columns = self.source.shape
+        return n_rows, n_columns if self.columns is None else len(self.columns)
+
+    def inward(self, components: Array) -> Array:
+        """From the source's components, in rows, to X as the shards would see it."""
+        scaled = components if self.units is None else components / self.units
+        return (scaled if self.columns is None else scaled[:, self.columns]).T
+
+    def outward(self, x: Array) -> Array:
+        components = np.zeros((x.shape[1], self.source.shape[1]), x.dtype)
+        kept: Index = slice(None) if self.columns is None else self.columns
+        components[:, kept] = x.T if self.units is None else x.T * self.units[kept]
+        return components
 
     @property
     def n_observed(self) -> int | None:
@@ -116,14 +141,18 @@ class Placed:
 
 @contextmanager
 def place(
-    source: Source, settings: Settings, allowed: Allowed, weights: Weights | None = None
+    source: Source,
+    settings: Settings,
+    allowed: Allowed,
+    weights: Weights | None = None,
+    effort: int = _USUAL_EFFORT,
 ) -> Iterator[Placed]:
     for length, noun in zip(source.shape, ("sample(s)", "feature(s)"), strict=True):
         if not length:
             raise ValueError(
                 f"the data has 0 {noun} (shape={source.shape}) while a minimum of 1 is required."
             )
-    with open_cluster(settings, source) as (cluster, n_shards):
+    with open_cluster(settings, source, effort) as (cluster, n_shards):
         placed = Placed(cluster, source, float_dtype(source.dtype), weights=weights or Weights())
         largest = _load(placed, n_shards, settings, allowed)
         if largest and not 1 / _SAFE_NORM[placed.dtype] < largest < _SAFE_NORM[placed.dtype]:
@@ -141,7 +170,7 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
     source, dtype = placed.source, placed.dtype
     budget = None if settings.worker_memory is None else parse_bytes(settings.worker_memory)
     layout = Layout(
-        _open,
+        open_shard,
         lambda *span: (source.part(*span), placed.weights.part(*span), dtype, budget),
         source.bounds,
         source.location,
@@ -158,7 +187,7 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
     return found.largest_norm
 
 
-def _open(
+def open_shard(
     slot: Slot, source: Source, weights: Weights, dtype: np.dtype[Any], budget: int | None
 ) -> MatrixShard:
     # Rows that the caller has chosen to hold in memory stay there.

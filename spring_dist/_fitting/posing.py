@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._problems.curved import Curved
 from .._problems.divergences import Beta, divergence_of
 from .._problems.entrywise import Entrywise
 from .._problems.factorization import Factorization, MatrixShard
@@ -13,6 +14,7 @@ from ..prox import Prox
 from .placement import Placed
 
 _LARGEST_GRAMS = 1 << 26  # Bytes of one for each column, if the data and the factors are smaller.
+_MOST_CURVED, _MOST_CURVED_ENTRIES = 32, 10_000_000  # Beyond that, sampling gains more.
 _TALLEST_TILE = 4096
 # Filling in converges as fast as the plain method with up to these shares missing.
 _FEW_IN_ALL, _FEW_IN_A_COLUMN = 0.12, 0.3
@@ -43,10 +45,11 @@ def problem_for(
     parts, counts = (on_codes, on_components, True), placed.column_counts
     is_entrywise = None not in (separable(on_codes), separable(unpinned(on_components)[1]))
     if beta != 2:
-        return Entrywise(*parts, divergence_of(beta), prior=prior)
+        kind = Curved if _is_worth_curvature(placed, rank) else Entrywise
+        return kind(*parts, divergence_of(beta), prior=prior)
     if counts is None:
         return Factorization(*parts)
-    n_rows, n_columns = placed.source.shape
+    n_rows, n_columns = placed.shape
     n_held = n_rows * n_columns if placed.n_stored is None else placed.n_stored
     n_missing = n_rows * n_columns - int(counts.sum())
     grams = max(n_columns, min(n_rows, _TALLEST_TILE)) * rank**2 / 2
@@ -64,6 +67,12 @@ def problem_for(
     if is_heavy and is_entrywise:
         return Entrywise(*parts, Beta(2.0), prior=prior)
     return Masked(*parts, prior=prior)
+
+
+def _is_worth_curvature(placed: Placed, rank: int) -> bool:
+    size = placed.shape[1] * rank**2 / 2 * placed.dtype.itemsize
+    n_entries = placed.n_stored or placed.shape[0] * placed.shape[1]
+    return size <= _LARGEST_GRAMS / 4 and rank <= _MOST_CURVED and n_entries <= _MOST_CURVED_ENTRIES
 
 
 def refuse_zeros(placed: Placed) -> None:

@@ -34,7 +34,7 @@ class Shrinkage(NamedTuple):
     x: Array | None = None
     """Components that were fitted with it."""
 
-    def start(self, seed: int) -> Array:
+    def start(self, placed: Placed, seed: int) -> Array:
         """Near `x`, but apart: a strong pull makes the components alike, and they would stay so."""
         assert self.x is not None
         return self.x + 0.2 * self.centre * np.random.default_rng([seed, 3]).random(self.x.shape)
@@ -43,7 +43,7 @@ class Shrinkage(NamedTuple):
 def has_few_observations(placed: Placed, rank: int) -> bool:
     if placed.column_counts is None:
         return False
-    n_rows = placed.source.shape[0]
+    n_rows = placed.shape[0]
     if placed.column_counts.min() < enough_for(rank, n_rows):
         return True
     return count_poor_rows(placed, rank) > _POOR_ROWS * n_rows
@@ -62,7 +62,7 @@ def _poor_rows(shard: MatrixShard, rank: int) -> int:
 def entry_moments(placed: Placed) -> tuple[float, float, float]:
     """The mean and the deviation of the entries that count, and their mean weight."""
     weight, total, squares = placed.cluster.sum(_moments)
-    mean, n_entries = total / (weight or 1), placed.n_observed or math.prod(placed.source.shape)
+    mean, n_entries = total / (weight or 1), placed.n_observed or math.prod(placed.shape)
     return mean, max(squares / (weight or 1) - mean**2, 0) ** 0.5, weight / n_entries
 
 
@@ -107,14 +107,14 @@ def search(
         tol=1e-3,
         max_time=settings.max_time and settings.max_time / 2,
     )
-    last = Shrinkage(0.0, centre, np.full((placed.source.shape[1], rank), centre))
+    last = Shrinkage(0.0, centre, np.full((placed.shape[1], rank), centre))
     path: list[tuple[float, Shrinkage]] = []
     for step in range(_STEPS + 1):
         last = last._replace(strength=strongest / _RATIO**step if step < _STEPS else 0.0)
         start = last.start if step < _STEPS / 2 else last._replace(centre=0.0).start
-        fit = factorize(placed, pose(last), Start(rank, start), brief, step, began, {})
+        fit = factorize(placed, pose(last), Start(rank, start), brief, step, began)
         last = last._replace(x=fit.x)
-        path.append((hidden.mean_losses(fit.x, True)[1], last))
+        path.append((hidden.mean_losses(fit.x)[1], last))
         lowest = min(error for error, _ in path)
         is_late = time.perf_counter() > began + (brief.max_time or math.inf)
         if is_late or (is_trusted and path[-1][0] > 1.01 * lowest):

@@ -1,5 +1,6 @@
 """First components: from a sharded randomized SVD, or at random."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ class Spectrum(NamedTuple):
 
 def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
     """Subspace iteration on a sample of the rows, which is the same for any number of shards."""
-    (n_rows, n_columns), cluster = placed.source.shape, placed.cluster
+    (n_rows, n_columns), cluster = placed.shape, placed.cluster
     rng = np.random.default_rng([seed, 1])
     per_row = max(placed.n_stored or n_rows * n_columns, 1) / n_rows
     size = rank * max(_SAMPLE_ROWS_PER_COMPONENT, _SAMPLE_ENTRIES_PER_WEIGHT * n_columns / per_row)
@@ -63,7 +64,7 @@ def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
 
 def sample_rows(placed: Placed, size: int, rng: np.random.Generator) -> list[tuple[Array | None]]:
     """Each shard's part of a sample, or `None` for all its rows if a sample would save little."""
-    n_rows, starts = placed.source.shape[0], placed.bounds[:-1]
+    n_rows, starts = placed.shape[0], placed.bounds[:-1]
     if 2 * size >= n_rows:
         return [(None,)] * len(starts)
     rows = np.sort(rng.choice(n_rows, size, replace=False))
@@ -102,10 +103,47 @@ def _signs(shard: MatrixShard, rows: Array | None, vectors: Array) -> Array:
     return sums
 
 
-def signed_start(placed: Placed, rank: int, seed: int, effort: Effort) -> tuple[Array, Array]:
-    """Singular vectors and their values."""
-    vectors, values, _ = spectrum(placed, rank, seed, effort)
-    return upright(vectors), values
+@dataclass(frozen=True)
+class SignedStart:
+    """Singular vectors, with their values or the roots of them."""
+
+    rank: int
+    effort: Effort
+    has_whole_values: bool
+    is_turned: bool
+
+    def __call__(self, placed: Placed, seed: int) -> Array:
+        vectors, values, _ = spectrum(placed, self.rank, seed, self.effort)
+        lengths = values if self.has_whole_values else np.sqrt(values)
+        x = upright(vectors) * lengths.astype(placed.dtype)
+        return varimax(x) if self.is_turned else x
+
+
+@dataclass(frozen=True)
+class NonnegativeStart:
+    rank: int
+    init: str | None
+    is_varied: bool
+    """Whether the default should differ from seed to seed."""
+    code_sum: float | None
+    """What each row's codes must add up to."""
+    fixed: Array | None
+
+    def __call__(self, placed: Placed, seed: int) -> Array:
+        (n_rows, n_columns), rank = placed.shape, self.rank
+        # The SVD takes missing entries for zeros, and many would lead the fit to wild guesses.
+        is_gappy = (placed.n_observed or np.inf) < 0.95 * n_rows * n_columns
+        if self.init is None and not is_gappy and n_rows < n_columns <= rank:
+            x = np.eye(n_columns, rank, dtype=placed.dtype)  # Of the many exact fits, the plainest.
+        elif self.init == "random" or (self.init is None and (is_gappy or self.is_varied)):
+            x = random_start(placed, rank, seed)
+        else:
+            x = nndsvd_start(placed, rank, seed, self.init or "nndsvda")
+        if self.code_sum:
+            # Such codes cannot mend the scale, and would all settle on one component.
+            length = (placed.squares / placed.total_weight) ** 0.5 / self.code_sum
+            x = x * (length / np.maximum(np.linalg.norm(x, axis=0), np.finfo(x.dtype).tiny))
+        return x if self.fixed is None else beside(self.fixed, x)
 
 
 def varimax(x: Array) -> Array:
@@ -147,12 +185,12 @@ def nndsvd_start(placed: Placed, rank: int, seed: int, variant: str) -> Array:
     return x
 
 
-def random_start(placed: Placed, rank: int, seed: int, is_nonnegative: bool) -> Array:
+def random_start(placed: Placed, rank: int, seed: int) -> Array:
     """Entries on the scale at which two such factors give the data's root mean square."""
-    n_rows, n_columns = placed.total_weight, placed.source.shape[1]
+    n_rows, n_columns = placed.total_weight, placed.shape[1]
     x = np.random.default_rng([seed, 2]).standard_normal((n_columns, rank))
     x *= (placed.squares / n_rows / n_columns) ** 0.25 / rank**0.5
-    return (np.abs(x) if is_nonnegative else x).astype(placed.dtype)
+    return np.abs(x).astype(placed.dtype)
 
 
 def beside(fixed: Array, candidates: Array) -> Array:

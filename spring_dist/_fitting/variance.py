@@ -12,7 +12,7 @@ _MOSTLY_MEAN = 0.9  # Of the squared norm.
 
 
 def column_means(placed: Placed) -> Array:
-    return placed.cluster.sum(_column_sums) / placed.source.shape[0]
+    return placed.cluster.sum(_column_sums) / placed.shape[0]
 
 
 def centre(placed: Placed, mean: Array) -> None:
@@ -21,7 +21,7 @@ def centre(placed: Placed, mean: Array) -> None:
 
 def divide(placed: Placed, units: Array) -> None:
     if (units != 1).any():
-        placed.squares = placed.cluster.install("view", _divide, units)
+        placed.squares, placed.units = placed.cluster.install("view", _divide, units), units
 
 
 def explained_squares(placed: Placed, x: Array) -> Array:

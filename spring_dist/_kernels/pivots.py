@@ -6,7 +6,7 @@ from .._types import Array
 from .jit import kernel
 
 _ROUNDING = 1e-15
-# Of the diagonal, for each coordinate. It outweighs rounding, so a singular matrix has a factor too.
+# Of the diagonal, for each coordinate. Above rounding, so a singular matrix has a factor too.
 _RIDGE = 1e-15
 N_WORK_ROWS = 3  # Below the Cholesky factor.
 
@@ -95,47 +95,108 @@ def pivot(gram: Array, slope: Array, x: Array, penalty: Array, free: Array, work
 
 
 @kernel
-def solve_rows(
-    grams: Array,
-    targets: Array,
-    x: Array,
-    rows: Array,
-    penalty: Array,
-    is_dual: bool,
-    free: Array,
-    work: Array,
+def _solve_rows(
+    grams: Array, targets: Array, x: Array, rows: Array, penalty: Array, free: Array, work: Array
 ) -> None:
-    """Solve those rows of `x`, which share the one matrix in `grams`, or else have one each.
-
-    With `is_dual`, the only constraint is x ≥ 0, and `grams` holds the inverse of G. The
-    multipliers then solve the same kind of problem, whose slope is x. Its free coordinates are the
-    zeros of x, so a row with few zeros costs little more than one product.
-    """
     rank = x.shape[1]
     slope, value = work[rank + N_WORK_ROWS], work[rank + N_WORK_ROWS + 1]
     for row in rows:
         gram = grams[row if len(grams) > 1 else 0]
         for k in range(rank):
-            slope[k], value[k] = (0.0, 0.0) if is_dual else (-targets[row, k], x[row, k])
+            slope[k], value[k] = -targets[row, k], x[row, k]
         for k in range(rank):
-            weight = targets[row, k] if is_dual else value[k]
+            weight = value[k]
             if weight != 0:
                 for p in range(rank):
                     slope[p] += weight * gram[k, p]
-        is_done = is_dual
+        pivot(gram, slope, value, penalty, free, work)
         for k in range(rank):
-            is_done &= slope[k] >= 0
-        if not is_done:
-            pivot(gram, slope, value, penalty, free, work)
-        for k in range(rank):
-            x[row, k] = (0.0 if value[k] > 0 or slope[k] < 0 else slope[k]) if is_dual else value[k]
+            x[row, k] = value[k]
 
 
-def solve_exactly(
-    grams: Array, targets: Array, x: Array, rows: Array, penalty: Array, is_dual: bool = False
-) -> None:
-    """`solve_rows`, for a stack of float64 matrices."""
+def solve_exactly(grams: Array, targets: Array, x: Array, rows: Array, penalty: Array) -> None:
+    """Solve those rows of `x`. They share the one float64 matrix in `grams`, or have one each."""
     if len(rows):
-        rank = x.shape[1]
-        free, work = np.empty(rank, np.intp), np.empty((rank + N_WORK_ROWS + 2, rank))
-        solve_rows(grams, targets, x, rows, penalty, is_dual, free, work)
+        _solve_rows(grams, targets, x, rows, penalty, *_room(x.shape[1]))
+
+
+def _room(rank: int) -> tuple[Array, Array]:
+    return np.empty(rank, np.intp), np.empty((rank + N_WORK_ROWS + 2, rank))
+
+
+@kernel
+def _solve_duals(
+    inverse: Array,
+    unbounded: Array,
+    x: Array,
+    rows: Array,
+    penalty: Array,
+    most: int,
+    is_left: Array,
+    free: Array,
+    work: Array,
+) -> None:
+    rank = x.shape[1]
+    value = work[rank + N_WORK_ROWS]
+    for i in range(len(rows)):
+        slope, n_negative = unbounded[i], 0
+        for k in range(rank):
+            value[k] = 0.0
+            n_negative += slope[k] < 0
+        is_left[i] = n_negative > most
+        if not is_left[i]:
+            if n_negative:
+                pivot(inverse, slope, value, penalty, free, work)
+            for k in range(rank):
+                x[rows[i], k] = 0.0 if value[k] > 0 or slope[k] < 0 else slope[k]
+
+
+def solve_duals(
+    inverse: Array, targets: Array, x: Array, rows: Array, penalty: Array, most: int
+) -> Array:
+    """Solve those rows under x ≥ 0 alone, but return the ones that need more than `most` zeros.
+
+    The multipliers solve the same kind of problem, in the inverse of G, and its slope is x. Its
+    free coordinates are the zeros of x, so a row with few zeros costs little more than one product.
+    """
+    unbounded, is_left = (
+        targets.take(rows, axis=0).astype(float) @ inverse,
+        np.empty(len(rows), bool),
+    )
+    _solve_duals(inverse, unbounded, x, rows, penalty, most, is_left, *_room(x.shape[1]))
+    return rows[is_left]
+
+
+@kernel
+def invert(gram: Array, out: Array, work: Array) -> float:
+    """The inverse of a Gram matrix, with zeros for its flat coordinates. Returns the largest factor
+    by which correlation inflates a variance, or infinity if rounding has left no inverse.
+
+    It is Cholesky's method. For the usual ranks, calling LAPACK takes longer than all of it.
+    """
+    rank = len(gram)
+    for i in range(rank):  # `out` becomes the factor, and `work` the transpose of its inverse.
+        for j in range(i + 1):
+            rest = gram[i, j]
+            for p in range(j):
+                rest -= out[i, p] * out[j, p]
+            if j < i:
+                out[i, j] = rest * work[j, j]
+            elif gram[i, i] and not rest > 0:
+                return np.inf
+            else:
+                work[i, i] = 1 / np.sqrt(rest) if gram[i, i] else 0.0
+        for j in range(i):
+            rest = 0.0
+            for p in range(j, i):
+                rest -= out[i, p] * work[j, p]
+            work[j, i] = rest * work[i, i]
+    inflation = 0.0
+    for i in range(rank):
+        for j in range(i + 1):
+            rest = 0.0
+            for p in range(i, rank):
+                rest += work[i, p] * work[j, p]
+            out[i, j] = out[j, i] = rest
+        inflation = max(inflation, out[i, i] * gram[i, i])
+    return inflation

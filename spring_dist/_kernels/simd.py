@@ -8,6 +8,7 @@ Numba's cache watches only the file that defines a kernel: after editing this on
 `__pycache__`.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,7 @@ from numpy.typing import DTypeLike
 from .._types import Array
 
 _LINE_BYTES = 64
+PART_BYTES = 32
 
 # Numba's own annotation keeps the typing context, which callers do not pass.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
@@ -37,27 +39,25 @@ def _vector_bytes() -> int:
 VECTOR_BYTES = _vector_bytes()
 
 
-def padded_zeros(n_rows: int, width: int, dtype: DTypeLike) -> Array:
-    """Zeros whose rows start on a cache line and hold `width` numbers in whole vectors."""
+def padded_zeros(n_rows: int, width: int, dtype: DTypeLike, unit: int = VECTOR_BYTES) -> Array:
+    """Zeros from a cache line on, whose rows hold `width` numbers in whole units of bytes."""
     itemsize = np.dtype(dtype).itemsize
-    row_bytes = -(-width * itemsize // VECTOR_BYTES) * VECTOR_BYTES
+    row_bytes = -(-width * itemsize // unit) * unit
     raw = np.zeros(n_rows * row_bytes + _LINE_BYTES, np.uint8)
-    start = -raw.__array_interface__["data"][0] % _LINE_BYTES
-    return (
-        raw[start : start + n_rows * row_bytes].view(dtype).reshape(n_rows, row_bytes // itemsize)
-    )
+    start = -raw.ctypes.data % _LINE_BYTES
+    return np.ndarray((n_rows, row_bytes // itemsize), dtype, raw, start)
 
 
-def padded(matrix: Array) -> Array:
-    out = padded_zeros(len(matrix), matrix.shape[1], matrix.dtype)
+def padded(matrix: Array, unit: int = VECTOR_BYTES) -> Array:
+    out = padded_zeros(len(matrix), matrix.shape[1], matrix.dtype, unit)
     out[:, : matrix.shape[1]] = matrix
     return out
 
 
 class _Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
+    def __init__(self, dtype: Any, n_bytes: int = VECTOR_BYTES) -> None:
+        self.dtype, self.n_bytes = dtype, n_bytes
+        self.lanes = n_bytes * 8 // dtype.bitwidth
         super().__init__(f"vector({dtype}, {self.lanes})")
 
 
@@ -68,13 +68,13 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
     """A vector pointer to `array[row, column]`, the first three arguments."""
     array_type = signature.args[0]
     array = context.make_array(array_type)(context, builder, args[0])
     index = [context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2)]
     pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(pointer, context.get_value_type(_Vector(array_type.dtype)).as_pointer())
+    return builder.bitcast(pointer, context.get_value_type(vector).as_pointer())
 
 
 def _spread(context: Any, builder: Any, value: Any, given: Any, vector: _Vector) -> Any:
@@ -87,14 +87,20 @@ def _spread(context: Any, builder: Any, value: Any, given: Any, vector: _Vector)
     return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), vector.lanes)(None))
 
 
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.load(_address(context, builder, signature, args, signature.return_type), align=1)
+
+
 @intrinsic
 def load(_: Any, array: Any, row: Any, column: Any) -> Any:
     """The vector that starts at `array[row, column]`. Nothing checks the bounds."""
+    return _Vector(array.dtype)(array, row, column), _load
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=1)
 
-    return _Vector(array.dtype)(array, row, column), generate
+@intrinsic
+def load_parts(_: Any, array: Any, row: Any, column: Any, parts: Any) -> Any:
+    """`load`, of `PART_BYTES` for each item of the tuple `parts`, whose length is compiled in."""
+    return _Vector(array.dtype, PART_BYTES * len(parts))(array, row, column, parts), _load
 
 
 @intrinsic
@@ -102,35 +108,37 @@ def store(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
     """Write `vector` from `array[row, column]` on."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[3], _address(context, builder, signature, args), align=1)
+        builder.store(args[3], _address(context, builder, signature, args, vector), align=1)
 
     return types.void(array, row, column, vector), generate
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
-    """Ask for that vector to be brought into the cache."""
+def prefetch(_: Any, array: Any, row: Any, column: Any, like: Any) -> Any:
+    """Ask for a vector as long as `like` to be brought into the cache."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         word = ir.IntType(32)
-        start = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        start = builder.bitcast(
+            _address(context, builder, signature, args, like), cgutils.voidptr_t
+        )
         kind = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [start.type], kind)
-        for offset in range(0, VECTOR_BYTES, _LINE_BYTES):
+        for offset in range(0, like.n_bytes, _LINE_BYTES):
             # For reading, into the nearest cache, as data.
             builder.call(hint, [builder.gep(start, [word(offset)]), word(0), word(3), word(1)])
 
-    return types.void(array, row, column), generate
+    return types.void(array, row, column, like), generate
 
 
 @intrinsic
 def zeros_for(_: Any, array: Any) -> Any:
-    """A vector of zeros in the dtype of `array`."""
+    """A vector of zeros in the dtype of `array`, which may be a vector too."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.get_value_type(signature.return_type)(None)
 
-    return _Vector(array.dtype)(array), generate
+    return (array if isinstance(array, _Vector) else _Vector(array.dtype))(array), generate
 
 
 def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
@@ -169,11 +177,17 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, width, word = args[0], vector.lanes, ir.IntType(32)
-        while width > 1:
-            width //= 2
-            masks = (ir.VectorType(word, width)([*range(at, at + width)]) for at in (0, width))
-            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+        value, word = args[0], ir.IntType(32)
+
+        def lanes(whole: Any, start: int, count: int) -> Any:
+            mask = ir.VectorType(word, count)([*range(start, start + count)])
+            return builder.shuffle_vector(whole, whole, mask)
+
+        width = vector.lanes * PART_BYTES // vector.n_bytes
+        parts = (lanes(value, start, width) for start in range(0, vector.lanes, width))
+        value = functools.reduce(builder.fadd, parts)
+        while width := width // 2:
+            value = builder.fadd(lanes(value, 0, width), lanes(value, width, width))
         return builder.extract_element(value, word(0))
 
     return vector.dtype(vector), generate

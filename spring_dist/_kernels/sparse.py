@@ -1,60 +1,121 @@
 """Products with chosen rows of a CSR matrix, read where they lie.
 
-The dense operands have one padded row (`simd.padded_zeros`) for each row or column of the sparse
-one, so each non-zero costs one vector multiply-add for each vector of the rank.
+The dense operands have one padded row for each row or column of the sparse one, so each non-zero
+costs a multiply-add on as few bytes as hold the rank. The time goes into fetching those bytes.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array
 from .jit import kernel
-from .simd import VECTOR_BYTES, load, prefetch, store, total, zeros_for
+from .simd import PART_BYTES, load_parts, padded, padded_zeros, prefetch, store, total, zeros_for
 
-# A wide matrix's operand is far larger than the cache. Positions are unsigned throughout, which
-# spares Numba's test for a negative index.
-_LOOK_AHEAD = np.uint64(48)
+Parts = tuple[int, ...]
+
+_MOST_PARTS = 4  # In a vector. Two such vectors of sums stay in the registers.
+_CACHE_BYTES = 1 << 20  # Of an operand that needs no prefetching.
+# Positions are unsigned throughout, which spares Numba's test for a negative index.
+_ONE, _TWO, _LOOK_AHEAD = np.uint64(1), np.uint64(2), np.uint64(32)
+
+
+class Operand(NamedTuple):
+    """A dense matrix as the kernels take it."""
+
+    rows: Array
+    parts: Parts
+    is_large: bool
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Operand":
+        needed = -(-matrix.shape[1] * matrix.itemsize // PART_BYTES)
+        count = needed if needed <= 2 else _MOST_PARTS  # A vector of three compiles badly.
+        rows = padded(matrix, count * PART_BYTES)
+        return cls(rows, (0,) * count, rows.nbytes > _CACHE_BYTES)
+
+    def zeros(self, n_rows: int) -> Array:
+        return padded_zeros(n_rows, self.rows.shape[1], self.rows.dtype, PART_BYTES)
 
 
 @kernel
 def multiply(
-    indptr: Array, indices: Array, data: Array, rows: Array, right: Array, rank: int, out: Array
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    rows: Array,
+    out: Array,
+    right: Array,
+    parts: Parts,
+    is_large: bool,
 ) -> None:
-    """`out = A[rows] @ right`."""
-    last = np.uint64(len(indices) - 1)
+    """`out = A[rows] @ right`. Two sums take turns, so that neither waits for its last addition."""
+    last = np.uint64(max(len(indices) - 2, 0))
     for i in range(len(rows)):
-        for k in range(0, rank, VECTOR_BYTES // right.itemsize):
-            sums = zeros_for(right)
-            for p in range(np.uint64(indptr[rows[i]]), np.uint64(indptr[rows[i] + 1])):
-                prefetch(right, indices[min(p + _LOOK_AHEAD, last)], k)
-                sums += load(right, indices[p], k) * data[p]
-            store(out, i, k, sums)
+        for k in range(0, right.shape[1], len(parts) * PART_BYTES // right.itemsize):
+            even = odd = zeros_for(load_parts(out, i, k, parts))
+            p, stop = np.uint64(indptr[rows[i]]), np.uint64(indptr[rows[i] + 1])
+            while p + _ONE < stop:
+                if is_large:
+                    ahead = min(p + _LOOK_AHEAD, last)
+                    prefetch(right, indices[ahead], k, even)
+                    prefetch(right, indices[ahead + _ONE], k, even)
+                even += load_parts(right, indices[p], k, parts) * data[p]
+                odd += load_parts(right, indices[p + _ONE], k, parts) * data[p + _ONE]
+                p += _TWO
+            if p < stop:
+                even += load_parts(right, indices[p], k, parts) * data[p]
+            store(out, i, k, even + odd)
 
 
 @kernel
 def add_transposed(
-    indptr: Array, indices: Array, data: Array, rows: Array, left: Array, rank: int, out: Array
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    rows: Array,
+    left: Array,
+    out: Array,
+    parts: Parts,
+    is_large: bool,
 ) -> None:
     """`out += A[rows].T @ left`."""
-    last = np.uint64(len(indices) - 1)
+    last = np.uint64(max(len(indices) - 2, 0))
     for i in range(len(rows)):
-        for k in range(0, rank, VECTOR_BYTES // left.itemsize):
-            weights = load(left, i, k)
-            for p in range(np.uint64(indptr[rows[i]]), np.uint64(indptr[rows[i] + 1])):
-                prefetch(out, indices[min(p + _LOOK_AHEAD, last)], k)
-                store(out, indices[p], k, load(out, indices[p], k) + weights * data[p])
+        for k in range(0, out.shape[1], len(parts) * PART_BYTES // out.itemsize):
+            weights = load_parts(left, i, k, parts)
+            p, stop = np.uint64(indptr[rows[i]]), np.uint64(indptr[rows[i] + 1])
+            while p + _ONE < stop:
+                if is_large:
+                    ahead = min(p + _LOOK_AHEAD, last)
+                    prefetch(out, indices[ahead], k, weights)
+                    prefetch(out, indices[ahead + _ONE], k, weights)
+                even, odd, a, b = indices[p], indices[p + _ONE], data[p], data[p + _ONE]
+                store(out, even, k, load_parts(out, even, k, parts) + weights * a)
+                store(out, odd, k, load_parts(out, odd, k, parts) + weights * b)
+                p += _TWO
+            if p < stop:
+                store(out, indices[p], k, load_parts(out, indices[p], k, parts) + weights * data[p])
 
 
 @kernel
 def sample_product(
-    indptr: Array, indices: Array, out: Array, rows: Array, left: Array, right: Array, rank: int
+    indptr: Array,
+    indices: Array,
+    out: Array,
+    rows: Array,
+    left: Array,
+    right: Array,
+    parts: Parts,
+    is_large: bool,
 ) -> None:
     """`left @ right.T`, at the places of `A[rows]` alone, written where their values would lie."""
-    last, lanes = np.uint64(len(indices) - 1), VECTOR_BYTES // right.itemsize
+    last, lanes = np.uint64(len(indices) - 1), len(parts) * PART_BYTES // right.itemsize
     for i in range(len(rows)):
-        first = load(left, i, 0)
-        for p in range(np.uint64(indptr[rows[i]]), np.uint64(indptr[rows[i] + 1])):
-            prefetch(right, indices[min(p + _LOOK_AHEAD, last)], 0)
-            sums = first * load(right, indices[p], 0)
-            for k in range(lanes, rank, lanes):
-                sums += load(left, i, k) * load(right, indices[p], k)
-            out[p] = total(sums)
+        for k in range(0, right.shape[1], lanes):
+            own = load_parts(left, i, k, parts)
+            for p in range(np.uint64(indptr[rows[i]]), np.uint64(indptr[rows[i] + 1])):
+                if is_large:
+                    prefetch(right, indices[min(p + _LOOK_AHEAD, last)], k, own)
+                product = total(own * load_parts(right, indices[p], k, parts))
+                out[p] = out[p] + product if k else product

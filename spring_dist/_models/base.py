@@ -6,7 +6,7 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -16,8 +16,9 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from .._backends import engine_of
 from .._fitting.codes_file import CodesFile, destination
-from .._fitting.factorize import Fit, Start, factorize, given_start, warn_if_unfinished
+from .._fitting.factorize import Fit, Start, given_start, settled, warn_if_unfinished
 from .._fitting.identity import describe
+from .._fitting.many import Trial, fit_many
 from .._fitting.model_file import write_model
 from .._fitting.names import check_columns, given_components
 from .._fitting.needs import check_memory
@@ -26,7 +27,7 @@ from .._fitting.weights import Weights
 from .._io.opening import as_source
 from .._io.source import Source
 from .._problems.factorization import Factorization
-from .._problems.on_shards import attach, ensure_codes
+from .._problems.on_shards import attach
 from .._solver.settings import Settings, check_count, check_settings, seed_of
 from .._types import Array, Index
 
@@ -83,24 +84,17 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _transform(self, X: Any, deliver: Deliver, weights: Any = None) -> Any:
         components, source = self._components(), as_source(X)
-        check_settings(settings := self._settings(), self._fewest_epochs)
+        check_settings(self._settings(), self._fewest_epochs)
         order = check_columns(self, source)
-        check_memory(source, len(components), settings)
-        with place(
-            source, settings, self._allowed, Weights.checked(None, weights, source.shape)
-        ) as placed:
-            x = self._in_units(components)[:, order].T.astype(placed.dtype, order="C")
+        with self._place(source, len(components), (None, weights), n_fits=1) as placed:
             placed.cluster.install("problem", attach, self._pose_transform(placed, order))
-            return deliver(placed, x)
+            x = placed.inward(components[:, order])
+            return deliver(placed, x.astype(placed.dtype, order="C"))
 
     def _components(self) -> Array:
         """`components_`, which the user may have set."""
         check_is_fitted(self)
         return given_components(self.components_, "components_")[0]
-
-    def _in_units(self, components: Array) -> Array:
-        """As the shards' view of the data has them."""
-        return components
 
     def inverse_transform(self, X: Any) -> Array:
         """The data that the codes `X` stand for."""
@@ -139,21 +133,17 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         with self._placed(source, rank, weights) as placed:
             if isinstance(deliver, CodesFile):
                 deliver.check(placed)
-            problem, start = self._pose(placed, rank, began)
-            fit, is_last = self._best_fit(placed, problem, given or start, seed, began)
-            if not is_last:
-                placed.cluster.install("problem", attach, problem)
-                placed.cluster.sum(ensure_codes, fit.x)
+            problem, fit = self._solve(placed, rank, given, seed, began)
             self._describe(placed, fit)
             are_codes_ready = self._adopt(placed, problem, fit)
-            x = self._in_units(self.components_).T.astype(fit.x.dtype, order="C")
+            x = placed.inward(self.components_).astype(fit.x.dtype, order="C")
             self.components_ = self.components_.astype(placed.result_dtype, order="C")
             if deliver is not None and not are_codes_ready:
                 placed.cluster.install("problem", attach, self._pose_transform(placed, slice(None)))
             result = None if deliver is None else deliver(placed, x)
         if placed.squares and not problem.code_squares(fit.x, fit.statistics)[fit.x.any(0)].any():
             self._warn_of_death()
-        warn_if_unfinished(fit.state, stacklevel=4)
+        warn_if_unfinished(fit, stacklevel=4)
         return result
 
     def _given_start(self, first: tuple[Any, Any] | None, source: Source) -> Start | None:
@@ -164,40 +154,47 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     @contextmanager
     def _placed(self, source: Source, rank: int, weights: tuple[Any, Any]) -> Iterator[Placed]:
         """The data on its workers. If the fit fails, an earlier one is left as it was."""
-        settings, before = self._settings(), dict(vars(self))
-        check_memory(source, rank, settings)
+        before = dict(vars(self))
         try:
-            with place(
-                source, settings, self._allowed, Weights.checked(*weights, source.shape)
-            ) as placed:
+            with self._place(source, rank, weights, self.n_init) as placed:
                 yield placed
                 self._workers = placed.summary()
         except BaseException:
             self.__dict__ = before
             raise
 
-    def _best_fit(
-        self,
-        placed: Placed,
-        problem: Factorization,
-        start: Start,
-        seed: int,
-        began: float,
-        subfolder: str = "",
-    ) -> tuple[Fit, bool]:
-        """The best of `n_init` fits, and whether it was the last, whose codes the shards hold."""
-        identity = describe(self.get_params()) | {"the model": type(self).__name__}
-        fits = []
-        for attempt in range(self.n_init):
-            settings = self._settings()
-            if self.checkpoint is not None:
-                name = f"init-{attempt}" if self.n_init > 1 else ""
-                settings.checkpoint = os.path.join(self.checkpoint, subfolder, name)
-            fits.append(
-                factorize(placed, problem, start, settings, seed + attempt, began, identity)
-            )
-        best = min(fits, key=lambda fit: fit.objective)
-        return best, best is fits[-1]
+    def _place(
+        self, source: Source, rank: int, weights: tuple[Any, Any], n_fits: int
+    ) -> AbstractContextManager[Placed]:
+        check_memory(source, rank, settings := self._settings())
+        checked, effort = Weights.checked(*weights, source.shape), n_fits * self._effort(rank)
+        return place(source, settings, self._allowed, checked, effort)
+
+    def _effort(self, rank: int) -> int:
+        """About the multiply-adds on each entry in a pass."""
+        return rank
+
+    def _solve(
+        self, placed: Placed, rank: int, given: Start | None, seed: int, began: float
+    ) -> tuple[Factorization, Fit]:
+        """The best of `n_init` fits, with its codes on the shards."""
+        problem, start = self._pose(placed, rank, began)
+        trials = self._trials(problem, given or start, seed)
+        fits = fit_many(placed, trials, self._settings(), began, self._identity()).values()
+        best = min(fits, key=lambda fit: np.nan_to_num(fit.objective, nan=np.inf))
+        return problem, best if len(trials) == 1 else settled(placed, problem, best)
+
+    def _trials(
+        self, problem: Factorization, start: Start, seed: int, folder: str = ""
+    ) -> list[Trial]:
+        names = [f"init-{n}" for n in range(self.n_init)] if self.n_init > 1 else [""]
+        return [
+            Trial(f"{folder}/{name}".strip("/"), problem, start, seed + n, is_spare=n > 0)
+            for n, name in enumerate(names)
+        ]
+
+    def _identity(self) -> dict[str, Any]:
+        return describe(self.get_params()) | {"the model": type(self).__name__}
 
     def _warn_of_death(self) -> None:
         given = {name: getattr(self, name) for name in self._penalties}
@@ -208,19 +205,22 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _check_all(self) -> None:
         check_settings(self._settings(), self._fewest_epochs)
         check_count("n_init", self.n_init)
+        self._check_rank()
+        self._check()
+
+    def _check_rank(self) -> None:
         if self.n_components not in (None, "auto"):
             check_count("n_components", self.n_components)
-        self._check()
 
     def _rank(self, source: Source) -> int:
         return source.shape[1] if self.n_components in (None, "auto") else int(self.n_components)
 
     def _describe(self, placed: Placed, fit: Fit) -> None:
-        self.n_features_in_, self.n_components_ = fit.x.shape
+        self.n_features_in_, self.n_components_ = placed.source.shape[1], fit.x.shape[1]
         self.__dict__.pop("feature_names_in_", None)
         if placed.source.column_names is not None:
             self.feature_names_in_ = np.array(placed.source.column_names, object)
-        self.history_, self.status_ = fit.state.history, fit.state.status
+        self.history_, self.status_ = fit.history, fit.status
         self.n_iter_ = self.history_[-1].epoch if self.history_ else 0
         self.objective_, self.gradient_map_ = fit.objective, fit.gradient_map
         self.reconstruction_err_ = (2 * max(fit.loss, 0.0)) ** 0.5

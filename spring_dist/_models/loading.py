@@ -4,12 +4,13 @@ import os
 from typing import Any
 
 from .._fitting.model_file import read_model
+from .consensus import ConsensusNMF
 from .drop_in import MiniBatchNMF, MiniBatchSparsePCA
 from .nmf import NMF
 from .rpca import RobustPCA
 from .spca import SparsePCA
 
-_MODELS = NMF, SparsePCA, RobustPCA, MiniBatchNMF, MiniBatchSparsePCA
+_MODELS = NMF, ConsensusNMF, SparsePCA, RobustPCA, MiniBatchNMF, MiniBatchSparsePCA
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:

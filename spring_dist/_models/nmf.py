@@ -19,7 +19,7 @@ from .._fitting.names import check_columns, given_components, match_columns
 from .._fitting.placement import Allowed, Placed
 from .._fitting.posing import observe_entries, problem_for, refuse_zeros
 from .._fitting.shrinkage import Shrinkage
-from .._fitting.starts import beside, nndsvd_start, random_start
+from .._fitting.starts import NonnegativeStart
 from .._io.opening import as_source
 from .._io.source import Source
 from .._kernels.sweeps import Separable
@@ -176,26 +176,20 @@ class NMF(Factorizer):
             else:
                 order, problem = check_columns(self, source), self._pose_again(placed, rank)
             seen = before.get("n_samples_seen_", 0.0)
-            past = (
-                before.get("_moments", 0.0) * (seen / (seen + placed.total_weight)) ** _FORGETTING
-            )
+            kept = (seen / (seen + placed.total_weight)) ** _FORGETTING
+            past, seed = kept * before.get("_moments", 0.0), seed_of(self.random_state)
             if given is not None and np.any(past):
-                problem = replace(
-                    problem, past=problem.resting(given.components(0).astype(placed.dtype), past)
-                )
-            fit = factorize(
-                placed, problem, given or start, settings, seed_of(self.random_state), began, {}
-            )
+                x = given.components(placed, seed).astype(placed.dtype)
+                problem = replace(problem, past=problem.resting(x, past))
+            fit = factorize(placed, problem, given or start, settings, seed, began)
             self._describe(placed, fit)
             self._adopt(placed, problem, fit)
         components = np.empty(fit.x.shape[::-1], placed.result_dtype)
         components[:, order] = fit.x.T
         self.components_ = components
         self._moments: Array = self._moments + past
-        self.n_samples_seen_, self.n_steps_ = (
-            seen + placed.total_weight,
-            before.get("n_steps_", 0) + 1,
-        )
+        self.n_samples_seen_ = seen + placed.total_weight
+        self.n_steps_ = before.get("n_steps_", 0) + 1
         if "feature_names_in_" in before:
             self.feature_names_in_ = before["feature_names_in_"]
         return self
@@ -213,11 +207,9 @@ class NMF(Factorizer):
         return self.warm_start and hasattr(self, "components_")
 
     def _given_start(self, first: tuple[Any, Any] | None, source: Source) -> Start | None:
-        return (
-            self._warm(source)
-            if first is None and self._is_warm
-            else super()._given_start(first, source)
-        )
+        if first is None and self._is_warm:
+            return self._warm(source)
+        return super()._given_start(first, source)
 
     def _warm(self, source: Source) -> Start:
         x = self._components()[:, check_columns(self, source)].T
@@ -226,18 +218,21 @@ class NMF(Factorizer):
                 f"n_components is {self.n_components}, and the components to go on from are "
                 f"{x.shape[1]}. Use a new model, or fit without warm_start"
             )
-        return Start(x.shape[1], lambda seed: x)
+        return Start(x.shape[1], lambda placed, seed: x)
 
     def _rank(self, source: Source) -> int:
         if self.fixed_components is None or self.n_components not in (None, "auto"):
             return super()._rank(source)
-        return self._fixed(source).shape[1]
+        return len(given_components(self.fixed_components, "fixed_components")[0])
 
-    def _fixed(self, source: Source) -> Array:
+    def _fixed(self, placed: Placed) -> Array | None:
+        if self.fixed_components is None:
+            return None
         fixed, names = given_components(self.fixed_components, "fixed_components")
         if fixed.min() < 0:
             raise ValueError("fixed_components must not be negative")
-        return fixed[:, match_columns(source, fixed.shape[1], names, "fixed_components")].T
+        order = match_columns(placed.source, fixed.shape[1], names, "fixed_components")
+        return placed.inward(fixed[:, order])
 
     def _check(self) -> None:
         check_choice("init", self.init, [None, "nndsvda", "nndsvd", "nndsvdar", "random", "custom"])
@@ -290,6 +285,9 @@ class NMF(Factorizer):
     def _has_penalty(self) -> bool:
         return bool(self.alpha_W or self._alpha_H or self.code_prox or self.component_prox)
 
+    def _effort(self, rank: int) -> int:
+        return rank if self._beta == 2 else 4 * rank + 50
+
     def _elastic(self, weight: float) -> Weighted:
         l1, l2 = float(weight * self.l1_ratio), float(weight * (1 - self.l1_ratio))
         return Weighted(Separable(l1, l2, lower=0.0))
@@ -303,13 +301,15 @@ class NMF(Factorizer):
         self._observe(placed)
         return self._posed(placed, rank, self._shrinkage(placed, rank, began))
 
-    def _posed(self, placed: Placed, rank: int, found: Shrinkage) -> tuple[Factorization, Start]:
+    def _posed(
+        self, placed: Placed, rank: int, found: Shrinkage, is_varied: bool = False
+    ) -> tuple[Factorization, Start]:
         is_plain = self._beta == 2 and all(kind is None for kind in placed.weights)
         if not is_plain and self.step not in ("auto", "metric"):
             raise ValueError(f"step={self.step!r} takes no weights and no other beta_loss")
         self.shrinkage_, self._centre = found.strength, found.centre
-        is_led = found.x is not None and self.init is None
-        start = Start(rank, found.start if is_led else partial(self._start, placed, rank))
+        is_led = found.x is not None and self.init is None and not is_varied
+        start = Start(rank, found.start if is_led else self._start(placed, rank, is_varied))
         return self._problem(placed, rank, found), start
 
     def _shrinkage(
@@ -332,7 +332,7 @@ class NMF(Factorizer):
     def _problem(
         self, placed: Placed, rank: int, found: Shrinkage, prior: CodePrior | None = None
     ) -> Factorization:
-        n_rows, n_columns = placed.total_weight, placed.source.shape[1]
+        n_rows, n_columns = placed.total_weight, placed.shape[1]
         on_codes = nonnegative(self.code_prox or self._elastic(n_columns * self.alpha_W))
         on_components = nonnegative(self.component_prox or self._elastic(n_rows * self._alpha_H))
         if found.strength:
@@ -340,8 +340,7 @@ class NMF(Factorizer):
         if self.max_nonzeros is not None and self.max_nonzeros < n_columns:
             on_components = Sparsest(on_components, TopS(self.max_nonzeros))
         on_components = Transposed(on_components)
-        if self.fixed_components is not None:
-            fixed = self._fixed(placed.source)
+        if (fixed := self._fixed(placed)) is not None:
             if fixed.shape[1] > rank:
                 raise ValueError(
                     f"n_components is {rank}, below the {fixed.shape[1]} fixed_components"
@@ -365,32 +364,15 @@ class NMF(Factorizer):
     def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
         return self._pose_again(placed, len(self.components_))
 
-    def _start(self, placed: Placed, rank: int, seed: int) -> Array:
-        # The SVD takes missing entries for zeros, and many would lead the fit to wild guesses.
-        is_gappy = (placed.n_observed or math.inf) < 0.95 * math.prod(placed.source.shape)
-        n_rows, n_columns = placed.source.shape
-        if self.init is None and not is_gappy and n_rows < n_columns <= rank:
-            x = np.eye(n_columns, rank, dtype=placed.dtype)
-        elif self.init == "random" or (self.init is None and is_gappy):
-            x = random_start(placed, rank, seed, is_nonnegative=True)
-        else:
-            x = nndsvd_start(placed, rank, seed, self.init or "nndsvda")
-        if isinstance(self.code_prox, Simplex | CappedSimplex):
-            # Codes of a fixed sum cannot mend the scale, and would all settle on one component.
-            length = (placed.squares / placed.total_weight) ** 0.5 / (
-                getattr(self.code_prox, "total", 1) or 1
-            )
-            x = x * (length / np.maximum(np.linalg.norm(x, axis=0), np.finfo(x.dtype).tiny))
-        return x if self.fixed_components is None else beside(self._fixed(placed.source), x)
+    def _start(self, placed: Placed, rank: int, is_varied: bool) -> NonnegativeStart:
+        has_sum = isinstance(self.code_prox, Simplex | CappedSimplex)
+        code_sum = (getattr(self.code_prox, "total", 1) or 1) if has_sum else None
+        return NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed))
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
-        rank, (n_rows, n_columns) = fit.x.shape[1], placed.source.shape
-        self.components_, self._moments = fit.x.T, code_moments(placed, rank)
-        self._noise = (
-            2
-            * fit.loss
-            / placed.total_weight
-            / ((placed.n_observed or n_rows * n_columns) / n_rows)
-        )
-        self.n_samples_seen_, self.n_steps_ = placed.total_weight, fit.state.clock.round
+        rank, (n_rows, n_columns) = fit.x.shape[1], placed.shape
+        self.components_, self._moments = placed.outward(fit.x), code_moments(placed, rank)
+        entries_per_row = (placed.n_observed or n_rows * n_columns) / n_rows
+        self._noise = 2 * fit.loss / placed.total_weight / entries_per_row
+        self.n_samples_seen_, self.n_steps_ = placed.total_weight, fit.n_rounds
         return self._prior(rank) is None or not shrinkage.count_poor_rows(placed, rank)

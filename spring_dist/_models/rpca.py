@@ -83,7 +83,7 @@ class RobustPCA(Factorizer):
             check_number("alpha", self.alpha)
 
     def _pose(self, placed: Placed, rank: int, began: float) -> tuple[Factorization, Start]:
-        self.scale_ = np.ones(placed.source.shape[1], placed.result_dtype)
+        self.scale_ = np.ones(placed.shape[1], placed.result_dtype)
         # A fixed seed: the objective must not depend on random_state.
         if self.threshold == "auto":
             self.scale_ = column_units(placed, rank).astype(placed.result_dtype)
@@ -91,13 +91,16 @@ class RobustPCA(Factorizer):
             self.threshold_ = _SIGMAS * pilot(placed, rank, 0)[1]
         else:
             self.threshold_ = float(self.threshold)
-        automatic = self.threshold_ * max(placed.source.shape) ** 0.5
+        automatic = self.threshold_ * max(placed.shape) ** 0.5
         self.alpha_ = automatic if self.alpha == "auto" else float(self.alpha)
-        return self._problem(), Start(rank, lambda seed: pilot(placed, rank, seed)[0])
+        return self._problem(), Start(rank, lambda placed, seed: pilot(placed, rank, seed)[0])
 
     def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
         divide(placed, self._units[order])
         return self._problem()
+
+    def _effort(self, rank: int) -> int:
+        return 4 * rank + 50
 
     def _problem(self) -> Robust:
         weights = [getattr(self, f"{name}_", getattr(self, name)) for name in self._penalties]
@@ -110,10 +113,7 @@ class RobustPCA(Factorizer):
     def _units(self) -> Array:
         return getattr(self, "scale_", np.ones(self._components().shape[1], np.float32))
 
-    def _in_units(self, components: Array) -> Array:
-        return components / self._units
-
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
-        self.components_ = fit.x.T * self.scale_
+        self.components_ = placed.outward(fit.x)
         self.reconstruction_err_ = placed.cluster.sum(squared_error, fit.x, self.scale_) ** 0.5
         return False

@@ -1,7 +1,6 @@
 """Sparse principal component analysis."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from .._fitting.factorize import Fit, Start, given_start
 from .._fitting.placement import Allowed, Placed
-from .._fitting.starts import PRINCIPAL, SIGNED, signed_start, upright, varimax
+from .._fitting.starts import PRINCIPAL, SIGNED, SignedStart, upright
 from .._fitting.variance import centre, column_means, explained_squares, principal_axes
 from .._io.source import Source
 from .._problems.factorization import Factorization
@@ -132,9 +131,11 @@ class SparsePCA(Factorizer):
         return start._replace(codes=None)
 
     def _pose(self, placed: Placed, rank: int, began: float) -> tuple[Factorization, Start]:
-        mean = column_means(placed) if self._is_centred else np.zeros(placed.source.shape[1])
+        mean = column_means(placed) if self._is_centred else np.zeros(placed.shape[1])
         self.mean_ = mean.astype(placed.result_dtype)
-        start = Start(rank, partial(self._start, placed, rank))
+        effort = PRINCIPAL if self._is_principal else SIGNED
+        is_turned = self._has_unit_codes and bool(self.alpha)
+        start = Start(rank, SignedStart(rank, effort, self._has_unit_codes, is_turned))
         return self._centred_problem(placed, self.mean_, is_fit=True), start
 
     def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
@@ -150,13 +151,6 @@ class SparsePCA(Factorizer):
             return UnitCodes(Box(), Box(), False, float(self.alpha))
         return Factorization(SquaredL2(self.ridge_alpha), Box(), False)
 
-    def _start(self, placed: Placed, rank: int, seed: int) -> Array:
-        vectors, values = signed_start(
-            placed, rank, seed, PRINCIPAL if self._is_principal else SIGNED
-        )
-        x = vectors * (values if self._has_unit_codes else np.sqrt(values)).astype(placed.dtype)
-        return varimax(x) if self._has_unit_codes and self.alpha else x
-
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
         norms = np.linalg.norm(fit.x, axis=0)
         weights = norms**2 * problem.code_squares(fit.x, fit.statistics)
@@ -168,6 +162,6 @@ class SparsePCA(Factorizer):
         x = upright(x) if self._has_unit_codes else x
         self.components_ = x.T
         squares = explained_squares(placed, x)
-        self.explained_variance_ = squares / max(placed.source.shape[0] - 1, 1)
+        self.explained_variance_ = squares / max(placed.shape[0] - 1, 1)
         self.explained_variance_ratio_ = squares / (placed.squares or 1.0)
         return False

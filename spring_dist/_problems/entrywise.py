@@ -7,19 +7,20 @@ minimum is the multiplicative update. Inertia acts on the logarithm, so no facto
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .._backends.team import Spread
 from .._kernels.sweeps import Separable
-from .._rows.entries import entries_of
+from .._rows.entries import Entries, entries_of
 from .._rows.spilled import stretches
 from .._types import Array, Key, Point
 from .divergences import Beta, Divergence
 from .factorization import CODES, COMPONENTS, CodeTerms, MatrixShard, Visit, pieces
 from .incomplete import Incomplete, IncompleteTerms
 from .newton import settle_by_newton
-from .parts import FLOOR, GradientParts, floored, positive_fit, raised
+from .parts import GradientParts, floored, positive_fit, raised
 from .penalties import separable, unpinned
 from .terms import EVERYTHING, Batch, Terms, batch_size
 
@@ -36,7 +37,7 @@ class Entrywise(Incomplete):
     sampler = "sag"
 
     def terms(self, shard: MatrixShard) -> CodeTerms:
-        return _EntrywiseTerms(shard, self.divergence)
+        return EntrywiseTerms(shard, self.divergence)
 
     def entries_per_column(self, rank: int) -> int:
         return rank * super().entries_per_column(rank)
@@ -55,9 +56,11 @@ class Entrywise(Incomplete):
         return float(statistics[len(x) :].max()) * usual ** (self.divergence.exponents[0] - 2)
 
     def explained(self, x: Array, statistics: Array) -> float:
-        (p, q), x = self.divergence.exponents, floored(x).astype(np.float64)
+        (p, q), x = self.divergence.exponents, floored(x)
         rising, falling = x**p / p if p != 1 else x, x**q / q if q else np.log(x)
-        return float(np.vdot(statistics[: len(x)], falling) - np.vdot(statistics[len(x) :], rising))
+        gains = np.einsum("jk,jk->j", statistics[: len(x)], falling).sum(dtype=np.float64)
+        costs = np.einsum("jk,jk->j", statistics[len(x) :], rising).sum(dtype=np.float64)
+        return float(gains - costs)
 
     def resting(self, x: Array, moments: Array) -> Array:
         (p, q), x, sums = self.divergence.exponents, floored(x), moments[0, 1:]
@@ -84,7 +87,7 @@ class Entrywise(Incomplete):
                 pull = np.maximum(push - gamma * slope, push / _LARGEST_LEAP)
             new[piece, n_fixed:] = updated(old, pull, push, penalty, p, q)
 
-        spread(improve, pieces(len(x), True))
+        spread(improve, pieces(x, True))
         new[:, n_fixed:] = floored(new)[:, n_fixed:]
         return new
 
@@ -105,7 +108,7 @@ def updated(
     return np.clip(new, lower, upper) if lower or upper < np.inf else new
 
 
-class _EntrywiseTerms(IncompleteTerms):
+class EntrywiseTerms(IncompleteTerms):
     """A row's share does not follow from its code alone. So a term is a fixed group of rows."""
 
     def __init__(self, shard: MatrixShard, divergence: Divergence) -> None:
@@ -125,7 +128,7 @@ class _EntrywiseTerms(IncompleteTerms):
 
     def tabulate(self, point: Point) -> Array:
         x = point[COMPONENTS]
-        self.memory.table = np.zeros((self._n_groups, 2 * len(x), x.shape[1]), x.dtype)
+        self.memory.table = np.zeros((self._n_groups, *self._parts(x).shape), x.dtype)
         if CODES not in self.shard.local or self.shard.local[CODES].dtype != x.dtype:
             self.shard.local[CODES] = self.shard.new_table(x)
             for span in stretches(self.shard.local[CODES]):
@@ -155,29 +158,22 @@ class _EntrywiseTerms(IncompleteTerms):
     def solve(
         self, x: Array, chosen: Array | None, how: Visit, stored: Array | None, table: Array | None
     ) -> Array:
-        shard, x, (p, q) = self.shard, floored(x), self._divergence.exponents
-        sums, penalty = (
-            GradientParts(shard.data, x, self._divergence),
-            separable(shard.problem.code_prox),
-        )
-        assert penalty is not None
-        sizes = np.ones(len(x), x.dtype) @ x
+        shard, x = self.shard, floored(x)
+        sums = self._parts(x)
         for index, entries in entries_of(shard.data, x, chosen, self._divergence.skips_zeros):
             codes = np.zeros((len(shard.squares[index]), x.shape[1]), x.dtype)
             codes[:] = 0 if stored is None else stored[index]
-            count = _UPDATES if how.accuracy.sweeps else 0
-            if count and (is_new := ~(codes @ sizes > 0)).any():  # Equal shares of the row's sum.
-                codes[is_new] = entries.row_sums(entries.values)[is_new, None] / x.shape[1] / sizes
-                count = _COLD_UPDATES if is_new.mean() > 0.5 else count
-            for left in reversed(range(count)):
-                codes = np.maximum(codes, (codes @ sizes)[:, None] * (FLOOR / sizes))
-                m = positive_fit(entries, codes)
-                parts = sums.pull_on_codes(entries, m), sums.push_on_codes(entries, m)
-                codes = updated(codes, *parts, penalty, p, q, _OVERSHOOT if left else 1.0)
+            if how.accuracy.sweeps:
+                is_new = ~(codes @ sums.sizes > 0)
+                if is_new.any():  # Equal shares of the row's sum.
+                    totals = entries.row_sums(entries.values)[is_new, None]
+                    codes[is_new] = totals / x.shape[1] / sums.sizes
+                codes = self._improved(sums, entries, codes, bool(is_new.mean() > 0.5))
             if how.wants_statistics:
                 m = positive_fit(entries, codes)
-                sums.add(entries, m, shard.weighted(index, codes))
-                shard.losses[index] = shard.weighted(index, sums.losses(entries, m, codes))
+                sums.add(entries, m, codes, partial(shard.weighted, index))
+                if shard.problem.is_majorised or chosen is not None:  # Or `losses` follows.
+                    shard.losses[index] = shard.weighted(index, sums.losses(entries, m, codes))
             if table is not None:
                 table[index] = codes
         statistics = sums.statistics()
@@ -185,11 +181,24 @@ class _EntrywiseTerms(IncompleteTerms):
             self._note_constant(x, statistics)
         return statistics
 
+    def _parts(self, x: Array) -> GradientParts:
+        return GradientParts(self.shard.data, x, self._divergence)
+
+    def _improved(
+        self, sums: GradientParts, entries: Entries, codes: Array, is_cold: bool
+    ) -> Array:
+        penalty, (p, q) = separable(self.shard.problem.code_prox), self._divergence.exponents
+        assert penalty is not None
+        for left in reversed(range(_COLD_UPDATES if is_cold else _UPDATES)):
+            m = positive_fit(entries, codes := sums.lifted(codes))
+            parts = sums.pull_on_codes(entries, m), sums.push_on_codes(entries, m)
+            codes = updated(codes, *parts, penalty, p, q, _OVERSHOOT if left else 1.0)
+        return codes
+
     def _note_constant(self, x: Array, statistics: Array) -> None:
         """The bound touches the loss at the components that it was made at."""
-        self._constant = float(self.shard.losses.sum()) + self.shard.problem.explained(
-            x, statistics
-        )
+        explained = self.shard.problem.explained(x, statistics)
+        self._constant = float(self.shard.losses.sum()) + explained
 
     def make_exact(self, x: Array, codes: Array, how: Visit, batch: Array | None = None) -> None:
         if self._divergence == Beta(2.0):
@@ -204,9 +213,12 @@ class _EntrywiseTerms(IncompleteTerms):
         return self._constant
 
     def losses(self, x: Array) -> Array:
-        x, losses = floored(x).astype(np.float64), np.empty(self.shard.n_rows)
+        return self._losses(floored(x).astype(np.float64))
+
+    def _losses(self, x: Array) -> Array:
+        losses = np.empty(self.shard.n_rows)
         sums = GradientParts(self.shard.data, x, self._divergence)
         for index, entries in entries_of(self.shard.data, x, None, self._divergence.skips_zeros):
-            codes = self.shard.local[CODES][index].astype(np.float64)
+            codes = self.shard.local[CODES][index].astype(x.dtype)
             losses[index] = sums.losses(entries, positive_fit(entries, codes), codes)
         return losses

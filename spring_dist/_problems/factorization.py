@@ -8,7 +8,7 @@ are the SAGA table.
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from .._rows.rows import Rows, rows_at
 from .._rows.spilled import Spilled
 from .._types import Array, Index, Point
 from ..prox import Prox
+from .memory import Memory
 from .penalties import unpinned
 from .quadratics import Descent, conditioning, descent_for, improved
 from .terms import Shard, Terms, extrapolated
@@ -27,7 +28,7 @@ CODES, COMPONENTS = "W", "X"
 
 _CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
 _STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
-_PIECE_ROWS = 512  # Fixed, so that the number of threads cannot change a result.
+_PIECE_ENTRIES = 1 << 14  # Fixed, so that the number of threads cannot change a result.
 _MOST_PIECES = 16
 _LARGEST_SINGLE_INFLATION = 2e3  # Beyond it, the rounding of float32 products spoils the codes.
 
@@ -70,6 +71,7 @@ class Factorization:
     is_least_squares = True  # Every entry counts, and by its square.
     sampler = "saga"  # What method="auto" means for tall data.
     has_dense_table = False
+    is_majorised = True  # The statistics give the loss at other components, or a bound on it.
 
     def entries_per_column(self, rank: int) -> int:
         """What a batch must hold for a step to be sound."""
@@ -135,7 +137,7 @@ class Factorization:
             new[piece] = x[piece, n_fixed:]
             descent.descend(targets, new[piece], _STEP_ACCURACY)
 
-        spread(improve, pieces(len(x), descent.splits_by_rows))
+        spread(improve, pieces(x, descent.splits_by_rows))
         return np.hstack([x[:, :n_fixed], new]) if n_fixed else new
 
     def regauged(self, x: Array, statistics: Array) -> Array:
@@ -161,6 +163,16 @@ class MatrixShard(Shard):
     entry_weights: Rows | None = None
     room: float = math.inf
     """The bytes of memory for arrays with a row for each sample. Past it they go to disk."""
+    raw: Rows | None = None
+    """The rows with all their columns, where `data` has only some."""
+    lanes: dict[int, "MatrixShard"] = field(default_factory=dict)
+    """The same rows, for each of several fits that run side by side."""
+    whole: "MatrixShard | None" = None
+    """A copy of all the rows, for fits that run here alone."""
+
+    def twin(self) -> "MatrixShard":
+        """A shard of the same rows, for a fit of its own."""
+        return replace(self, terms={}, local={}, memory=Memory(), updates={}, lanes={}, whole=None)
 
     def new_table(self, x: Array) -> Array:
         """Room for the codes of these components. The guard will keep a copy of it."""
@@ -185,9 +197,10 @@ class MatrixShard(Shard):
         return self.memory.losses
 
 
-def pieces(length: int, may_split: bool) -> list[slice]:
+def pieces(x: Array, may_split: bool) -> list[slice]:
     """The rows of X, for the coordinator's threads to share."""
-    count = -(-length // _PIECE_ROWS) if may_split else 1
+    length = len(x)
+    count = -(-x.size // _PIECE_ENTRIES) if may_split else 1
     count = min(count + count % 2, _MOST_PIECES) if count > 1 else 1
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 

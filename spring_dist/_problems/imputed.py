@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.simd import padded
+from .._kernels.sparse import Operand
 from .._rows.products import SparseProducts
 from .._types import Array, Index
 from .factorization import COMPONENTS, CodeTerms, Improved, MatrixShard, Visit
@@ -34,12 +34,8 @@ class _ImputedTerms(IncompleteTerms):
         shard, memory, gaps = self.shard, self.shard.memory, observed(self.shard).gaps
         if memory.cleaned is None or memory.offsets is None or memory.cleaned.dtype != x.dtype:
             memory.cleaned, memory.offsets = np.zeros(len(gaps.indices), x.dtype), shard.squares / 2
-        known, offsets, padded_x, products = (
-            memory.cleaned,
-            memory.offsets,
-            padded(x),
-            SparseProducts(x),
-        )
+        known, offsets = memory.cleaned, memory.offsets
+        operand, products = Operand.of(x), SparseProducts(x)
         values = np.empty_like(known) if table is None else known
 
         def improve(descent: Descent, index: Index, targets: Array, old: Array | None) -> Improved:
@@ -51,9 +47,9 @@ class _ImputedTerms(IncompleteTerms):
                 products.add(guesses._replace(data=known), -shard.weighted(index, old))
             new = improved(descent, targets, None, how.accuracy_now) if old is None else old
             for _ in range(2 if old is None else 1):
-                guesses.sample(new, padded_x)
+                guesses.sample(new, operand)
                 new = improved(descent, targets + products.right(guesses), new, how.accuracy_now)
-            guesses.sample(new, padded_x)
+            guesses.sample(new, operand)
             products.add(guesses, shard.weighted(index, new))
             pull = products.right(guesses)
             targets += pull

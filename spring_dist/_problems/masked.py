@@ -63,9 +63,11 @@ class Masked(Incomplete):
         def improve(piece: slice) -> None:
             grams = metric[piece].take(places, axis=1) / gamma
             gradient = self.gradient(x[piece], estimate[piece])[:, n_fixed:]
-            _descend(grams, times_each(grams, free[piece]) - gradient, free[piece], prox, _ACCURACY)
+            descend_packed(
+                grams, times_each(grams, free[piece]) - gradient, free[piece], prox, _ACCURACY
+            )
 
-        spread(improve, pieces(len(x), separable(prox) is not None))
+        spread(improve, pieces(x, separable(prox) is not None))
         return np.hstack([x[:, :n_fixed], free])
 
 
@@ -82,7 +84,7 @@ class _MaskedTerms(IncompleteTerms):
             old = np.zeros_like(targets) if stored is None else stored[index].astype(x.dtype)
             new = old.copy()
             if how.accuracy.sweeps:
-                _descend(grams, targets, new, shard.problem.code_prox, accuracy)
+                descend_packed(grams, targets, new, shard.problem.code_prox, accuracy)
             if how.wants_statistics:
                 outer = outer_rows(new) - outer_rows(old) if how.subtracts else outer_rows(new)
                 products.add(tile, shard.weighted(index, new - old if how.subtracts else new))
@@ -101,7 +103,7 @@ def _diagonals(x: Array, statistics: Array) -> Array:
     return statistics[:, x.shape[1] - 1 + np.cumsum(np.arange(1, x.shape[1] + 1))]
 
 
-def _descend(packed: Array, targets: Array, x: Array, prox: Prox, accuracy: Accuracy) -> None:
+def descend_packed(packed: Array, targets: Array, x: Array, prox: Prox, accuracy: Accuracy) -> None:
     rank = x.shape[1]
     height = len(x) if separable(prox) is None else max(1, _UNPACKED_NUMBERS // rank**2)
     for span in spans(len(x), None, height):

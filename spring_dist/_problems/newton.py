@@ -17,7 +17,7 @@ from .parts import GradientParts, positive_fit
 from .penalties import separable
 from .quadratics import pivot_penalty
 
-_HESSIANS, _STEPS_PER_HESSIAN = 25, 4  # A step costs far less than a Hessian.
+_HESSIANS, _STEPS_PER_HESSIAN = 100, 4  # A step costs far less than a Hessian.
 _HESSIAN_BYTES = 1 << 24
 _NEGLIGIBLE = {4: 1e-7, 8: 1e-17}  # By itemsize: a step's square, against the code's.
 _RETREAT = 0.25

@@ -1,5 +1,6 @@
 """The two parts of a divergence's gradient, in the codes and in the components, tile by tile."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +11,8 @@ from .._rows.products import Products
 from .._rows.rows import Rows
 from .._types import Array
 from .divergences import Divergence
+
+Weigh = Callable[[Array], Array]
 
 FLOOR = 1e-9  # Of a factor's mean. A product cannot lift an exact zero.
 
@@ -30,13 +33,18 @@ def positive_fit(entries: Entries, codes: Array) -> Array:
 
 class GradientParts:
     def __init__(self, data: Rows, x: Array, divergence: Divergence) -> None:
-        self._x, self._divergence = x, divergence
+        self._x, self._divergence, self.sizes = x, divergence, np.ones(len(x), x.dtype) @ x
+        self.shape = 2 * len(x), x.shape[1]
+        """That of the statistics."""
         self._pulls = products_for(data, x, divergence.skips_zeros)
         self._pushes: _Pushes = _EvenPushes(x)
         if not divergence.skips_zeros or (isinstance(data, Observed) and not data.is_sparse):
             self._pushes = _ListedPushes(products_for(data, x, False), divergence)
         elif isinstance(data, Observed):
             self._pushes = _PatternPushes(data, x)
+
+    def lifted(self, codes: Array) -> Array:
+        return np.maximum(codes, (codes @ self.sizes)[:, None] * (FLOOR / self.sizes))
 
     def push_on_codes(self, entries: Entries, m: Array) -> Array:
         return self._pushes.right(entries, m)
@@ -51,13 +59,14 @@ class GradientParts:
         values -= m  # The push sums m over all the entries.
         return entries.row_sums(values) + np.vecdot(self.push_on_codes(entries, m), codes)
 
-    def add(self, entries: Entries, m: Array, codes: Array) -> None:
-        self._pulls.add(entries.tile(self._divergence.pull(entries.values, m)), codes)
-        self._pushes.add(entries, m, codes)
+    def add(self, entries: Entries, m: Array, codes: Array, weigh: Weigh) -> None:
+        weighted = weigh(codes)
+        self._pulls.add(entries.tile(self._divergence.pull(entries.values, m)), weighted)
+        self._pushes.add(entries, m, weighted)
 
     def statistics(self) -> Array:
         (p, q), x = self._divergence.exponents, self._x
-        out = np.empty((2 * len(x), x.shape[1]), x.dtype)
+        out = np.empty(self.shape, x.dtype)
         np.multiply(self._pulls.total(), raised(x, 1 - q), out=out[: len(x)])
         out[len(x) :] = self._pushes.total() * raised(x, 1 - p)
         return out

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.grams import descend_each
-from .._kernels.pivots import solve_exactly
+from .._kernels.pivots import invert, solve_duals, solve_exactly
 from .._kernels.proxes import SIMPLEX, ProxCode, exchange_pairs, step_rows, sweep_components
 from .._kernels.sweeps import Accuracy, Quadratic, Separable, by_zeros, sweep_orders
 from .._types import Array
@@ -15,7 +15,7 @@ from ..prox import Prox
 from .penalties import Transposed, Weighted, compiled, separable
 
 _GUESS_RIDGE = 3e-3  # Of the diagonal. Enough to tame nearly parallel components.
-_RANK_PER_ZERO = 8  # A row with fewer zeros is solved exactly for less than its sweeps would cost.
+_RANK_PER_ZERO = 16  # A row with fewer zeros is solved exactly for less than its sweeps cost.
 _SWEEPS_BEFORE_PIVOTS = 4  # They find most of the zeros for less.
 # Limits on the inflation of variance.
 _WORTH_A_DUAL, _LARGEST_SWEPT, _LARGEST_INVERTED = 3.0, 100.0, 1e7
@@ -96,10 +96,11 @@ class _Sweeps(Descent):
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         rank, rows = x.shape[1], np.arange(len(x))
         if self._has_dual:
-            few_zeros, others = by_zeros(x, 2 + rank // _RANK_PER_ZERO)
+            most = 2 + rank // _RANK_PER_ZERO
+            few_zeros, others = by_zeros(x, most)
             if len(few_zeros) and _WORTH_A_DUAL < self._exact.inflation < _LARGEST_INVERTED:
-                solve_exactly(self._exact.inverse, targets, x, few_zeros, self._exact.penalty, True)
-                rows = others
+                inverse, penalty = self._exact.inverse, self._exact.penalty
+                rows = np.r_[others, solve_duals(inverse, targets, x, few_zeros, penalty, most)]
         unsettled = self._quadratic.descend(targets, x, accuracy, rows)
         if accuracy.is_exact:
             # Where components nearly coincide, a sweep that hardly moves proves nothing.
@@ -110,7 +111,7 @@ class _Sweeps(Descent):
     def _exact(self) -> "_Exact":
         gram = self._gram + np.eye(len(self._gram)) * self._terms.l2
         inverted, inflation = conditioning(gram)
-        return _Exact(gram[None], inverted[None], inflation, pivot_penalty(self._terms, len(gram)))
+        return _Exact(gram[None], inverted, inflation, pivot_penalty(self._terms, len(gram)))
 
 
 class _Exact(NamedTuple):
@@ -122,13 +123,8 @@ class _Exact(NamedTuple):
 
 def conditioning(gram: Array) -> tuple[Array, float]:
     """The inverse, and the largest factor by which correlation inflates a coordinate's variance."""
-    try:
-        np.linalg.cholesky(gram + np.diag(np.diagonal(gram) == 0))  # Rounding may spoil it.
-        inverted = inverse(gram, np.finfo(float).eps)
-    except np.linalg.LinAlgError:
-        return gram, np.inf
-    inflations = np.diagonal(inverted) * np.diagonal(gram)
-    return inverted, float(inflations.max()) if inflations.min() >= 0 else np.inf
+    inverted = np.empty(gram.shape)
+    return inverted, invert(np.ascontiguousarray(gram, np.float64), inverted, np.empty(gram.shape))
 
 
 def pivot_penalty(terms: Separable, rank: int) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.simd import padded
+from .._kernels.sparse import Operand
 from .._types import Array, Index
 from .observed import Observed, Pattern
 from .products import DenseProducts, Products, SparseProducts, SparseTile
@@ -39,13 +39,13 @@ class Entries:
 
 
 class _Listed(Entries):
-    def __init__(self, places: SparseTile, weights: Array | None, padded_x: Array) -> None:
-        super().__init__(places.data, weights, padded_x)
-        self._places = places
+    def __init__(self, places: SparseTile, weights: Array | None, x: Operand) -> None:
+        super().__init__(places.data, weights, x.rows)
+        self._places, self._operand = places, x
 
     def fitted(self, codes: Array) -> Array:
         out = self._places._replace(data=np.empty(len(self.values), self._x.dtype))
-        out.sample(codes.astype(self._x.dtype, copy=False), self._x)
+        out.sample(codes.astype(self._x.dtype, copy=False), self._operand)
         return out.data
 
     def tile(self, values: Array) -> SparseTile:
@@ -73,7 +73,7 @@ def entries_of(
 ) -> Iterator[tuple[Index, Entries]]:
     """With `skips_zeros`, the caller accounts for the zeros of a sparse matrix by itself."""
     if is_listed(data, skips_zeros):
-        yield from _listed(data, padded(x), batch)
+        yield from _listed(data, Operand.of(x), batch)
         return
     if isinstance(data, Observed):
         tiles: Any = data.weighted_dense_tiles(batch)
@@ -87,16 +87,16 @@ def entries_of(
             yield within(index, span), Entries(tile[span], own, x)
 
 
-def _listed(data: Rows, padded_x: Array, batch: Array | None) -> Iterator[tuple[Index, Entries]]:
+def _listed(data: Rows, x: Operand, batch: Array | None) -> Iterator[tuple[Index, Entries]]:
     if isinstance(data, Observed):
         for index, values, pattern in data.patterned_tiles(batch):
-            entries = _Listed(values, pattern.listed.data if data.lists_all else None, padded_x)
+            entries = _Listed(values, pattern.listed.data if data.lists_all else None, x)
             entries.pattern, entries.omits_zeros = pattern, not data.lists_all
             yield index, entries
         return
     height = max(1, _ENTRIES_PER_TILE * data.shape[0] // (data.n_stored or 1))
     for index, tile in data.tiles(batch):
         for span in spans(len(tile.rows), None, height):
-            entries = _Listed(tile._replace(rows=tile.rows[span]).compact(), None, padded_x)
+            entries = _Listed(tile._replace(rows=tile.rows[span]).compact(), None, x)
             entries.omits_zeros = True
             yield within(index, span), entries

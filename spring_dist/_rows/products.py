@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from .._kernels import sparse
-from .._kernels.simd import padded, padded_zeros
+from .._kernels.sparse import Operand
 from .._types import Array
 
 
@@ -23,9 +23,9 @@ class SparseTile(NamedTuple):
     def of(cls, csr: Any) -> "SparseTile":
         return cls(csr.indptr, csr.indices, csr.data, np.arange(csr.shape[0]), csr.shape[1])
 
-    def sample(self, left: Array, right: Array) -> None:
-        """Make its values those of `left @ right.T`, where `right` is padded."""
-        sparse.sample_product(*self[:4], padded(left), right, left.shape[1])
+    def sample(self, left: Array, right: Operand) -> None:
+        """Make its values those of `left @ right.T`."""
+        sparse.sample_product(*self[:4], Operand.of(left).rows, *right)
 
     def compact(self) -> "SparseTile":
         """The same rows in arrays of their own, which are views if the rows are neighbours."""
@@ -79,19 +79,19 @@ class DenseProducts:
 
 class SparseProducts:
     def __init__(self, x: Array) -> None:
-        self._rank = x.shape[1]
-        self._x = padded(x)
-        self._total = padded_zeros(len(x), self._rank, x.dtype)
+        self._rank, self._x = x.shape[1], Operand.of(x)
+        self._total = self._x.zeros(len(x))
 
     def right(self, tile: SparseTile) -> Array:
-        out = padded_zeros(len(tile.rows), self._rank, self._x.dtype)
-        sparse.multiply(*tile[:4], self._x, self._rank, out)
+        out = self._x.zeros(len(tile.rows))
+        sparse.multiply(*tile[:4], out, *self._x)
         return np.ascontiguousarray(out[:, : self._rank])
 
     def add(self, tile: SparseTile, left: Array) -> None:
-        sparse.add_transposed(*tile[:4], padded(left), self._rank, self._total)
+        own = Operand.of(left.astype(self._total.dtype, copy=False))
+        sparse.add_transposed(*tile[:4], own.rows, self._total, *self._x[1:])
 
     def total(self, with_room: bool = False) -> Array:
-        out = np.empty((len(self._x) + with_room * self._rank, self._rank), self._x.dtype)
-        out[: len(self._x)] = self._total[:, : self._rank]
+        out = np.empty((len(self._total) + with_room * self._rank, self._rank), self._total.dtype)
+        out[: len(self._total)] = self._total[:, : self._rank]
         return out

@@ -3,19 +3,24 @@
 import os
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._turns import Ask, in_turns
 from .._types import Array, Index
-from .rows import DenseRows, Rows, SparseRows, dense_height, spans, within
+from .rows import DenseRows, Rows, SparseRows, dense_height, rows_of, spans, within
 from .spilled import on_scratch_disk
 
 _RUN_BYTES = 1 << 16  # A read this long costs little more than its seek.
 _FEWEST_RUNS = 128  # In a batch, so that it is a fair sample of a file that is sorted by class.
+
+_sharing: ContextVar[Ask | None] = ContextVar("sharing", default=None)
 
 
 class Streamed(Rows):
@@ -56,11 +61,18 @@ class Streamed(Rows):
         tile_height = dense_height(self.shape[1], self.dtype.itemsize)
         height = min(self._height, 2 * tile_height) if not self.is_sparse else self._height
         blocks = list(spans(self.shape[0], batch, height))
+        ask, which = _sharing.get(), (id(self), None if batch is None else batch.tobytes())
         with ThreadPoolExecutor(1) as reader:
-            ahead = [reader.submit(self._read, block) for block in blocks[:1]]
+            ahead: dict[int, Future[Rows]] = {}
+
+            def read(number: int) -> Rows:
+                this = ahead.pop(number, None) or reader.submit(self._read, blocks[number])
+                if number + 1 < len(blocks):
+                    ahead[number + 1] = reader.submit(self._read, blocks[number + 1])
+                return this.result()
+
             for number, block in enumerate(blocks):
-                rows = ahead.pop().result()
-                ahead += [reader.submit(self._read, b) for b in blocks[number + 1 : number + 2]]
+                rows = read(number) if ask is None else ask((number, which, read))
                 for span, tile in rows.tiles():
                     yield within(block, span), tile
 
@@ -77,6 +89,29 @@ class Streamed(Rows):
         return SparseRows(
             indptr, self._columns.read(*bounds), self._values.read(*bounds), n_columns
         )
+
+
+def sharing_reads(functions: Sequence[Callable[[], Any]]) -> list[Any]:
+    """The functions' results. A block that several of them pass over is read once."""
+
+    def job(function: Callable[[], Any], ask: Ask) -> Any:
+        _sharing.set(ask)
+        return function()
+
+    def serve(requests: dict[int, Any]) -> dict[int, Rows]:
+        number, which, read = max(requests.values(), key=lambda request: request[0])
+        takers = [job for job, request in requests.items() if request[:2] == (number, which)]
+        return dict.fromkeys(takers, read(number))
+
+    return in_turns([partial(job, function) for function in functions], serve)
+
+
+def rebuilt(rows: Rows, alter: Callable[[Any], Any], n_columns: int) -> Rows:
+    """New rows from `alter`, which takes a few of them. They lie on disk if `rows` do."""
+    if not isinstance(rows, Streamed):
+        return rows_of(alter(rows.matrix()), rows.dtype)
+    blocks = (alter(rows.native(tile)) for _, tile in rows.tiles())
+    return Streamed(blocks, (rows.shape[0], n_columns), rows.dtype, rows._height)
 
 
 class _Scratch:

@@ -8,8 +8,6 @@ import json
 import math
 import os
 import re
-import signal
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -27,16 +25,14 @@ from .._problems.memory import Memory
 from .._problems.terms import Shard
 from .._types import Array
 from .locking import locked
+from .signals import Deferred, deferring
 from .state import Clock, Progress, State
 
 VERSION = 2
-EXIT_CODE = 75  # EX_TEMPFAIL: run it again.
-
-_MANIFEST = "checkpoint.json"
+MANIFEST = "checkpoint.json"
 _LEFT_OVER = re.compile(r"save-\d{6,}|\.checkpoint\.json\..*\.partial")
 _SECONDS_BETWEEN = 60.0
 _LARGEST_SHARE_OF_TIME = 0.05
-_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, n)]
 
 
 class Checkpoints:
@@ -45,8 +41,8 @@ class Checkpoints:
     def __init__(self, folder: Any, cluster: Cluster, identity: dict[str, Any]) -> None:
         self._folder = None if folder is None else as_path(folder).absolute()
         self._cluster = cluster
-        self._identity = json.loads(json.dumps(identity))
-        self._signal: int | None = None
+        self._identity = identity
+        self._signal = Deferred()
         self._due = time.monotonic() + _SECONDS_BETWEEN
         self._number = 0
         self._upsets = cluster.upsets
@@ -63,9 +59,9 @@ class Checkpoints:
             return None
         self._folder.mkdir(parents=True, exist_ok=True)
         check_shared(self._cluster, self._folder, "the checkpoint folder")
-        if not (self._folder / _MANIFEST).exists():
+        if not (self._folder / MANIFEST).exists():
             return None
-        manifest = self._read_manifest(self._folder / _MANIFEST)
+        manifest = read_manifest(self._folder, self._identity)
         self._number = manifest["number"]
         is_whole = manifest["bounds"] == self._cluster.bounds and manifest.get("form", "") == form
         try:
@@ -80,27 +76,6 @@ class Checkpoints:
             state.clock.refresh, state.clock.streak = not state.clock.is_growing, 0
             state.kept, state.best = {}, math.inf
         return state
-
-    def _read_manifest(self, path: AnyPath) -> dict[str, Any]:
-        try:
-            manifest = json.loads(path.read_bytes())
-            version, identity = manifest["version"], manifest["identity"]
-        except (ValueError, KeyError, TypeError) as error:
-            raise ValueError(f"{path} is not a spring_dist checkpoint") from error
-        if version > VERSION:
-            raise ValueError(f"{path} has format version {version}: upgrade spring_dist to open it")
-        # Only what the checkpoint names is compared, so that later keywords do not lock it out.
-        differences = [
-            f"{key} was {saved!r} and is now {self._identity.get(key)!r}"
-            for key, saved in identity.items()
-            if not _is_same(saved, self._identity.get(key))
-        ]
-        if differences:
-            raise ValueError(
-                f"the checkpoint in {path.parent} is of another fit: {'; '.join(differences)}. "
-                "Use another folder, or delete this one to start again"
-            )
-        return manifest
 
     @property
     def _save_folder(self) -> AnyPath:
@@ -132,7 +107,7 @@ class Checkpoints:
             manifest |= {"bounds": self._cluster.bounds, "form": self._form, "state": scalars}
             self._check_lock()
             may_have_landed = isinstance(folder, Url)  # A store's answer can get lost.
-            with replace_file(self._folder / _MANIFEST) as file:
+            with replace_file(self._folder / MANIFEST) as file:
                 file.write(json.dumps(manifest).encode())
         except OSError as error:
             if not may_have_landed:
@@ -154,41 +129,46 @@ class Checkpoints:
 
     def pause(self, state: State) -> None:
         """Between two rounds: save if it is time to, and stop if a signal has asked for that."""
-        if self._folder is None or (self._signal is None and time.monotonic() < self._due):
-            return
-        self.save(state)
-        self._obey_signal()
-
-    def _obey_signal(self) -> None:
-        if self._signal == signal.SIGINT:
-            raise KeyboardInterrupt
-        if self._signal is not None:
-            raise SystemExit(EXIT_CODE if self._is_saved else 1)
+        is_due = self._signal.number is not None or time.monotonic() >= self._due
+        if self._folder is not None and is_due:
+            self._signal.obey(self.save(state))
 
     @contextmanager
     def on_signals(self) -> Iterator[None]:
-        """Put signals off until the round has ended. A second Ctrl-C stops at once."""
+        """Put signals off until the round has ended."""
         if self._folder is None:
             yield
             return
-
-        def note(number: int, _: object) -> None:
-            if number == self._signal == signal.SIGINT:
-                raise KeyboardInterrupt
-            self._signal = number
-
-        is_main = threading.current_thread() is threading.main_thread()
-        with locked(self._folder) as self._check_lock:
+        with locked(self._folder) as self._check_lock, deferring() as self._signal:
             if isinstance(self._folder, Url):
                 # Far from the numbers of a fit that we take over from, which may be saving now.
                 self._number = max(self._number, time.time_ns() // 10**6)
-            before = {number: signal.signal(number, note) for number in _SIGNALS if is_main}
-            try:
-                yield
-            finally:
-                for number, handler in before.items():
-                    signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        self._obey_signal()  # One that came after the last round: more fits may follow this one.
+            yield
+        self._signal.obey(self._is_saved)  # After the last round: more fits may follow this one.
+
+
+def read_manifest(folder: AnyPath, identity: dict[str, Any]) -> dict[str, Any]:
+    """It must be of the same fit."""
+    path, identity = folder / MANIFEST, json.loads(json.dumps(identity))
+    try:
+        manifest = json.loads(path.read_bytes())
+        version, saved_identity = manifest["version"], manifest["identity"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is not a spring_dist checkpoint") from error
+    if version > VERSION:
+        raise ValueError(f"{path} has format version {version}: upgrade spring_dist to open it")
+    # Only what the checkpoint names is compared, so that later keywords do not lock it out.
+    differences = [
+        f"{key} was {saved!r} and is now {identity.get(key)!r}"
+        for key, saved in saved_identity.items()
+        if not _is_same(saved, identity.get(key))
+    ]
+    if differences:
+        raise ValueError(
+            f"the checkpoint in {folder} is of another fit: {'; '.join(differences)}. "
+            "Use another folder, or delete this one to start again"
+        )
+    return manifest
 
 
 def _sync(folder: AnyPath) -> None:

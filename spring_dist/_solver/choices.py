@@ -17,7 +17,7 @@ _ROWS_PER_COMPONENT = 10  # For a batch's Gram matrix to stand in for the whole 
 _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top.
 _WARM_UP_RATE = 1.04
 _LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
-_SHORT_TRIP = 1e-3
+_SHORT_TRIP, _SPARSE_ROUND_SECONDS = 1e-3, 2e-3
 _FLOPS = 5e10  # The order of one core's speed, to weigh a round trip against a batch.
 _SPARSE_PENALTY = 4  # How much slower than a dense one a sparse multiply-add runs.
 
@@ -62,6 +62,8 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
     smallest = max(_ROWS_PER_COMPONENT * rank, step_cost / row_cost)
     density = min(n for n in (n_stored, n_observed, math.inf) if n is not None) / n_rows / n_columns
     smallest = max(smallest, problem.entries_per_column(rank) / (density or 1.0))
+    if n_stored is not None:  # Few epochs settle a sparse fit, so each round must be worth more.
+        smallest = max(smallest, _SPARSE_ROUND_SECONDS * _FLOPS / row_cost)
     fraction, first = fraction_of(settings.batch_size, n_rows), math.inf
     if fraction is None:
         # A growing sample takes as many rounds from a larger start, so it ignores the round trip.

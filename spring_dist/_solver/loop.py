@@ -74,7 +74,12 @@ def _record(
     epoch = max(int(state.clock.epochs), state.history[-1].epoch + 1 if state.history else 1)
     progress = Progress(epoch, seconds, objective, round(state.oracle_calls), gradient_map)
     state.history.append(progress)
+    announce(progress, settings)
+
+
+def announce(progress: Progress, settings: Settings) -> None:
     if settings.verbose:
+        epoch, seconds, objective = progress.epoch, progress.seconds, progress.objective
         print(f"epoch {epoch:4d}  {seconds:8.2f} s  objective {objective:.8g}", flush=True)
     if settings.callback is not None:
         settings.callback(progress)

@@ -69,6 +69,10 @@ class MetricScheme(Scheme):
 
     def shortcut(self, state: State) -> Ending | None:
         sample = self._sample
+        if state.clock.round == 1 and self.ceiling is None and self.problem.is_majorised:
+            state.clock.first_objective = np.nan_to_num(
+                self.measure(state, False)[0], posinf=0
+            ).item()
         if not (sample and state.clock.is_growing and sample.is_enough(state)):
             return None
         ending, x, problem = self.finish(state), state.point[COMPONENTS], self.problem
@@ -101,6 +105,8 @@ class MetricScheme(Scheme):
 
     def tend(self, state: State) -> bool:
         x, statistics = state.point[COMPONENTS], state.memory[COMPONENTS]["total"]
+        if not self.problem.is_majorised:  # Newton's step is too long only now and then.
+            state.clock.damping = min(1.0, 2 * state.clock.damping)
         state.point[COMPONENTS] = state.kept[COMPONENTS] = self.problem.regauged(x, statistics)
         if x.dtype == np.float32 and 0 < state.best < _SINGLE_PRECISION * (self.ceiling or 0):
             # What is left to explain drowns in float32's rounding. The data can stay as it is.
@@ -168,9 +174,12 @@ def evaluate(
     rounding = 0.0
     if is_exact:
         assert statistics is not None
-        loss = offset - problem.explained(x, statistics)
+        if problem.is_majorised:
+            loss = offset - problem.explained(x, statistics)
+        else:
+            loss = offset = cluster.sum(exact_loss, x)
         rounding = float(np.finfo(x.dtype).eps) * abs(offset)
-        if rounding > precision * loss:
+        if problem.is_majorised and rounding > precision * loss:
             loss = cluster.sum(exact_loss, x)
             rounding *= abs(loss / offset) ** 0.5
     penalties = problem.penalties(x, squares, code_penalty)

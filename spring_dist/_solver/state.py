@@ -57,6 +57,8 @@ class Clock:
     """The epochs at which the warm-up ends. Infinite while a sample grows."""
     trial_until: float = 0.0
     """The epochs by which a point that was moved uphill must have become the best."""
+    first_objective: float = -math.inf
+    """As of the first round, for a loss that has no ceiling."""
     lipschitz: float = 0.0
     """The largest estimate so far, over all blocks."""
 

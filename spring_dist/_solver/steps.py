@@ -29,6 +29,7 @@ class Metric:
     def __call__(self, now: Situation) -> Step:
         # The metric is the exact curvature, so only SGD's noise needs a shorter step.
         gamma = now.caution if isinstance(now.estimator, Sgd) else 1.0
+        gamma = gamma if self.problem.is_majorised else min(gamma, max(now.clock.damping, 1e-6))
         x, (value, reference, _, _) = now.point[now.draw.name], now.estimate
         whole = self.problem.with_past(value)
         metric = whole if reference is value else self.problem.with_past(reference)

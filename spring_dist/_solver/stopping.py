@@ -40,7 +40,7 @@ def yardstick(state: State, ceiling: float | None) -> float:
     A model that explains a tenth of the data would otherwise stop ten times too soon.
     """
     objective = state.trail[-1]
-    ceiling = max(state.trail) if ceiling is None else ceiling
+    ceiling = max(*state.trail, state.clock.first_objective) if ceiling is None else ceiling
     eps = max((float(np.finfo(x.dtype).eps) for x in state.point.values()), default=2e-16)
     return max(min(abs(objective), ceiling - objective), 100 * eps * abs(objective), eps * ceiling)
 

@@ -4,9 +4,7 @@ import csv
 import dataclasses
 import json
 import shlex
-import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,7 +14,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from spring_dist import NMF, RobustPCA, SparsePCA, load_model, select_rank
-from spring_dist._cli import main, reading, writing
+from spring_dist._cli import reading, writing
 from spring_dist._cli.display import in_flags
 from spring_dist._cli.flags import SolverFlags
 from spring_dist._cli.folder import Folder
@@ -24,23 +22,6 @@ from spring_dist._cli.rank import parse_ranks
 from spring_dist._solver.settings import Settings
 
 FIT = "nmf a.npy --rank 4 --out out"
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    """Runs a command line in an empty folder."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, code=0):
-        monkeypatch.setattr(sys, "argv", ["spring-dist", *shlex.split(line)])
-        with pytest.raises(SystemExit) as ending:
-            main()
-        out, err = capsys.readouterr()
-        assert ending.value.code == code, err
-        complaints = [line for line in err.splitlines() if not line.startswith("Compiling")]
-        return SimpleNamespace(out=out, err=complaints)
-
-    return run
 
 
 @pytest.fixture

@@ -50,7 +50,7 @@ PartitionName=p Nodes=ALL Default=YES State=UP
 
 CONNECTED_ALREADY = """
 import pytest, ray
-from spring_dist import NMF
+from spring_dist import NMF, ConsensusNMF
 
 ray.init("ray://127.0.0.1:8266")
 NMF(4, backend="ray://127.0.0.1:8266").fit("data.npy")
@@ -147,9 +147,9 @@ def two_nodes(folder):
             yield net
 
 
-def submit(script, *arguments):
+def submit(script, *arguments, command="nmf"):
     sizes = ["--ntasks=2"] if "dask" in script else ["--nodes=1", "--cpus-per-task=2"]
-    return run("sbatch", "--parsable", *sizes, CLUSTER / script, "nmf", "data.npy", *arguments)
+    return run("sbatch", "--parsable", *sizes, CLUSTER / script, command, "data.npy", *arguments)
 
 
 def state(job):
@@ -215,6 +215,14 @@ def test_a_job_is_signalled_requeued_and_resumed(script, slurm, folder):
     assert json.loads(manifest.read_text())["number"] >= 2
     assert all(w["name"].startswith("tls://") for w in record["workers"]) == ("dask" in script)
     assert not [*folder.glob(".dask-*"), *folder.glob(".ray-*"), *processes_of(job)]
+
+
+@pytest.mark.slurm
+def test_a_consensus_as_a_job(slurm, folder):
+    flags = "--ranks=4", "--n-init=6", "--out=out"
+    assert wait_for_end(submit("slurm-processes.sh", *flags, command="consensus")) == "COMPLETED"
+    expected = ConsensusNMF(4, n_init=6, random_state=0).fit(np.load(folder / "data.npy"))
+    np.testing.assert_allclose(np.load(folder / "out" / "components.npy"), expected.components_)
 
 
 def status_of(process):

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy.special import xlogy
 
 from spring_dist import NMF, load_model, non_negative_factorization, prox, select_rank
+from spring_dist._fitting import posing
 from spring_dist._problems.divergences import divergence_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -33,6 +34,11 @@ def counts(planted):
     return np.random.default_rng(0).poisson(3 * planted(600, 40)).astype(float)
 
 
+@pytest.fixture(params=["Newton", "multiplicative"])
+def either_method(request, monkeypatch):
+    monkeypatch.setattr(posing, "_is_worth_curvature", lambda *_: request.param == "Newton")
+
+
 @pytest.mark.parametrize("beta", BETAS)
 def test_a_divergences_parts_are_its_derivatives(beta):
     a, m = 0.2 + np.random.default_rng(0).random((2, 50))
@@ -52,7 +58,7 @@ def test_a_divergences_parts_are_its_derivatives(beta):
     is_weighted=st.booleans(),
 )
 def test_the_objective_is_as_stated_and_the_codes_are_its_minimum(
-    seed, beta, form, alpha, is_weighted
+    either_method, seed, beta, form, alpha, is_weighted
 ):
     rng = np.random.default_rng(seed)
     A = rng.poisson(4 * rng.random((50, 3)) @ rng.random((3, 25))) + 0.5 * (beta < 1)
@@ -77,14 +83,14 @@ def test_the_objective_is_as_stated_and_the_codes_are_its_minimum(
 
 
 @pytest.mark.parametrize("beta", [0, 1, 1.5])
-def test_it_ends_no_higher_than_scikit_learn(counts, beta):
+def test_it_ends_no_higher_than_scikit_learn(either_method, counts, beta):
     A, keywords = counts + 0.5 * (beta == 0), {"beta_loss": beta, "solver": "mu", "random_state": 0}
     theirs = sklearn.decomposition.NMF(4, **keywords).fit(A).reconstruction_err_
     assert 0.9 * theirs < NMF(4, **keywords).fit(A).reconstruction_err_ <= theirs
 
 
 @pytest.mark.parametrize("method", ["palm", "sgd", "saga", "sag", "svrg", "sarah"])
-def test_every_estimator_fits_counts(counts, method):
+def test_every_estimator_fits_counts(either_method, counts, method):
     model = NMF(4, method=method, batch_size=0.25, n_shards=2, **KL)
     assert (
         model.fit(scipy.sparse.csr_array(counts)).objective_
@@ -114,7 +120,7 @@ def test_streamed_counts_fit_as_those_in_memory(counts, tmp_path):
 
 
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
-def test_zeros_empty_rows_and_huge_counts_stay_finite(counts, form):
+def test_zeros_empty_rows_and_huge_counts_stay_finite(either_method, counts, form):
     A = counts[:100].astype(np.float32)
     A[3], A[:, 5], A[7], A[8, 1] = 0, 0, 1e6 * A[7], 3e7
     model = NMF(4, **KL)
@@ -164,7 +170,7 @@ def test_three_components_are_the_pianos_notes(data_file):
 
 
 @pytest.mark.parametrize("beta", [2, 1])
-def test_a_whole_weight_is_a_repeated_row_and_a_zero_weight_a_gap(counts, beta):
+def test_a_whole_weight_is_a_repeated_row_and_a_zero_weight_a_gap(either_method, counts, beta):
     rng, A = np.random.default_rng(0), counts[:120]
     keywords = {
         "beta_loss": beta,
@@ -206,7 +212,7 @@ def test_bad_weights_are_named(counts):
     ],
 )
 @pytest.mark.parametrize("share", [0, 0.2])
-def test_fixed_components_stay_and_the_rest_are_learnt(keywords, share, tmp_path):
+def test_fixed_components_stay_and_the_rest_are_learnt(either_method, keywords, share, tmp_path):
     rng = np.random.default_rng(0)
     H = rng.random((4, 40)) * (rng.random((4, 40)) < 0.5)
     whole = rng.random((300, 4)) ** 3 @ H
@@ -224,7 +230,9 @@ def test_fixed_components_stay_and_the_rest_are_learnt(keywords, share, tmp_path
 
 
 @pytest.mark.parametrize("keywords", [{"random_state": 0}, KL])
-def test_pieces_reach_the_whole_fit_through_saving_and_pickling(planted, keywords, tmp_path):
+def test_pieces_reach_the_whole_fit_through_saving_and_pickling(
+    either_method, planted, keywords, tmp_path
+):
     A = np.random.default_rng(0).poisson(5 * planted(2000, 40)).astype(float)
     A[1500, 3] = np.nan
     unbroken, model = NMF(4, **keywords), NMF(4, **keywords)

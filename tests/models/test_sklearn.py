@@ -9,12 +9,14 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from spring_dist import NMF, MiniBatchNMF, MiniBatchSparsePCA, RobustPCA, SparsePCA
+from spring_dist import NMF, ConsensusNMF, MiniBatchNMF, MiniBatchSparsePCA, RobustPCA, SparsePCA
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@parametrize_with_checks([NMF(), SparsePCA(), RobustPCA(), MiniBatchNMF(), MiniBatchSparsePCA()])
+@parametrize_with_checks(
+    [NMF(), SparsePCA(), RobustPCA(), MiniBatchNMF(), MiniBatchSparsePCA(), ConsensusNMF(n_init=2)]
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -35,12 +35,19 @@ def as_cards(
     remarks: Sequence[str],
     is_sparse: bool,
     maps: Array | None = None,
+    scores: Array | None = None,
 ) -> Html:
-    """`maps[..., k]` is a picture of component k's codes, where the samples are pixels."""
+    """`maps[..., k]` is a picture of component k's codes, where the samples are pixels.
+
+    `scores` rank the columns in place of the weights.
+    """
+    has_scores = scores is not None
+    if scores is not None:
+        components, is_sparse = np.maximum(scores, 0), True
     # Dense columns with no names, or with numbers for names, are mostly bands or times, in order.
     is_curve = not is_sparse and components.shape[1] >= _FEWEST_FOR_A_CURVE and _are_numbers(names)
-    is_contrasted = len(components) > 1 and components.min() >= 0
-    scores = specificity(components) if is_contrasted else np.abs(components)
+    is_contrasted = len(components) > 1 and components.min() >= 0 and not has_scores
+    merits = specificity(components) if is_contrasted else np.abs(components)
     cards = []
     for k, weights in enumerate(components[:_MOST_COMPONENTS]):
         parts = [tag("h3", f"Component {k} ", tag("small", remarks[k]))]
@@ -51,13 +58,15 @@ def as_cards(
         elif is_curve:
             parts.append(profile(weights))
         else:
-            parts.append(_listing(weights, scores[k], names))
+            parts.append(_listing(weights, merits[k], names))
         if weights.any() and (is_curve or is_contrasted):
             heaviest = (_name(names, j) for j in _top(weights, np.abs(weights))[:_HEAVIEST_LISTED])
             parts.append(tag("small", f"Heaviest: {', '.join(heaviest)}"))
         cards.append(tag("div", *parts, class_="card"))
     order = "heavy here and light in the other components" if is_contrasted else "heaviest"
     key = f"Each lists the columns that are {order}. The bars are their weights."
+    if has_scores:
+        key = "Each lists the genes whose expression rises most with it. The bars are their scores."
     if is_curve:
         key = "Each curve is the component's weights, from the first column to the last."
     if maps is not None:

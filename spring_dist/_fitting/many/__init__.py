@@ -1,0 +1,122 @@
+"""Many fits to data that is placed once: the starts of `n_init`, ranks, and consensus."""
+
+import itertools
+import math
+import os
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ..._problems.factorization import MatrixShard
+from ..._solver.loop import announce
+from ..._solver.settings import Settings
+from ..._solver.state import Progress
+from ..factorize import Fit, identify
+from ..placement import Placed
+from .copies import copied, fit_on_copies
+from .lanes import side_by_side
+from .ledger import Ledger
+from .trial import Trial
+
+__all__ = ["Trial", "fit_many"]
+
+# Copies pay once there are enough fits to keep the CPUs busy. How many CPUs there are plays no
+# part in the choice, and so none in the result.
+_COPY_BYTES_PER_FIT, _LARGEST_COPY = 1 << 23, 1 << 28
+_WAVE_SECONDS = 2.0  # The work that a lost worker or a killed job may cost.
+_SECONDS_PER_FIT, _SECONDS_PER_BYTE_AND_COMPONENT = 0.02, 5e-10
+_MOST_LANES, _SPARE_BYTES = 8, 1 << 26
+
+
+def fit_many(
+    placed: Placed,
+    trials: Sequence[Trial],
+    settings: Settings,
+    began: float | None,
+    identity: dict[str, Any],
+) -> dict[str, Fit]:
+    """Each trial's fit, by name and in order, but for spare ones after `max_time`.
+
+    Without `began`, each has that time for itself.
+    """
+    if settings.checkpoint is not None:
+        identity = identity | identify(placed)
+    if len(trials) == 1:
+        return {trials[0].name: _run(trials[0], settings, began, identity, placed)}
+    ledger, cluster = Ledger(settings), placed.cluster
+    with ExitStack() as stack:
+        stack.enter_context(ledger.opened(identity | {"the start": trials[0].start.label}))
+        left = [trial for trial in trials if trial.name not in ledger.fits]
+        room = min(cluster.map(_room))
+        is_small = _n_bytes(placed) <= min(_COPY_BYTES_PER_FIT * len(trials), _LARGEST_COPY, room)
+        is_free = settings.n_shards is None and not (left and ledger.has_begun(left[0].name))
+        if has_copies := bool(left) and is_small and is_free:
+            stack.enter_context(copied(placed))
+        while left:
+            if has_copies:
+                group = left[: _wave(placed, left)]
+                fits = fit_on_copies(placed, group, settings, began)
+                unheard = [fit.history for fit in fits]
+            else:
+                group = left[: _lanes(placed, left, settings, room)]
+                fits, unheard = _side_by_side(placed, group, settings, began, identity)
+            ledger.add({trial.name: fit for trial, fit in zip(group, fits, strict=True)})
+            for progress in itertools.chain(*unheard):
+                announce(progress, settings)
+            is_late = time.perf_counter() > (began or math.inf) + (settings.max_time or math.inf)
+            left = [trial for trial in left[len(group) :] if not (is_late and trial.is_spare)]
+            if left and (weights := cluster.better_cut()):
+                cluster.cut_anew(weights)
+    placed.has_had_copies = is_small and settings.n_shards is None
+    return {trial.name: ledger.fits[trial.name] for trial in trials if trial.name in ledger.fits}
+
+
+def _run(
+    trial: Trial, settings: Settings, began: float | None, identity: dict[str, Any], placed: Placed
+) -> Fit:
+    if settings.checkpoint is not None:
+        settings = replace(settings, checkpoint=os.path.join(settings.checkpoint, trial.name))
+    return trial.run(placed, settings, began or time.perf_counter(), identity)
+
+
+def _side_by_side(
+    placed: Placed, trials: list[Trial], settings: Settings, began: float | None, identity: Any
+) -> tuple[list[Fit], list[list[Progress]]]:
+    """Only the first tells of its progress as it goes, so that the news stays in order."""
+    unheard: list[list[Progress]] = [[] for _ in trials[1:]]
+    own = [settings, *(replace(settings, callback=news.append, verbose=0) for news in unheard)]
+    runs = [partial(_run, *pair, began, identity) for pair in zip(trials, own, strict=True)]
+    return side_by_side(placed, runs), unheard
+
+
+def _n_bytes(placed: Placed) -> int:
+    n_stored, itemsize = placed.source.n_stored, placed.dtype.itemsize
+    return (
+        math.prod(placed.source.shape) * itemsize if n_stored is None else n_stored * (itemsize + 4)
+    )
+
+
+def _room(shard: MatrixShard) -> float:
+    return shard.room
+
+
+def _wave(placed: Placed, trials: list[Trial]) -> int:
+    n_entries = math.prod(placed.shape) if placed.n_stored is None else 2 * placed.n_stored
+    work = n_entries * placed.dtype.itemsize * max(trial.start.rank for trial in trials)
+    seconds = _SECONDS_PER_FIT + work * _SECONDS_PER_BYTE_AND_COMPONENT
+    return math.ceil(_WAVE_SECONDS / seconds) * (len(placed.bounds) - 1)
+
+
+def _lanes(placed: Placed, trials: list[Trial], settings: Settings, room: float) -> int:
+    """As many as have room for their codes, and take less memory together than the rows."""
+    (n_rows, n_columns), n_shards = placed.shape, len(placed.bounds) - 1
+    rank = max(trial.start.rank for trial in trials)
+    size = (2 * n_rows + 8 * n_shards * n_columns) * rank * placed.dtype.itemsize
+    has_table = trials[0].problem.has_dense_table or settings.step not in ("auto", "metric")
+    if has_table or trials[0].resample == "counts":
+        size += _n_bytes(placed)
+    allowed = min(max(_n_bytes(placed), _SPARE_BYTES), room * n_shards)
+    return int(min(max(allowed // size, 1), _MOST_LANES))

@@ -1,0 +1,98 @@
+"""Small data: each CPU has a copy of all the rows, and runs whole fits by itself."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..._backends.cluster import Cluster, Slot
+from ..._backends.protocol import Call
+from ..._backends.team import Team
+from ..._backends.threads import ThreadBackend
+from ..._problems.factorization import MatrixShard
+from ..._solver.settings import Settings
+from ..factorize import Fit
+from ..placement import Placed, open_shard
+from .trial import Trial
+
+_NAME = "copy"
+
+
+class _Alone(Cluster):
+    """One shard in this thread, as a cluster."""
+
+    round_trip = ThreadBackend.round_trip
+
+    def __init__(self, shard: MatrixShard) -> None:
+        self._shard, self.bounds, self.team, self.upsets = shard, [0, shard.n_rows], Team(1), 0
+
+    def sum(self, function: Callable[..., Any], *common: Any, own: Any = None) -> Any:
+        return function(self._shard, *(own[0] if own else ()), *common)
+
+    def map(self, function: Callable[..., Any], *common: Any, own: Any = None) -> list[Any]:
+        return [self.sum(function, *common, own=own)]
+
+    def remember(self, name: str, function: Callable[..., Any], *common: Any) -> None:
+        """If it is lost, so is the fit, which then runs again."""
+
+    def better_cut(self) -> None:
+        return None
+
+
+class _Outline(NamedTuple):
+    """All that a fit asks of a source once its rows are placed."""
+
+    shape: tuple[int, int]
+
+
+@contextmanager
+def copied(placed: Placed) -> Iterator[None]:
+    cluster, span = placed.cluster, (0, placed.shape[0])
+    steps = [call for name, call in cluster.installed.items() if name != "checkpoint"]
+    parts = placed.source.part(*span), placed.weights.part(*span), placed.dtype
+    cluster.install(_NAME, _copy, parts, steps)
+    yield
+    cluster.forget(_NAME)
+    cluster.sum(_let_go)
+
+
+def fit_on_copies(
+    placed: Placed, trials: Sequence[Trial], settings: Settings, began: float | None
+) -> list[Fit]:
+    """The shards take turns at the trials. Without `began`, each has a clock of its own."""
+    count = len(placed.bounds) - 1
+    facts = {name: value for name, value in vars(placed).items() if name != "cluster"}
+    facts["source"] = _Outline(placed.source.shape)
+    facts["weights"] = placed.weights._replace(entries=None)
+    quiet = replace(settings, backend=None, checkpoint=None, callback=None, verbose=0)
+    age = None if began is None else time.perf_counter() - began
+    shares = [(trials[first::count],) for first in range(count)]
+    fits = placed.cluster.map(_fit, facts, replace(quiet, random_state=None), age, own=shares)
+    return [fits[number % count][number // count] for number in range(len(trials))]
+
+
+def _copy(shard: MatrixShard, parts: tuple[Any, Any, Any], steps: list[Call]) -> None:
+    shard.whole = open_shard(Slot(0, 0), *parts, None)
+    for step in steps:
+        step.function(shard.whole, *step.common)
+
+
+def _let_go(shard: MatrixShard) -> None:
+    shard.whole = None
+
+
+def _fit(
+    shard: MatrixShard,
+    trials: Sequence[Trial],
+    facts: dict[str, Any],
+    settings: Settings,
+    age: float | None,
+) -> list[Fit]:
+    assert shard.whole is not None
+    fits, called = [], time.perf_counter()
+    for trial in trials:
+        placed = Placed(_Alone(shard.whole.twin()), **facts)
+        fit = trial.run(placed, settings, time.perf_counter() if age is None else called - age)
+        fits.append(fit.without_statistics())
+    return fits

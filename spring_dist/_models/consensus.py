@@ -1,0 +1,210 @@
+"""The components that many starts of NMF agree on."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._fitting.clustering import Clusters, cluster, most_stable
+from .._fitting.factorize import Fit, Start, settled
+from .._fitting.genes import gene_scores, gene_units, keep_genes
+from .._fitting.many import Trial, fit_many
+from .._fitting.many.trial import RESAMPLINGS, check_counts
+from .._fitting.names import check_columns
+from .._fitting.placement import Placed
+from .._io.opening import as_source
+from .._io.source import Source
+from .._problems.factorization import Factorization
+from .._problems.on_shards import code_sizes
+from .._problems.penalties import unpinned
+from .._solver.settings import check_choice, check_count
+from .._solver.state import Status
+from .._types import Array, Index, public
+from .nmf import NMF
+from .rank import checked_ranks, warn_of_choice
+
+_MOST_UNFINISHED = 0.1  # Of the starts. The medians hardly feel so few.
+
+
+@public
+@dataclass(eq=False, repr=False)
+class ConsensusNMF(NMF):
+    """`NMF` from many random starts, whose components are clustered. See docs/consensus.md.
+
+    Parameters
+    ----------
+    n_components : int or list of int
+        The rank, or the ranks from which to choose the largest that is stable.
+    n_init : int
+        The starts at each rank.
+    resample : None, "rows" or "counts"
+        Whether each start sees a bootstrap sample of the rows, or a Poisson draw of each count.
+    n_genes : int, optional
+        For raw single-cell counts: fit that many over-dispersed columns, at unit variance.
+
+    Attributes
+    ----------
+    stability_ : array
+        Each component's silhouette among the starts, from 0 to 1.
+    share_ : array
+        The share of the starts that found it, with a cosine of 0.9 or more.
+    ranks_, rank_stabilities_, rank_errors_ : array
+        For each rank that was tried, the mean of `stability_`, and `reconstruction_err_`.
+    scale_, gene_scores_ : array
+        With `n_genes`: what each gene was divided by, which is infinity if it was left out, and
+        every gene's standardised expression regressed on the codes.
+
+    The other keywords and attributes are `NMF`'s.
+    """
+
+    n_components: Any = "auto"
+    _: KW_ONLY
+    n_init: int = 100
+    resample: str | None = None
+    n_genes: int | None = None
+
+    @property
+    def partial_fit(self) -> Any:
+        raise AttributeError("a consensus needs all the rows at once: use NMF's partial_fit")
+
+    def annotate(self, adata: Any, key: str = "nmf") -> None:
+        """Put the codes in `adata.obsm["X_" + key]`, the components in `adata.varm[key]`, any gene
+        scores in `adata.varm[key + "_scores"]`, and the stabilities in `adata.uns[key]`."""
+        source = as_source(adata)
+        adata.obsm[f"X_{key}"] = np.asarray(self.transform(source))
+        self._annotate_features(adata, key, check_columns(self, source))
+
+    def _annotate_features(self, adata: Any, key: str, order: Index) -> None:
+        adata.varm[key] = self.components_[:, order].T
+        if hasattr(self, "gene_scores_"):
+            adata.varm[f"{key}_scores"] = self.gene_scores_[:, order].T
+        adata.uns[key] = {"stability": self.stability_, "share": self.share_}
+
+    @property
+    def _is_survey(self) -> bool:
+        return np.ndim(self.n_components) > 0
+
+    def _check_rank(self) -> None:
+        if self._is_survey:
+            checked_ranks(self.n_components, "n_components")
+        else:
+            super()._check_rank()
+
+    def _rank(self, source: Source) -> int:
+        return int(max(self.n_components)) if self._is_survey else super()._rank(source)
+
+    def _check(self) -> None:
+        super()._check()
+        check_count("n_init", self.n_init, least=2)
+        check_choice("resample", self.resample, RESAMPLINGS)
+        if self.n_genes is not None:
+            check_count("n_genes", self.n_genes)
+        if self.init == "custom" or self.warm_start:
+            raise ValueError("a consensus needs starts that differ: no warm_start or custom init")
+        if self.init not in (None, "random") and self.resample is None:
+            raise ValueError(
+                f"starts from init={self.init!r} are nearly alike, and would agree on anything: "
+                "use init='random', or resample"
+            )
+        if self.resample == "rows" and self.step not in ("auto", "metric"):
+            raise ValueError(f"step={self.step!r} cannot weigh rows, which resample='rows' needs")
+        if self.resample == "counts" and self._beta <= 0:
+            raise ValueError("resample='counts' may draw a zero, at which this loss is infinite")
+
+    def _observe(self, placed: Placed) -> None:
+        super()._observe(placed)
+        if self.n_genes is not None and placed.column_counts is not None:
+            raise ValueError("n_genes needs whole counts, with no missing entries or weights")
+
+    def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
+        self._observe(placed)
+        if hasattr(self, "scale_"):
+            keep_genes(placed, self.scale_[order])
+        return super()._pose_transform(placed, order)
+
+    def _identity(self) -> dict[str, Any]:
+        """A start is the same whichever others there are."""
+        return {k: v for k, v in super()._identity().items() if k not in ("n_components", "n_init")}
+
+    def _solve(
+        self, placed: Placed, rank: int, given: Start | None, seed: int, began: float
+    ) -> tuple[Factorization, Fit]:
+        spread = self._prepare(placed)
+        ranks = checked_ranks(self.n_components, "n_components") if self._is_survey else [rank]
+        shrinkages = {rank: self._shrinkage(placed, rank, began) for rank in ranks}
+        trials = {
+            rank: self._trials(*self._posed(placed, rank, found, True), seed, f"rank-{rank}")
+            for rank, found in shrinkages.items()
+        }
+        in_turn = [trial for round_ in zip(*trials.values(), strict=True) for trial in round_]
+        fits = fit_many(placed, in_turn, self._settings(), began, self._identity())
+        agreed = {rank: self._agree(placed, own, fits) for rank, own in trials.items()}
+        rank = most_stable({rank: clusters for rank, (clusters, _) in agreed.items()})
+        warn_of_choice(ranks, rank, agreed[rank][0].is_stable, stacklevel=5)
+        clusters, fit = agreed[rank]
+        self.stability_, self.share_, self.ranks_ = (
+            clusters.stability,
+            clusters.share,
+            np.array(ranks),
+        )
+        self.rank_stabilities_ = np.array([c.stability.mean() for c, _ in agreed.values()])
+        self.rank_errors_ = np.sqrt([2 * max(fit.loss, 0) for _, fit in agreed.values()])
+        problem, _ = self._posed(placed, rank, shrinkages[rank])
+        fit = settled(placed, problem, fit)
+        if spread is not None:
+            self.gene_scores_ = gene_scores(placed, fit.x, spread)
+        self._clusters = {rank: (c, placed.outward(c.x)) for rank, (c, _) in agreed.items()}
+        return problem, fit
+
+    def _prepare(self, placed: Placed) -> Array | None:
+        """Returns the genes' means and deviations, if they are prepared."""
+        for name in ("scale_", "gene_scores_"):
+            self.__dict__.pop(name, None)
+        self._observe(placed)
+        if self.resample == "counts":
+            check_counts(placed)
+        if self.n_genes is None:
+            return None
+        self.scale_, spread = gene_units(placed, self.n_genes)
+        keep_genes(placed, self.scale_)
+        return spread
+
+    def _trials(
+        self, problem: Factorization, start: Start, seed: int, folder: str = ""
+    ) -> list[Trial]:
+        """Two seeds share no start, so that their agreement means something."""
+        trials = super()._trials(problem, start, seed << 20, folder)
+        return [t._replace(resample=self.resample, is_spare=n > 1) for n, t in enumerate(trials)]
+
+    def _agree(
+        self, placed: Placed, trials: list[Trial], fits: dict[str, Fit]
+    ) -> tuple[Clusters, Fit]:
+        """The clusters, most used first, and their medians as a fit with the best's history."""
+        problem, own = trials[0].problem, [fits[t.name] for t in trials if t.name in fits]
+        clusters, best = (
+            cluster(own, self.resample is None),
+            min(own, key=lambda fit: fit.objective),
+        )
+        n_fixed = unpinned(problem.component_prox)[0]
+        x = clusters.x
+        if not (self._has_penalty or self.shrinkage_):  # Then each code is a part of its row's sum.
+            sums = placed.outward(x).sum(axis=1)
+            x = x / np.where(sums > 0, sums, 1)
+        x = problem.component_prox(x.astype(best.x.dtype), 0.0)
+        fit = settled(placed, problem, replace(best, x=x, status=self._status(own)))
+        use = placed.cluster.sum(code_sizes, x.shape[1])[0] * x.sum(axis=0)
+        order = np.r_[:n_fixed, n_fixed + np.argsort(-use[n_fixed:], kind="stable")]
+        x = np.ascontiguousarray(x[:, order])
+        return clusters.ordered(order)._replace(x=x), replace(fit, x=x)
+
+    def _status(self, fits: list[Fit]) -> Status:
+        stopped = [fit.status for fit in fits if fit.status != Status.CONVERGED]
+        if len(fits) < self.n_init:
+            return Status.MAX_TIME
+        return stopped[-1] if len(stopped) > _MOST_UNFINISHED * len(fits) else Status.CONVERGED
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without every start's components, which only the command's report needs."""
+        return {
+            name: value for name, value in super().__getstate__().items() if name != "_clusters"
+        }
