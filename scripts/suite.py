@@ -1,5 +1,6 @@
 """The data sets that the benchmarks use, all in float32, and how a run is timed and judged."""
 
+import itertools
 import math
 import os
 import time
@@ -18,6 +19,8 @@ PAUSE = 0.15  # For the threads of the last BLAS call to stop spinning.
 
 RANKS = {"fashion": 49, "yale": 49, "orl": 49, "pines": 16, "tdt2": 30, "pbmc3k": 20, "patches": 32}
 RANKS["jasper"] = 8
+COUNT_RANKS = {"pbmc_facs": 6, "pbmc3k": 10, "tdt2": 30, "classic3": 3, "fashion": 49}
+COUNT_RANKS["pcawg_sbs96"] = 20
 _FILES = {
     "fashion": "fashion_mnist.npz",
     "yale": "yaleb_32x32.npz",
@@ -39,6 +42,15 @@ def load(name):
     pixels = np.load(DATA / _FILES[name])["X"].astype(np.float32)
     pixels /= pixels.max()
     return pixels
+
+
+def counts(name):
+    """Raw counts, or for Fashion-MNIST its grey levels."""
+    if name == "tdt2":
+        return scipy.io.loadmat(DATA / "TDT2.mat")["fea"].tocsr().astype(np.float32)
+    path = DATA / _FILES.get(name, f"{name}.npz")
+    arrays = np.load(path)
+    return (arrays["X"] if "X" in arrays else scipy.sparse.load_npz(path)).astype(np.float32)
 
 
 def patches(count, side=16):
@@ -64,23 +76,34 @@ def relative_error(A, W, H):
     return float(np.sqrt(max(1 - fitted / squares, 0)))
 
 
+def divergence(A, W, H):
+    """Σ a·log(a/m) − a + m, summed in float64."""
+    H, total = np.asarray(H, np.float64), 0.0
+    for start in range(0, A.shape[0], 512):
+        rows = scipy.sparse.coo_array(A[start : start + 512])
+        codes, a = np.float64(W[start : start + 512]), np.float64(rows.data)
+        m = np.maximum((codes @ H)[rows.row, rows.col], 1e-30)
+        total += a @ np.log(a / m) - a.sum() + codes.sum(axis=0) @ H.sum(axis=1)
+    return float(total)
+
+
 def fitted(model, A):
     return model.fit_transform(A), model.components_
 
 
-def timed(solver, A, *arguments):
+def timed(solver, A, *arguments, measure=relative_error):
     """The seconds of `solver(*arguments)`, and the error on A of the W and H that it returns."""
     time.sleep(PAUSE)
     began = time.perf_counter()
     W, H = solver(*arguments)
-    return time.perf_counter() - began, relative_error(A, W, H)
+    return time.perf_counter() - began, measure(A, W, H)
 
 
-def budget_curve(solver, A, target, first, cap):
+def budget_curve(solver, A, target, first, cap, measure=relative_error):
     """`timed` runs of `solver(budget)`, with the budget doubled and then bisected at `target`."""
     is_whole, budget, too_small, enough = isinstance(first, int), first, 0, math.inf
     while enough - too_small > max(0.15 * too_small, is_whole):
-        seconds, error = timed(solver, A, budget)
+        seconds, error = timed(solver, A, budget, measure=measure)
         yield seconds, error
         too_small, enough = (too_small, budget) if error <= target else (budget, enough)
         if enough == first or (enough == math.inf and (seconds > cap / 2 or budget > 1e4 * first)):
@@ -91,5 +114,5 @@ def budget_curve(solver, A, target, first, cap):
 
 def print_table(header, rows):
     print()
-    for cells in (header, ["---"] * len(header), *rows):
+    for cells in itertools.chain([header, ["---"] * len(header)], rows):
         print(f"| {' | '.join(map(str, cells))} |", flush=True)

@@ -1,10 +1,10 @@
-"""The outside solvers for `benchmark.py --peers`. They are not among our dependencies:
+"""The outside solvers for `--peers`. They are not among our dependencies:
 
-    pip install torch==2.13.0 nmf-torch pyplanc spams-bin
+    pip install torch==2.13.0 nmf-torch pyplanc spams-bin torchnmf poismf
 
 Each runs in a process of its own, since their OpenMP and BLAS libraries clash, and in its likeliest
 settings, of which the fastest counts. Converting the data to a peer's own layout is not timed.
-pyplanc has only float64. nmf-torch and spams get a dense copy of a sparse matrix.
+pyplanc has only float64. nmf-torch, torchnmf and spams get a dense copy of a sparse matrix.
 """
 
 import json
@@ -68,6 +68,44 @@ def online(A, rank, size):
     return run, 16
 
 
+def torch_counts(A, rank, _):
+    from nmf import run_nmf
+
+    rows, settings = dense(A), {"beta_loss": "kullback-leibler", "algo": "mu", "mode": "batch"}
+    return lambda count: run_nmf(rows, rank, batch_max_iter=count, tol=1e-9, **settings)[:2], 10
+
+
+def torchnmf(A, rank, _):
+    import torch
+    from torchnmf.nmf import NMF
+
+    rows = torch.from_numpy(dense(A))
+
+    def run(count):
+        model = NMF(rows.shape, rank)
+        model.fit(rows, beta=1, tol=1e-9, max_iter=count)
+        return model.H.detach().numpy(), model.W.detach().numpy().T
+
+    return run, 4
+
+
+def poismf(A, rank, method):
+    from poismf import PoisMF
+
+    entries = scipy.sparse.coo_matrix(A)
+
+    def run(count):
+        model = PoisMF(rank, method, l2_reg=0.0, niter=count, reindex=False).fit(entries)
+        return model.A, model.B.T
+
+    return run, 1
+
+
+COUNT_PEERS = {
+    "nmf-torch, KL": (torch_counts, [None]),
+    "torchnmf": (torchnmf, [None]),
+    "poismf": (poismf, ["tncg", "cg"]),
+}
 PEERS = {
     "MiniBatchNMF": (minibatch, [1024]),
     "nmf-torch": (torch, ["batch", "online"]),
@@ -78,7 +116,7 @@ PEERS = {
 
 def curves(peer, name, target, cap):
     """Seconds and error of whole runs, for each of the peer's settings."""
-    for setting in PEERS[peer][1]:
+    for setting in (PEERS | COUNT_PEERS)[peer][1]:
         # Block pivoting is threaded by OpenMP, and must not thread its BLAS as well.
         variables = {"OPENBLAS_NUM_THREADS": "1"} if setting == "anlsbpp" else {}
         with tempfile.NamedTemporaryFile("r") as log:
@@ -97,8 +135,11 @@ def curves(peer, name, target, cap):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     peer, setting, name, target, cap, path = json.loads(sys.argv[1])
-    A = suite.load(name)
-    run, first = PEERS[peer][0](A, suite.RANKS[name], setting)
+    if peer in PEERS:
+        A, rank, measure = suite.load(name), suite.RANKS[name], suite.relative_error
+    else:
+        A, rank, measure = suite.counts(name), suite.COUNT_RANKS[name], suite.divergence
+    run, first = (PEERS | COUNT_PEERS)[peer][0](A, rank, setting)
     with open(path, "w") as log:
-        for point in suite.budget_curve(run, A, target, first, cap):
+        for point in suite.budget_curve(run, A, target, first, cap, measure):
             print(json.dumps(point), file=log, flush=True)

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from pathlib import Path
 from statistics import geometric_mean, median
@@ -26,6 +27,7 @@ from scripts import suite
 from scripts.benchmarks import peers
 
 MARGIN = 1.005
+_LONG_SECONDS = 30  # Such a fit of scikit-learn's runs for one seed.
 OUR_METHODS = ("auto", "ipalm", "saga", "svrg", "sarah")
 
 
@@ -68,6 +70,12 @@ def our_curve(A, rank, seed, method, target, cap):
     return list(suite.budget_curve(run, A, target, A.size * 5e-10, cap))
 
 
+def pass_seconds(A, rank):
+    """The two bare products of one pass, by BLAS on all the cores, or by SciPy on one."""
+    x, W = (np.ones((length, rank), A.dtype) for length in A.shape[::-1])
+    return min(timeit.repeat(lambda: (A @ x, A.T @ W), number=1, repeat=5))
+
+
 def compile_seconds():
     """How much longer a first dense and sparse fit take with an empty kernel cache."""
     script = """
@@ -89,7 +97,8 @@ def compare(name, seeds, methods, with_peers):
     spring_dist.NMF(rank, max_iter=3, batch_size=0.25).fit(A[:400])
     theirs, ours = [], []
     for seed in seeds:  # In turns, so that a slow spell of the machine falls on both sides.
-        theirs.append(scikit_learn_curve(A, rank, seed))
+        if not (theirs and theirs[0][-1][0] > _LONG_SECONDS):
+            theirs.append(scikit_learn_curve(A, rank, seed))
         ours.append(suite.timed(suite.fitted, A, spring_dist.NMF(rank, random_state=seed), A))
     (their_time, their_error), (our_time, our_error) = (
         map(median, zip(*runs, strict=True)) for runs in ([curve[-1] for curve in theirs], ours)
@@ -104,6 +113,7 @@ def compare(name, seeds, methods, with_peers):
     shape = f"{A.shape[0]:,} × {A.shape[1]:,}, rank {rank}"
     excess = f"{100 * (our_error / their_error - 1):+.2f}%"
     row = [name, shape, f"{their_time:.2f}", f"{their_error:.5f}", f"{our_time:.3f}", excess]
+    row.append(f"{our_time / pass_seconds(A, rank):.0f}")
     return row, their_time / our_time, curves, target, cap
 
 
@@ -162,7 +172,8 @@ def main():
         )
         if options.plot and name == options.sets[0]:
             plot(name, curves, target, options.plot)
-    header = ["Set", "Shape", "scikit-learn, s", "Its error", "Ours, s", "Our error", "Speed-up"]
+    header = ["Set", "Shape", "scikit-learn, s", "Its error", "Ours, s", "Our error"]
+    header += ["Ours in passes", "Speed-up"]
     suite.print_table(header, defaults)
     print(f"\nGeometric mean: {geometric_mean(ratios):.1f}×")
     suite.print_table(["Seconds to target", *curves], races)

@@ -21,7 +21,7 @@ import pytest
 from faults import eventually, is_running
 from hosts import in_own_namespace, network, on_request
 
-from spring_dist import NMF, load_model
+from spring_dist import NMF, ConsensusNMF, load_model
 
 CLUSTER = Path(__file__).parents[2] / "cluster"
 FLAGS = ["--rank", "4", "--out", "the $results"]
@@ -50,7 +50,7 @@ PartitionName=p Nodes=ALL Default=YES State=UP
 
 CONNECTED_ALREADY = """
 import pytest, ray
-from spring_dist import NMF, ConsensusNMF
+from spring_dist import NMF
 
 ray.init("ray://127.0.0.1:8266")
 NMF(4, backend="ray://127.0.0.1:8266").fit("data.npy")

@@ -1,0 +1,64 @@
+"""Kullback-Leibler NMF beside scikit-learn's multiplicative updates, in one run.
+
+Both use their defaults. "To theirs" is a whole fit of ours, cut off by `max_iter` at the first
+epoch from which it ends at their divergence or lower.
+"""
+
+import argparse
+import math
+import warnings
+
+import sklearn.decomposition
+
+from scripts import suite
+from scripts.benchmarks import peers
+from scripts.benchmarks.speed import closest, time_to
+from spring_dist import NMF
+
+KL = {"beta_loss": "kullback-leibler", "random_state": 0}
+
+
+def timed(model, A):
+    return suite.timed(suite.fitted, A, model, A, measure=suite.divergence)
+
+
+def seconds_to(target, A, rank, history):
+    """The final codes gain a little more, so the epoch before the history's may do as well."""
+    epoch = next((p.epoch for p in history if p.objective <= target), history[-1].epoch)
+    curve = [timed(NMF(rank, max_iter=epoch, **KL), A)]
+    while curve[-1][1] <= target and (epoch := epoch - 1):
+        curve.append(timed(NMF(rank, max_iter=epoch, **KL), A))
+    return time_to(curve, target)
+
+
+def compare(name, with_peers):
+    A, rank = suite.counts(name), suite.COUNT_RANKS[name]
+    NMF(rank, max_iter=1, **KL).fit(A)  # To compile.
+    theirs, model = sklearn.decomposition.NMF(rank, solver="mu", **KL), NMF(rank, **KL)
+    (their_time, target), (our_time, ours) = timed(theirs, A), timed(model, A)
+    soonest = seconds_to(target, A, rank, model.history_)
+    row = [name, rank, f"{their_time:.3g} ({theirs.n_iter_})", f"{target:.7g}"]
+    row += [f"{our_time:.3g} ({their_time / our_time:.1f}×)", f"{ours / target - 1:+.2%}"]
+    row += [f"{soonest:.3g} ({their_time / soonest:.1f}×)"]
+    for peer in peers.COUNT_PEERS if with_peers else ():
+        cap = max(2.0, 2 * min(soonest, our_time))
+        curve = [run for own in peers.curves(peer, name, target, cap) for run in own]
+        seconds, (when, best) = time_to(curve, target), closest(curve)
+        missed = f"No ({best / target - 1:.1%}, {when:.2g})" if curve else "No run ended"
+        row.append(f"{seconds:.3g}" if seconds < math.inf else missed)
+    return row
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", nargs="*", default=list(suite.COUNT_RANKS))
+    parser.add_argument("--peers", action="store_true", help="see peers.py")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    header = ["Set", "Rank", "scikit-learn, s (iterations)", "Its divergence", "Ours, s"]
+    header += ["Ours against it", "To theirs, s", *(peers.COUNT_PEERS if options.peers else ())]
+    suite.print_table(header, (compare(name, options.peers) for name in options.sets))
+    if "pbmc_facs" in options.sets:
+        A = suite.counts("pbmc_facs")
+        best = suite.divergence(A, *suite.fitted(NMF(6, n_init=10, **KL), A))
+        print(f"\npbmc_facs, the best of ten starts: {best:,.0f}")

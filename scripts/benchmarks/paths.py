@@ -1,0 +1,93 @@
+"""What constraints, gaps, rank, height and threads cost, against a plain fit in the same run."""
+
+import argparse
+import time
+import warnings
+from statistics import median
+
+import numpy as np
+
+from scripts import suite
+from spring_dist import NMF, prox
+
+
+def seconds_of(function, *arguments):
+    time.sleep(suite.PAUSE)
+    began = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - began
+
+
+def fits(cases, n_seeds):
+    """Each case's median seconds and objective. They take turns, so that a slow spell hits all."""
+    runs = {name: [] for name in cases}
+    for A, rank, keywords in cases.values():
+        NMF(rank, max_iter=2, **keywords).fit(A[:2000])  # To compile.
+    for seed in range(n_seeds):
+        for name, (A, rank, keywords) in cases.items():
+            model = NMF(rank, random_state=seed, **keywords)
+            runs[name].append((seconds_of(model.fit_transform, A), model.objective_))
+    return {name: tuple(map(median, zip(*own, strict=True))) for name, own in runs.items()}
+
+
+def against_first(found):
+    plain = next(iter(found.values()))[0]
+    for name, (seconds, objective) in found.items():
+        yield name, f"{seconds:.2f}", f"{seconds / plain:.2f}× the first", f"{objective:.7g}"
+
+
+def fashion(n_seeds):
+    A = suite.load("fashion")
+    one, many = A.copy(), A.copy()
+    one[0, 0] = many[np.random.default_rng(0).random(A.shape, np.float32) < 0.05] = np.nan
+    cases = {
+        "Fashion-MNIST, rank 49": (A, 49, {}),
+        "max_nonzeros=196": (A, 49, {"max_nonzeros": 196}),
+        "code_prox=Simplex()": (A, 49, {"code_prox": prox.Simplex()}),
+        "One NaN": (one, 49, {}),
+        "5% missing": (many, 49, {}),
+        "Rank 200": (A, 200, {}),
+        "One thread": (A, 49, {"n_workers": 1, "n_shards": 2}),
+    }
+    return against_first(fits(cases, n_seeds))
+
+
+def yale(n_seeds):
+    A = suite.load("yale")
+    cases = {"Yale, rank 49": (A, 49, {}), "max_nonzeros=256": (A, 49, {"max_nonzeros": 256})}
+    return against_first(fits(cases, n_seeds))
+
+
+def tall(n_seeds):
+    A = suite.patches(1_500_000)
+    ((fit, objective),) = fits({"": (A, 32, {})}, n_seeds).values()
+    model = NMF(32, random_state=0).fit(A[:100_000])
+    transform = median(seconds_of(model.transform, A) for _ in range(n_seeds))
+    product = median(seconds_of(np.matmul, A, model.components_.T) for _ in range(n_seeds))
+    yield (
+        "1.5 million patches",
+        f"{fit:.2f}",
+        f"{fit / transform:.2f}× the next",
+        f"{objective:.7g}",
+    )
+    yield "Their transform", f"{transform:.2f}", f"{transform / product:.2f}× the next", ""
+    yield "The bare product", f"{product:.2f}", "", ""
+
+
+def pieces(n_seeds):
+    A, model = suite.load("fashion"), NMF(49, random_state=0)
+    seconds = seconds_of(lambda: [model.partial_fit(piece) for piece in np.split(A, 60)])
+    error = suite.relative_error(A, model.transform(A), model.components_)
+    whole = suite.relative_error(A, *suite.fitted(NMF(49, random_state=0), A))
+    yield "partial_fit in 60 pieces", f"{seconds:.2f}", f"{error / whole - 1:+.2%} in error", ""
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (fashion, yale, tall, pieces)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--seeds", type=int, default=3)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    rows = (row for name in options.parts for row in parts[name](options.seeds))
+    suite.print_table(["Fit", "Seconds", "Ratio", "Objective"], rows)
