@@ -1,6 +1,7 @@
 """The commands that fit a factorization, or apply a fitted one."""
 
 import importlib
+import os
 from typing import Annotated, Any
 
 import typer
@@ -22,6 +23,7 @@ from .run import Run
 
 CODE_FILES = "codes.npy", "codes.csv", "outliers.npy"
 FIT_FILES = *CODE_FILES, "components.npy", "components.csv", "mean.npy", "model.npz"
+_BRIEF_BYTES = 1 << 20
 
 
 def nmf(
@@ -87,14 +89,20 @@ def _fit(
     solver: SolverFlags,
 ) -> None:
     with Run(command, output, solver, FIT_FILES, [file, reading.column_names]) as run:
+        from .._fitting.needs import check_memory
+        from .reading import read
+
+        # What is quicker comes first, so that either kind of mistake is told at once.
+        is_brief = os.path.isfile(file) and os.path.getsize(file) < _BRIEF_BYTES
+        if data := read(run, file, reading) if is_brief else None:
+            check_memory(data.source, max(keywords["n_components"], 1), solver)
         package = importlib.import_module("spring_dist")
 
         from . import results
-        from .reading import read
 
         model = getattr(package, estimator)(**keywords, **solver.keywords())
-        model._check_all()  # Before a long read.
-        results.fit(run, model, read(run, file, reading))
+        model._check_all()
+        results.fit(run, model, data or read(run, file, reading))
 
 
 def transform(

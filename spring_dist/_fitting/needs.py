@@ -1,14 +1,26 @@
 """Refusing a fit that cannot fit in memory, before it starts."""
 
+from typing import Any, Protocol
+
 from .._backends import engine_of
 from .._backends.cpus import allowed_cpus, allowed_memory
 from .._io.source import Source, float_dtype
-from .._solver.settings import Settings
 
 _SLIGHT = 1 << 26  # Bytes that are not worth asking the system about.
 
 
-def check_memory(source: Source, rank: int, settings: Settings) -> None:
+class Workers(Protocol):
+    """Those of the solver's settings that matter here. The solver itself is slow to import."""
+
+    @property
+    def backend(self) -> Any: ...
+    @property
+    def n_workers(self) -> int | None: ...
+    @property
+    def worker_memory(self) -> int | str | None: ...
+
+
+def check_memory(source: Source, rank: int, settings: Workers) -> None:
     """The counts of arrays are the least that any method holds at once."""
     (n_rows, n_columns), itemsize = source.shape, float_dtype(source.dtype).itemsize
     is_local = engine_of(settings.backend or source.engine or "threads") in ("threads", "processes")
