@@ -167,7 +167,7 @@ def test_spilled_codes_are_never_all_in_memory(planted, tmp_path):
         )
 
     model = NMF(32, worker_memory="50MB", n_workers=1, max_iter=4, init="random", callback=note)
-    model.fit(data[:20_000])  # Compiling takes memory too.
+    model.set_params(method="saga").fit(data[:20_000])  # Compiling takes memory too.
     tracemalloc.start()
     try:
         codes = model.fit_transform(data, out=tmp_path / "codes.npy")

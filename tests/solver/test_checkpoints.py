@@ -18,7 +18,7 @@ import scipy.sparse
 
 import spring_dist
 from spring_dist import NMF, Block, minimize, prox
-from spring_dist._solver import checkpoint, loop
+from spring_dist._solver import checkpoint, loop, signals
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -199,11 +199,11 @@ def test_two_fits_cannot_share_a_folder(planted, tmp_path):
 
 
 def test_ctrl_c_saves_and_the_handlers_are_given_back(planted, tmp_path):
-    handlers = [signal.getsignal(number) for number in checkpoint._SIGNALS]
+    handlers = [signal.getsignal(number) for number in signals._SIGNALS]
     with signalled(9, signal.SIGINT), pytest.raises(KeyboardInterrupt):
         FITS["saga"](planted(), checkpoint=tmp_path)
     assert json.loads((tmp_path / "checkpoint.json").read_text())["state"]["clock"]["round"] == 9
-    assert [signal.getsignal(number) for number in checkpoint._SIGNALS] == handlers
+    assert [signal.getsignal(number) for number in signals._SIGNALS] == handlers
 
 
 def test_a_second_ctrl_c_stops_at_once(planted, tmp_path):
