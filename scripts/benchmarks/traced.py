@@ -102,9 +102,9 @@ class Ray:
     """
 
     def __init__(self, stack, net):
-        from spring_dist._backends import ray
-
         stack.enter_context(hosts.ray_on(net))
+        from spring_dist._backends import ray  # Ray reads the cluster's settings at import.
+
         stack.enter_context(ray.session.use(None, 0))
         self._ray, self._nodes, self._actors = ray, list(ray._cpus_by_node()), {}
 
