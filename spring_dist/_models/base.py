@@ -18,7 +18,7 @@ from .._backends import engine_of
 from .._fitting.codes_file import CodesFile, destination
 from .._fitting.factorize import Fit, Start, given_start, settled, warn_if_unfinished
 from .._fitting.identity import describe
-from .._fitting.many import Trial, fit_many
+from .._fitting.many import Trial, backend_for, fit_many
 from .._fitting.model_file import write_model
 from .._fitting.names import check_columns, given_components
 from .._fitting.needs import check_memory
@@ -130,7 +130,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         source, seed = as_source(X), seed_of(self.random_state)
         given = self._given_start(first, source)
         rank = self._rank(source) if given is None else given.rank
-        with self._placed(source, rank, weights) as placed:
+        with self._placed(source, rank, weights, np.size(self.n_components)) as placed:
             if isinstance(deliver, CodesFile):
                 deliver.check(placed)
             problem, fit = self._solve(placed, rank, given, seed, began)
@@ -152,11 +152,13 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return given_start(*first, self.n_components, source.shape, self._allowed.negative)
 
     @contextmanager
-    def _placed(self, source: Source, rank: int, weights: tuple[Any, Any]) -> Iterator[Placed]:
+    def _placed(
+        self, source: Source, rank: int, weights: tuple[Any, Any], n_ranks: int = 1
+    ) -> Iterator[Placed]:
         """The data on its workers. If the fit fails, an earlier one is left as it was."""
         before = dict(vars(self))
         try:
-            with self._place(source, rank, weights, self.n_init) as placed:
+            with self._place(source, rank, weights, n_ranks * self.n_init) as placed:
                 yield placed
                 self._workers = placed.summary()
         except BaseException:
@@ -167,6 +169,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self, source: Source, rank: int, weights: tuple[Any, Any], n_fits: int
     ) -> AbstractContextManager[Placed]:
         check_memory(source, rank, settings := self._settings())
+        settings.backend = backend_for(source, rank, n_fits, settings)
         checked, effort = Weights.checked(*weights, source.shape), n_fits * self._effort(rank)
         return place(source, settings, self._allowed, checked, effort)
 

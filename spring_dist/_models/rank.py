@@ -51,7 +51,7 @@ def select_rank(
     ranks, model = checked_ranks(ranks, "ranks"), model_for(keywords, holdout, by)
     source, seed, n_groups = as_source(X), seed_of(model.random_state), round(1 / holdout)
     errors, training_errors, clusters, trials = [], [], {}, {}
-    with model._placed(source, ranks[-1], (None, None)) as placed:
+    with model._placed(source, ranks[-1], (None, None), len(ranks)) as placed:
         model._observe(placed)
         hidden = Hidden(placed, model.absent, seed, n_groups)
         if not (hidden.n_training and hidden.n_hidden):

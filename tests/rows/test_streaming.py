@@ -158,13 +158,11 @@ def test_codes_past_the_budget_go_to_disk_and_change_nothing(planted, settings, 
 def test_spilled_codes_are_never_all_in_memory(planted, tmp_path):
     data, resident = planted(100_000, 8, dtype=np.float32), []
 
-    scratch = tempfile.gettempdir()
+    scratch, sizes = tempfile.gettempdir(), (12_800_000, 25_600_000)  # A close fit takes float64.
 
     def note(progress):
         maps = psutil.Process().memory_maps(grouped=False)
-        resident.append(
-            [m.rss for m in maps if m.size == 12_800_000 and m.path.startswith(scratch)]
-        )
+        resident.append([m.rss for m in maps if m.size in sizes and m.path.startswith(scratch)])
 
     model = NMF(32, worker_memory="50MB", n_workers=1, max_iter=4, init="random", callback=note)
     model.set_params(method="saga").fit(data[:20_000])  # Compiling takes memory too.

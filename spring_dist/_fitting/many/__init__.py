@@ -10,6 +10,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from ..._backends.cpus import allowed_cpus
+from ..._io.source import Source, float_dtype
 from ..._problems.factorization import MatrixShard
 from ..._solver.loop import announce
 from ..._solver.settings import Settings
@@ -21,13 +25,18 @@ from .lanes import side_by_side
 from .ledger import Ledger
 from .trial import Trial
 
-__all__ = ["Trial", "fit_many"]
+__all__ = ["Trial", "backend_for", "fit_many"]
 
 # Copies pay once there are enough fits to keep the CPUs busy. How many CPUs there are plays no
 # part in the choice, and so none in the result.
 _COPY_BYTES_PER_FIT, _LARGEST_COPY = 1 << 23, 1 << 28
-_WAVE_SECONDS = 2.0  # The work that a lost worker or a killed job may cost.
+_WAVE_SECONDS = 4.0  # The work that a lost worker or a killed job may cost.
 _SECONDS_PER_FIT, _SECONDS_PER_BYTE_AND_COMPONENT = 0.02, 5e-10
+_LARGEST_SENT, _FEWEST_SENT, _START_SECONDS = (
+    1 << 26,
+    50,
+    10.0,
+)  # For processes to be worth starting.
 _MOST_LANES, _SPARE_BYTES = 8, 1 << 26
 
 
@@ -51,7 +60,9 @@ def fit_many(
         stack.enter_context(ledger.opened(identity | {"the start": trials[0].start.label}))
         left = [trial for trial in trials if trial.name not in ledger.fits]
         room = min(cluster.map(_room))
-        is_small = _n_bytes(placed) <= min(_COPY_BYTES_PER_FIT * len(trials), _LARGEST_COPY, room)
+        is_small = _n_bytes(placed.source, placed.dtype) <= min(
+            _COPY_BYTES_PER_FIT * len(trials), _LARGEST_COPY, room
+        )
         is_free = settings.n_shards is None and not (left and ledger.has_begun(left[0].name))
         if has_copies := bool(left) and is_small and is_free:
             stack.enter_context(copied(placed))
@@ -92,11 +103,26 @@ def _side_by_side(
     return side_by_side(placed, runs), unheard
 
 
-def _n_bytes(placed: Placed) -> int:
-    n_stored, itemsize = placed.source.n_stored, placed.dtype.itemsize
-    return (
-        math.prod(placed.source.shape) * itemsize if n_stored is None else n_stored * (itemsize + 4)
+def backend_for(source: Source, rank: int, n_fits: int, settings: Settings) -> Any:
+    """Small fits spend much of their time in Python, so on threads they wait for each other."""
+    is_open = settings.backend is None and source.engine is None and settings.n_shards is None
+    has_cpus = (settings.n_workers or allowed_cpus()) > 1
+    size = _n_bytes(source, float_dtype(source.dtype))
+    seconds = _fit_seconds(size, rank)
+    is_worth_it = (
+        size <= _LARGEST_SENT and n_fits >= _FEWEST_SENT and n_fits * seconds > _START_SECONDS
     )
+    return "processes" if is_open and has_cpus and is_worth_it else settings.backend
+
+
+def _n_bytes(source: Source, dtype: np.dtype[Any]) -> int:
+    if source.n_stored is None:
+        return math.prod(source.shape) * dtype.itemsize
+    return source.n_stored * (dtype.itemsize + 4)
+
+
+def _fit_seconds(n_bytes: int, rank: int) -> float:
+    return _SECONDS_PER_FIT + n_bytes * rank * _SECONDS_PER_BYTE_AND_COMPONENT
 
 
 def _room(shard: MatrixShard) -> float:
@@ -105,8 +131,7 @@ def _room(shard: MatrixShard) -> float:
 
 def _wave(placed: Placed, trials: list[Trial]) -> int:
     n_entries = math.prod(placed.shape) if placed.n_stored is None else 2 * placed.n_stored
-    work = n_entries * placed.dtype.itemsize * max(trial.start.rank for trial in trials)
-    seconds = _SECONDS_PER_FIT + work * _SECONDS_PER_BYTE_AND_COMPONENT
+    seconds = _fit_seconds(n_entries * placed.dtype.itemsize, max(t.start.rank for t in trials))
     return math.ceil(_WAVE_SECONDS / seconds) * (len(placed.bounds) - 1)
 
 
@@ -117,6 +142,6 @@ def _lanes(placed: Placed, trials: list[Trial], settings: Settings, room: float)
     size = (2 * n_rows + 8 * n_shards * n_columns) * rank * placed.dtype.itemsize
     has_table = trials[0].problem.has_dense_table or settings.step not in ("auto", "metric")
     if has_table or trials[0].resample == "counts":
-        size += _n_bytes(placed)
-    allowed = min(max(_n_bytes(placed), _SPARE_BYTES), room * n_shards)
+        size += _n_bytes(placed.source, placed.dtype)
+    allowed = min(max(_n_bytes(placed.source, placed.dtype), _SPARE_BYTES), room * n_shards)
     return int(min(max(allowed // size, 1), _MOST_LANES))

@@ -67,9 +67,11 @@ def fit_on_copies(
     facts["weights"] = placed.weights._replace(entries=None)
     quiet = replace(settings, backend=None, checkpoint=None, callback=None, verbose=0)
     age = None if began is None else time.perf_counter() - began
-    shares = [(trials[first::count],) for first in range(count)]
+    # There and back again, so that no shard gets the larger rank of every pair.
+    owners = [min(n % (2 * count), ~n % (2 * count)) for n in range(len(trials))]
+    shares = [([t for t, o in zip(trials, owners, strict=True) if o == s],) for s in range(count)]
     fits = placed.cluster.map(_fit, facts, replace(quiet, random_state=None), age, own=shares)
-    return [fits[number % count][number // count] for number in range(len(trials))]
+    return [fits[owner].pop(0) for owner in owners]
 
 
 def _copy(shard: MatrixShard, parts: tuple[Any, Any, Any], steps: list[Call]) -> None:
