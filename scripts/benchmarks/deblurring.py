@@ -1,103 +1,139 @@
 """Deblurring's quality, speed and growth. Times are CPU seconds on one worker."""
 
 import argparse
-import itertools
 import multiprocessing
 import time
 import tracemalloc
 import warnings
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 from scipy import signal
-from sklearn.exceptions import ConvergenceWarning
 
+from scripts.benchmarks import shaken
+from scripts.benchmarks.shaken import Case, aligned_error
 from scripts.paper.deblurring import SIZE, Array, cases, psnr
-from spring_dist import deblur
+from spring_dist import Deblurred, deblur
 
-BORDER, REACH = 15, 5
 PALM_CASES = (2, 12)  # The two smallest kernels, one on each scene: the easiest for PALM.
-PALM_EPOCHS = (25, 100, 400)
+HARM = 0.5  # Decibels.
+SHOWN = ("cameraman-1", "boat_at_night-1", "page-0")
 
 
-def timed(*arguments: Any, **settings: Any) -> tuple[Array, float]:
+class Score(NamedTuple):
+    """In decibels."""
+
+    kind: str
+    blurred: float
+    found: float
+    known: float
+    verdict: str
+    seconds: float
+
+    @property
+    def ratio(self) -> float:
+        return float(10 ** ((self.known - self.found) / 10))
+
+
+def timed(*arguments: Any, **settings: Any) -> tuple[Deblurred, float]:
     began = time.process_time()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        image = deblur(*arguments, n_workers=1, random_state=0, **settings).image
-    return image, time.process_time() - began
+        warnings.simplefilter("ignore", UserWarning)
+        result = deblur(*arguments, n_workers=1, random_state=0, **settings)
+    return result, time.process_time() - began
 
 
-def aligned_error(image: Array, sharp: Array) -> float:
-    """The mean squared error inside the border, at the best shift in quarter pixels."""
-    inner, errors = sharp[BORDER:-BORDER, BORDER:-BORDER], []
-    near = slice(BORDER - REACH, REACH - BORDER)
-    for down, right in itertools.product(np.arange(4) / 4, repeat=2):
-        moved = (1 - down) * image + down * np.roll(image, -1, 0)
-        moved = ((1 - right) * moved + right * np.roll(moved, -1, 1))[near, near]
-        # All whole shifts at once, as ‖a‖² − 2⟨a, b⟩ + ‖b‖².
-        squares = signal.correlate(moved**2, np.ones_like(inner), "valid", "fft")
-        squares += np.square(inner).sum() - 2 * signal.correlate(moved, inner, "valid", "fft")
-        errors.append(squares[: -1 if down else None, : -1 if right else None].min())
-    return float(min(errors) / inner.size)
+def decibels(image: Array, sharp: Array, **alignment: int) -> float:
+    return float(-10 * np.log10(aligned_error(image, sharp, **alignment)))
 
 
-def decibels(errors: Any) -> float:
-    return float(np.mean(-10 * np.log10(errors)))
+def summarise(name: str, scores: list[Score]) -> None:
+    blurred, found, known, seconds = np.mean([(*s[1:4], s.seconds) for s in scores], axis=0)
+    ratios = np.array([s.ratio for s in scores])
+    harmed = [s.verdict for s in scores if s.found < s.blurred - HARM]
+    print(
+        f"  {name}: {blurred:.2f} to {found:.2f} dB, true kernel {known:.2f}; error ratio: median "
+        f"{np.median(ratios):.2f}, worst {ratios.max():.2f}, 2 or less in {np.sum(ratios <= 2)} of "
+        f"{len(scores)}; harmed {len(harmed)}, silently {harmed.count('found')}; "
+        f"{dict(Counter(s.verdict for s in scores))}; {seconds:.2f} s each"
+    )
 
 
-def shaken(data: Path) -> Iterator[tuple[Array, Array, Array]]:
-    """Levin's photographs: the blurred one, the sharp one and the kernel."""
-    with np.load(data / "levin09_im1_im2.npz") as file:
-        for scene, shake in np.ndindex(2, 8):
-            kernel = file[f"kernel{shake + 1}"]
-            yield file["blurred"][scene, shake] / 255, file["sharp"][scene] / 255, kernel
+def compare_sizes(chosen: Iterable[Case]) -> None:
+    scores: dict[str, list[Score]] = {"auto": [], "true size": []}
+    for case in chosen:
+        known = timed(case.blurred, kernel=case.kernel)[0].image
+        before, best = decibels(case.blurred, case.sharp), decibels(known, case.sharp)
+        for name, size in zip(scores, ("auto", len(case.kernel)), strict=True):
+            result, seconds = timed(case.blurred, size)
+            found = decibels(result.image, case.sharp)
+            scores[name].append(Score(case.kind, before, found, best, result.verdict, seconds))
+            print(
+                f"  {case.name}, {name}: {before:.2f} to {found:.2f} dB, true kernel {best:.2f}, "
+                f"{result.verdict}, {seconds:.2f} s",
+                flush=True,
+            )
+    for name, rows in scores.items():
+        summarise(name, rows)
+    for kind in sorted({score.kind for score in scores["auto"]}):
+        summarise(f"auto, {kind}", [score for score in scores["auto"] if score.kind == kind])
+
+
+def held_out(data: Path) -> None:
+    compare_sizes(shaken.synthetic(data, "held-out"))
+
+
+def tuning(data: Path) -> None:
+    compare_sizes(shaken.synthetic(data, "tuning"))
 
 
 def levin(data: Path) -> None:
-    rows = []
-    for blurred, sharp, kernel in shaken(data):
-        (found, seconds), (known, _) = timed(blurred, len(kernel)), timed(blurred, kernel=kernel)
-        rows.append([*(aligned_error(x, sharp) for x in (blurred, found, known)), seconds])
-    before, blind, true, times = np.transpose(rows)
-    print("  each:", *(f"{decibels(error):.1f}" for error in blind))
-    print(f"  blurred {decibels(before):.2f} dB, true kernel {decibels(true):.2f} dB")
-    print(f"  blind {decibels(blind):.2f} dB, error ratio {np.mean(blind / true):.2f}", end="")
-    print(f" (worst {np.max(blind / true):.2f}), {times.mean():.2f} s each")
+    compare_sizes(shaken.levin(data))
+
+
+def koehler(data: Path) -> None:
+    with np.load(data / "koehler_scene1.npz") as file:
+        sharp, photographs, shifts = file["sharp"] / 255, file["blurred"] / 255, file["shift"]
+    for blurred, shift in zip(photographs, shifts, strict=True):
+        (result, seconds), truth = timed(blurred), np.roll(sharp, shift, (0, 1))
+        before, after = (decibels(x, truth, border=50, reach=15) for x in (blurred, result.image))
+        print(f"  {before:.2f} to {after:.2f} dB, {result.verdict}, {seconds:.1f} s", flush=True)
+
+
+def unblurred(data: Path) -> None:
+    for name, _, scene in shaken.scenes(data, "held-out"):
+        noisy, sharp = shaken.photographed(scene, np.pad([[1.0]], 1), np.random.default_rng(0))
+        for label, picture in (("clean", sharp), ("noisy", noisy)):
+            result, _ = timed(picture)
+            change = np.abs(result.image - picture).max()
+            print(f"  {name}, {label}: {result.verdict}, largest change {change:.3f}", flush=True)
 
 
 def kodak(data: Path) -> None:
     for name, sharp, blurred, _ in cases(data):
-        found, _ = timed(blurred, SIZE)
+        found = timed(blurred, SIZE)[0].image
         print(f"  {name}: {psnr(blurred, sharp):.1f} to {psnr(found, sharp):.1f} dB, not aligned")
-    for name in ("kodim08_256.png", "kodim15_256.png", "kodim15_colour.png"):
-        sharp = np.asarray(Image.open(data / name)) / 255
-        print(f"  {name}, already sharp: {psnr(timed(sharp)[0], sharp):.1f} dB")
 
 
 def palm(data: Path) -> None:
-    chosen = [case for number, case in enumerate(shaken(data)) if number in PALM_CASES]
-    runs: dict[str, dict[str, Any]] = {"default": {}, "PALM in the metric": {"method": "palm"}}
-    for epochs in PALM_EPOCHS:
-        plain = {"method": "palm", "step": "lipschitz", "max_iter": epochs}
-        runs[f"plain PALM, {epochs} epochs a stage"] = plain
-    for name, settings in runs.items():
-        errors, total = [], 0.0
-        for blurred, sharp, kernel in chosen:
-            found, seconds = timed(blurred, len(kernel), **settings)
-            errors.append(aligned_error(found, sharp))
-            total += seconds
-        print(f"  {name}: {decibels(errors):.2f} dB, {total / len(chosen):.2f} s each", flush=True)
+    chosen = [case for number, case in enumerate(shaken.levin(data)) if number in PALM_CASES]
+    for settings in ({}, {"method": "palm"}, {"method": "palm", "step": "lipschitz"}):
+        rows = []
+        for case in chosen:
+            result, seconds = timed(case.blurred, len(case.kernel), **settings)
+            rows.append((decibels(result.image, case.sharp), seconds))
+        print("  {}: {:.2f} dB, {:.2f} s each".format(settings, *np.mean(rows, axis=0)), flush=True)
 
 
 def cost(data: Path, megapixels: float) -> tuple[float, float]:
     """The seconds and peak bytes of deblurring Kodim15, mirrored out to that size."""
     tile = np.asarray(Image.open(data / "kodim15_colour.png").convert("L"))
-    side, kernel = round(1000 * megapixels**0.5), next(shaken(data))[2]
+    side, kernel = round(1000 * megapixels**0.5), next(shaken.levin(data)).kernel
     sharp = np.pad(tile, (0, side), "symmetric")[:side, :side]
     blurred = signal.fftconvolve(sharp, kernel, "same")
     blurred = (blurred + np.random.default_rng(0).normal(size=sharp.shape)).clip(0, 255)
@@ -118,31 +154,34 @@ def growth(data: Path) -> None:
     print("  time grew {:.1f} times, and memory {:.1f}".format(*np.divide(costs[1], costs[0])))
 
 
-def before_and_after(data: Path, path: Path) -> None:
-    sharp, kernel = np.asarray(Image.open(data / "kodim15_colour.png")), [*shaken(data)][5][2]
-    blurred = signal.fftconvolve(sharp, kernel[..., None], "valid")
-    blurred += np.random.default_rng(0).normal(size=blurred.shape)
-    blurred = blurred.clip(0, 255).round().astype(np.uint8)
-    result = deblur(blurred, len(kernel))
-    picture = Image.fromarray(np.hstack([blurred, result.image]))
-    taps = Image.fromarray((255 * result.kernel / result.kernel.max()).astype(np.uint8))
-    picture.paste(taps.resize((5 * len(kernel),) * 2, Image.NEAREST), (blurred.shape[1], 0))
-    picture.save(path, quality=85)
+def draw(data: Path, path: Path) -> None:
+    """Held-out cases above their results, with the true and the found kernel in the corners."""
+    side, columns = 228, []
+    for case in (case for case in shaken.synthetic(data, "held-out") if case.name in SHOWN):
+        result, _ = timed(case.blurred)
+        tiles = [picture[:side, :side].copy() for picture in (case.blurred, result.image)]
+        for tile, kernel in zip(tiles, (case.kernel, result.kernel), strict=True):
+            inset = np.kron(kernel / kernel.max(), np.ones((2, 2)))
+            tile[: len(inset), : len(inset)] = inset
+        columns.append(np.vstack(tiles))
+        print(f"  {case.name}: {result.verdict}")
+    Image.fromarray(np.rint(255 * np.hstack(columns)).astype(np.uint8)).save(path, quality=90)
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (levin, kodak, palm, growth)}
+    usual = (held_out, unblurred, levin, koehler, kodak, palm, growth)
+    parts = {part.__name__: part for part in (*usual, tuning)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with Levin's and Kodak's images")
-    parser.add_argument("--only", nargs="*", choices=parts, default=list(parts))
-    parser.add_argument("--picture", type=Path, help="draw a before and after to this file")
+    parser.add_argument("data", type=Path, help="the folder with the photographs")
+    parser.add_argument("--only", nargs="*", choices=parts, default=[p.__name__ for p in usual])
+    parser.add_argument("--picture", type=Path, help="draw successes and a failure to this file")
     arguments = parser.parse_args()
     timed(np.random.default_rng(0).random((32, 32)), 5)  # Loads compiled code.
     for name in arguments.only:
         print(name, flush=True)
         parts[name](arguments.data)
     if arguments.picture:
-        before_and_after(arguments.data, arguments.picture)
+        draw(arguments.data, arguments.picture)
 
 
 if __name__ == "__main__":

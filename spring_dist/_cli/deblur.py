@@ -22,12 +22,18 @@ if TYPE_CHECKING:
 
 # Formats that are not written are here too, so that `--out a.bmp` does not become a folder.
 _PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".heic")
+_ABOUT_THE_BLUR = {
+    "found": "A blur was found and removed. If its trace looks cut off, raise --kernel-size.",
+    "doubtful": "This blur is doubtful, so it was removed only gently. Compare the two pictures.",
+    "no_blur": "No clear blur was found, so the picture is unchanged.",
+    "unjudged": "This blur was removed without a check that it is the right one.",
+}
 
 
 @dataclass(kw_only=True)
 class BlurFlags:
     kernel_size: Annotated[
-        int | None, option("The side of a square that holds the blur. Default: 15.", "PIXELS")
+        str | None, option("The side of a square that holds the blur. Default: auto.", "PIXELS")
     ] = None
     kernel: Annotated[
         Path | None, option("The blur, if it is known: a .npy file or a picture.", "FILE")
@@ -65,10 +71,7 @@ def deblur(
     inputs = [path for path in (file, blur.kernel) if path is not None]
 
     def solve(callback: Callable[..., None]) -> "Deblurred":
-        result = sharpen(photograph.pixels, kernel=kernel, callback=callback, **keywords)
-        if kernel is None and result.kernel.max() == 1:
-            warnings.warn("no clear blur was found, so little has changed", stacklevel=1)
-        return result
+        return sharpen(photograph.pixels, kernel=kernel, callback=callback, **keywords)
 
     target = as_path(out)
     if target.suffix.lower() in _PICTURE_SUFFIXES and not target.is_dir():
@@ -153,7 +156,7 @@ def _present(
     from .._deblur.photographs import preview
     from . import report
 
-    run.record |= {"status": result.status, "n_iter": result.n_iter}
+    run.record |= {"status": result.status, "n_iter": result.n_iter, "verdict": result.verdict}
     run.record["history"] = [vars(progress) for progress in result.history]
     run.note_settings(keywords)
     pair = ("before", preview(photograph.pixels)), ("after", preview(result.image))
@@ -163,6 +166,6 @@ def _present(
         report.section(
             "The blur",
             report.gallery([(f"{kernel.height} × {kernel.width} pixels", kernel)], width=180),
-            report.paragraph("If the trace is cut off by the border, raise --kernel-size."),
+            report.paragraph(_ABOUT_THE_BLUR[result.verdict]),
         ),
     ]

@@ -30,6 +30,10 @@ def slopes_adjoint(both: Array) -> Array:
     return image
 
 
+def power(spectrum: Array) -> Array:
+    return np.square(spectrum.real) + np.square(spectrum.imag)
+
+
 class Fourier:
     """Transforms on the first grid of a fast size that holds `shape`."""
 
@@ -43,6 +47,11 @@ class Fourier:
     def back(self, spectrum: Array, rows: slice | Array) -> Array:
         """Those rows of the inverse. `spectrum` is used up."""
         return fft.irfft(fft.ifft(spectrum, axis=0, overwrite_x=True)[rows], self.width)
+
+    def lags(self, spectrum: Array, side: int) -> Array:
+        """A real spectrum's inverse, at the offsets between two taps of a kernel with that side."""
+        offsets = np.arange(1 - side, side)
+        return np.ascontiguousarray(self.back(spectrum.astype(np.complex64), offsets)[:, offsets])
 
     def laplacian(self) -> Array:
         """The spectrum of `DᵀD`."""

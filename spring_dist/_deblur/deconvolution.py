@@ -1,11 +1,11 @@
-"""Deconvolution as a sum over a photograph's rows: `misfit(image ∗ kernel − photograph) + edges`.
+"""Deconvolution as a sum over a photograph's rows: `misfit(image ∗ kernel − photograph) + prior`.
 
 The image is larger than the photograph by the kernel's reach, so nothing is assumed about what lies
 outside the frame, and a strip of rows depends only on the same strip of the image and a halo.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -15,60 +15,55 @@ from .._problems.terms import EVERYTHING, Batch, Shard, SmoothTerms, batch_size,
 from .._rows.rows import Samples
 from .._types import Array, Key, Point
 from .convolution import Convolution, slopes, slopes_adjoint
+from .penalties import LogSlopes, Patterns
 
 IMAGE, KERNEL = "image", "kernel"
 
 
 @dataclass(frozen=True)
-class Edges:
-    """`weight · Σ φ(1 + (v / scale)²)` over an image's slopes v, with `φ(s) = (s^power − 1)/power`.
-
-    Power 0 is the paper's logarithm, with θ = 1/scale². Below 0, all large edges cost about the
-    same, so sharp ones are cheaper than soft ones.
-    """
-
-    weight: float
-    scale: float
-    power: float
-    is_isotropic: bool = True
-    """Whether v is the length of a pixel's two slopes, or each of them by itself."""
-
-    @property
-    def stiffness(self) -> float:
-        """The largest curvature in v, which is at 0."""
-        return 2 * self.weight / self.scale**2
-
-    def _argument(self, both: Array) -> Array:
-        squares = np.einsum("dij,dij->ij", both, both) if self.is_isotropic else np.square(both)
-        squares *= self.scale**-2
-        squares += 1
-        return squares
-
-    def value(self, both: Array) -> float:
-        s = self._argument(both)
-        costs = (s**self.power - 1) / self.power if self.power else np.log(s)
-        return self.weight * float(costs.sum(dtype=np.float64))
-
-    def derivative(self, both: Array) -> Array:
-        return both * (self.stiffness * self._argument(both) ** (self.power - 1))
-
-
-@dataclass(frozen=True)
 class Misfit:
-    """`(values · ‖r‖² + slopes · ‖D r‖²) / 2` of a residual r, less its outer `margin` pixels."""
+    """`Σ trust · (values · r² + slopes · |D r|²) / 2` of a residual r, once it is tamed."""
 
     values: float = 1.0
     slopes: float = 0.0
-    margin: int = 0
+    trust: Array | None = None
+    """A weight of at most 1 for each pixel."""
+    clipped: Array | None = None
+    """The pixels that say only that the scene was at least so bright."""
+    outlier: float | None = None
+    """Beyond about this, a residual costs its size and not its square."""
+
+    def tame(self, residual: Array) -> Array | None:
+        """Change `residual` in place. Returns the change's derivative, unless that is 1."""
+        derivative = None
+        if self.outlier is not None:
+            # r / (1 + r²/τ²)^¼
+            shrinking = 1 / (1 + np.square(residual / self.outlier))
+            derivative = np.sqrt(np.sqrt(shrinking))
+            residual *= derivative
+            derivative *= (1 + shrinking) / 2
+        if self.clipped is not None:
+            matters = ~(self.clipped & (residual > 0))
+            residual *= matters
+            derivative = matters if derivative is None else derivative * matters
+        return derivative
+
+    def cut(self, rows: slice) -> "Misfit":
+        trust, clipped = (None if a is None else a[rows] for a in (self.trust, self.clipped))
+        return replace(self, trust=trust, clipped=clipped)
 
 
 @dataclass(frozen=True)
 class Deconvolution:
     misfits: Mapping[str, Misfit]
     """For each block that moves, the misfit that it descends."""
-    edges: Edges
+    prior: LogSlopes | Patterns
 
     derives_local_blocks: ClassVar[bool] = True  # It has none.
+
+    def for_strip(self, start: int, stop: int) -> "Deconvolution":
+        misfits = {name: m.cut(slice(start, stop + 1)) for name, m in self.misfits.items()}
+        return replace(self, misfits=misfits)
 
 
 class Strip(Samples):
@@ -93,7 +88,7 @@ def open_strip(slot: Slot, strip: Strip, problem: Deconvolution, groups: int) ->
 
 
 class StripTerms(SmoothTerms):
-    """A term is one row's misfit and an equal share of the strip's edge penalty.
+    """A term is one row's misfit and an equal share of the strip's prior.
 
     Batches are made of fixed groups of every `n_groups`-th row. Rows far apart share few pixels, so
     they allow a much longer step than a band of as many rows would.
@@ -103,7 +98,9 @@ class StripTerms(SmoothTerms):
         super().__init__(shard, name)
         self._strip = shard.data
         self._misfit = shard.problem.misfits[name]
-        self._edges = shard.problem.edges
+        self._prior = shard.problem.prior
+        # The halo's pixels are the next strip's to pay for, if there is one.
+        self._own_rows = shard.n_rows if self._strip.n_below else None
         self._n_groups = min(n_groups, shard.n_rows)
 
     def draw(self, key: Key, fraction: float) -> Batch:
@@ -138,9 +135,10 @@ class StripTerms(SmoothTerms):
     def loss(self, point: Point, chosen: Array | None) -> float:
         image = self._window(point)
         residual = self._convolution(image, point[KERNEL], chosen).blurred() - self._strip.pixels
+        self._misfit.tame(residual)
         loss = float((residual * self._weigh(residual, chosen)).sum(dtype=np.float64)) / 2
         if self.name == IMAGE:
-            loss += self._share(chosen) * self._edges.value(self._own_slopes(image))
+            loss += self._share(chosen) * self._prior.value(image, self._own_rows)
         return loss
 
     def curvature(self, point: Point, chosen: Array | None, key: Key) -> Array:
@@ -149,14 +147,14 @@ class StripTerms(SmoothTerms):
         def hessian_times(x: Array) -> Array:
             pair = (x, kernel) if self.name == IMAGE else (image, x)
             convolution = self._convolution(*pair, chosen)
-            return self._pull_back(convolution, convolution.blurred(), chosen)
+            return self._pull_back(convolution, self._weigh(convolution.blurred(), chosen))
 
         if self.name == KERNEL:
             return np.array([[operator_norm(hessian_times, kernel, key)]])
         # Strips meet only in their halos, so their constants must not add up. Each claims the share
         # of its rows in a bound that holds for all of them.
         height = len(point[IMAGE]) - len(kernel) + 1
-        bound = self._image_bound(kernel, chosen) + 8 * self._edges.stiffness * self._share(chosen)
+        bound = self._image_bound(kernel, chosen) + self._prior.lipschitz * self._share(chosen)
         return np.array([[bound * self.shard.n_rows / height]])
 
     def _image_bound(self, kernel: Array, chosen: Array | None) -> float:
@@ -172,33 +170,34 @@ class StripTerms(SmoothTerms):
         """In the kernel, or in the image's window."""
         image = self._window(point)
         convolution = self._convolution(image, point[KERNEL], chosen)
-        gradient = self._pull_back(convolution, convolution.blurred() - self._strip.pixels, chosen)
+        residual = convolution.blurred() - self._strip.pixels
+        derivative = self._misfit.tame(residual)
+        weighed = self._weigh(residual, chosen)
+        if derivative is not None:
+            weighed *= derivative
+        gradient = np.ascontiguousarray(self._pull_back(convolution, weighed))
         if self.name == IMAGE:
-            pull = slopes_adjoint(self._edges.derivative(self._own_slopes(image)))
-            gradient += pull if chosen is None else self._share(chosen) * pull
+            self._prior.add_gradient(image, self._own_rows, self._share(chosen), gradient)
         return gradient
 
-    def _pull_back(self, convolution: Convolution, residual: Array, chosen: Array | None) -> Array:
+    def _pull_back(self, convolution: Convolution, weighed: Array) -> Array:
         if self.name == IMAGE:
-            return convolution.adjoint_in_image(self._weigh(residual, chosen))
-        return convolution.adjoint_in_kernel(self._weigh(residual, chosen))
+            return convolution.adjoint_in_image(weighed)
+        return convolution.adjoint_in_kernel(weighed)
 
     def _weigh(self, residual: Array, chosen: Array | None) -> Array:
-        """The gradient of these rows' misfit in the residual."""
-        misfit, strip, margin = self._misfit, self._strip, self._misfit.margin
-        top = max(margin - self.shard.start, 0)
-        bottom = max(min(len(residual), self.shard.n_rows + strip.n_below - margin), top)
-        inside = np.s_[top:bottom, margin : strip.shape[1] - margin]
+        """The gradient of these rows' misfit in the tamed residual."""
+        misfit = self._misfit
         is_idle = np.ones(len(residual), bool)
         is_idle[slice(self.shard.n_rows) if chosen is None else chosen] = False
-        weighed = np.zeros(residual.shape, residual.dtype)
-        if misfit.values:
-            np.multiply(residual[inside], misfit.values, out=weighed[inside])
-            weighed[is_idle] = 0
-        if misfit.slopes and top < bottom:
-            both = slopes(residual[inside])
-            both[:, is_idle[top:bottom]] = 0
-            weighed[inside] += misfit.slopes * slopes_adjoint(both)
+        trust = 1 if misfit.trust is None else misfit.trust
+        weighed = misfit.values * trust * residual
+        weighed[is_idle] = 0
+        if misfit.slopes:
+            both = slopes(residual)
+            both[:, is_idle] = 0
+            both *= misfit.slopes * trust
+            weighed += slopes_adjoint(both)
         return weighed
 
     def _needed(self, chosen: Array | None) -> Array:
@@ -219,13 +218,6 @@ class StripTerms(SmoothTerms):
         """The rows of the image that the strip depends on."""
         start = self.shard.start
         return point[IMAGE][start : start + len(self._strip.pixels) + len(point[KERNEL]) - 1]
-
-    def _own_slopes(self, window: Array) -> Array:
-        """The halo's slopes belong to the next strip, if there is one."""
-        both = slopes(window)
-        if self._strip.n_below:
-            both[:, self.shard.n_rows :] = 0
-        return both
 
     def _in_block(self, gradient: Array, point: Point) -> Array:
         if gradient.shape == point[self.name].shape:

@@ -2,8 +2,9 @@
 
 import os
 import time
+import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,15 +26,18 @@ from .._solver.settings import (
 from .._solver.state import Clock, Progress, State, Status
 from .._types import Array, public
 from . import recipes
-from .deconvolution import IMAGE, KERNEL
+from .deconvolution import KERNEL
 from .photographs import pixels_of, read_photograph
+from .pictures import in_frame, luma
 from .room import check_room
+from .search import find_kernel
 from .stages import Stages
 from .steps import normalised
+from .verdicts import WARNINGS, Verdict
 
-_DEFAULT_SIZE = 15
+_PAPER_SIZE = 15
+_LARGEST_AUTO, _AUTO_SHARE = 101, 1 / 6  # Pixels, and of the shorter side.
 _PAPER_BATCH = 1 / 16
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _OVERSHOOT = 0.25  # How far noise may take a float picture outside [0, 1].
 
 
@@ -50,11 +54,14 @@ class Deblurred:
     n_iter: int
     history: list[Progress] = field(repr=False)
     """The epochs of all stages in turn. Each stage has an objective of its own."""
+    verdict: Verdict = "unjudged"
+    """A blur was "found"; it is "doubtful", and was removed gently; or there is "no_blur", and
+    nothing has changed. A kernel that was given, and that of `single_scale`, are "unjudged"."""
 
 
 def deblur(
     image: ArrayLike | str | os.PathLike[str],
-    kernel_size: int | None = None,
+    kernel_size: int | Literal["auto"] | None = None,
     *,
     kernel: ArrayLike | None = None,
     smoothing: float = 1.0,
@@ -67,20 +74,21 @@ def deblur(
     ----------
     image : array, Pillow image or path
         Height × width, or that × 1 to 4 channels: grey or RGB, and then alpha, which is kept as is.
-    kernel_size : int, default 15
-        The side of a square that holds the blur, in pixels. An even size is rounded up.
+    kernel_size : int or "auto", default "auto"
+        The side of a square that holds the blur, in pixels. An even size is rounded up. "auto"
+        finds blurs of up to a sixth of the shorter side, and 101 pixels. `single_scale` takes 15.
     kernel : 2-D array, optional
         The blur, if it is known. Only the image is then solved for. Its centre is the tap
         `[height // 2, width // 2]`, as in `scipy.ndimage.convolve`.
     smoothing : float
-        A factor on the edge penalty's weight. Above 1 gives less noise, and below it more detail.
+        A factor on the penalty's weight. Above 1 gives less noise, and below it more detail.
     single_scale : bool
         Solve the paper's model as printed, from a flat kernel, in place of the default pipeline.
     **settings
         The solver's keywords (docs/deblurring.md). `max_iter` counts the epochs of each stage.
     """
     began = time.perf_counter()
-    chosen = replace(Settings(tol=1e-6 if single_scale else 3e-4), **settings)
+    chosen = replace(Settings(tol=1e-6 if single_scale else 1e-3), **settings)
     check_settings(chosen)
     check_number("smoothing", smoothing, positive=True)
     check_choice("single_scale", single_scale, [True, False])
@@ -89,7 +97,19 @@ def deblur(
     if chosen.step == "auto" and not single_scale:
         chosen.step = "metric"
     pixels = _pixels(image)
-    blur = _first_kernel(kernel_size, kernel, pixels.shape[:2])
+    if kernel is None and kernel_size is None:
+        kernel_size = _PAPER_SIZE if single_scale else "auto"
+    is_auto = isinstance(kernel_size, str) and kernel_size == "auto"
+    if is_auto and single_scale:
+        raise ValueError(
+            "single_scale=True is the paper's form, which needs a kernel_size in pixels"
+        )
+    if kernel is None:
+        blur = _flat_kernel(None if is_auto else kernel_size, pixels.shape[:2])
+    elif kernel_size is None or is_auto:
+        blur = _known_kernel(kernel, pixels.shape[:2])
+    else:
+        raise ValueError("give kernel_size to find the blur or kernel if it is known, not both")
     result = pixels.copy()
     colours = np.atleast_3d(result)[..., : 3 if np.atleast_3d(result).shape[2] >= 3 else 1]
     black, white = _range(colours)
@@ -98,8 +118,16 @@ def deblur(
         for c in colours.transpose(2, 0, 1)
     ]
     if kernel is None and not any(map(np.ptp, planes)):
-        blur = normalised(np.zeros(blur.shape))
-        return Deblurred(image=result, kernel=blur, status=Status.CONVERGED, n_iter=0, history=[])
+        blur = normalised(np.zeros((1, 1) if is_auto else blur.shape))
+        warnings.warn(WARNINGS["no_blur"], stacklevel=2)
+        return Deblurred(
+            image=result,
+            kernel=blur,
+            status=Status.CONVERGED,
+            n_iter=0,
+            history=[],
+            verdict="no_blur",
+        )
 
     identity = {}
     if chosen.checkpoint is not None:
@@ -115,10 +143,20 @@ def deblur(
     with open_cluster(chosen, InMemory(planes[0])) as (cluster, n_shards):
         seed, max_iter = seed_of(chosen.random_state), settings.get("max_iter")
         stages = Stages(cluster, n_shards, chosen, choice, max_iter, seed, began, identity)
-        blur = _sharpen(stages, planes, blur, kernel is None, float(smoothing), single_scale)
+        verdict: Verdict = "unjudged"
+        if single_scale:
+            blur = _as_in_the_paper(stages, planes, blur, kernel is None, float(smoothing))
+        else:
+            if kernel is None:
+                blur, verdict = find_kernel(stages, luma(planes), len(blur), is_auto)
+            if verdict != "no_blur":
+                recipes.restore(stages, planes, blur, float(smoothing), verdict)
 
-    for index, plane in enumerate(planes):
-        colours[..., index] = _in_units(plane, black, white, pixels.dtype)
+    if verdict != "no_blur":
+        for index, plane in enumerate(planes):
+            colours[..., index] = _in_units(plane, black, white, pixels.dtype)
+    if verdict in WARNINGS:
+        warnings.warn(WARNINGS[verdict], stacklevel=2)
     status = next(
         (s for s in (Status.MAX_TIME, Status.MAX_ITER) if s in stages.statuses), Status.CONVERGED
     )
@@ -128,33 +166,23 @@ def deblur(
     blur = blur.astype(np.float64)
     if not single_scale:
         blur /= blur.sum()
-    return Deblurred(image=result, kernel=blur, status=status, n_iter=n_iter, history=history)
+    return Deblurred(
+        image=result, kernel=blur, status=status, n_iter=n_iter, history=history, verdict=verdict
+    )
 
 
-def _sharpen(
-    stages: Stages,
-    planes: list[Array],
-    kernel: Array,
-    is_blind: bool,
-    smoothing: float,
-    single_scale: bool,
+def _as_in_the_paper(
+    stages: Stages, planes: list[Array], kernel: Array, is_blind: bool, smoothing: float
 ) -> Array:
     """Replace each plane by its sharp version, and return the kernel, which they share."""
     point = None
     if is_blind:
-        grey = planes[0] if len(planes) == 1 else np.tensordot(_LUMA, planes, 1)
-        if single_scale:
-            point = recipes.paper(stages, grey, kernel, smoothing, blind=True)
-            kernel = point[KERNEL]
-        else:
-            kernel = recipes.find_kernel(stages, grey, len(kernel))
-    top, left = (length // 2 for length in kernel.shape)
+        point = recipes.paper(stages, luma(planes), kernel, smoothing, blind=True)
+        kernel = point[KERNEL]
     for plane in filter(np.ptp, planes):
-        if not single_scale:
-            point = recipes.restore(stages, plane, kernel, smoothing)
-        elif point is None or len(planes) > 1:
+        if point is None or len(planes) > 1:
             point = recipes.paper(stages, plane, kernel, smoothing, blind=False)
-        plane[...] = point[IMAGE][top : top + len(plane), left : left + plane.shape[1]]
+        plane[...] = in_frame(point)
     return kernel
 
 
@@ -181,18 +209,27 @@ def _pixels(image: Any) -> Array:
     return pixels
 
 
-def _first_kernel(size: Any, given: Any, shape: tuple[int, ...]) -> Array:
-    """The known kernel or a flat one, with odd sides and a sum of 1."""
+def _flat_kernel(size: Any, shape: tuple[int, ...]) -> Array:
+    """As large as the blur may be, with an odd side."""
+    # Beyond this there are about as many unknowns in the kernel as pixels that show it whole.
+    most = (min(shape) // 2 - 1) | 1
     where = f"a {shape[0]} × {shape[1]} image"
-    if given is None:
-        check_count("kernel_size", size := _DEFAULT_SIZE if size is None else size)
-        # Beyond this there are about as many unknowns in the kernel as pixels that show it whole.
-        if (side := int(size) | 1) > (most := (min(shape) // 2 - 1) | 1):
-            advice = f"use at most {most}" if most >= 3 else "that is too small to show its blur"
-            raise ValueError(f"kernel_size {size} is too large for {where}: {advice}")
-        return np.full((side, side), 1 / side**2, np.float32)
-    if size is not None:
-        raise ValueError("give kernel_size to find the blur or kernel if it is known, not both")
+    if size is None:
+        if most < 3:
+            raise ValueError(f"{where} is too small to show its blur")
+        size = min(max(int(_AUTO_SHARE * min(shape)), _PAPER_SIZE), _LARGEST_AUTO, most)
+    elif isinstance(size, str):
+        raise ValueError(f"kernel_size must be 'auto' or a whole number, not {size!r}")
+    check_count("kernel_size", size)
+    if (side := int(size) | 1) > most:
+        advice = f"use at most {most}" if most >= 3 else "that is too small to show its blur"
+        raise ValueError(f"kernel_size {size} is too large for {where}: {advice}")
+    return np.full((side, side), 1 / side**2, np.float32)
+
+
+def _known_kernel(given: Any, shape: tuple[int, ...]) -> Array:
+    """With odd sides and a sum of 1."""
+    where = f"a {shape[0]} × {shape[1]} image"
     kernel = np.asarray(given)
     if kernel.ndim != 2 or kernel.dtype.kind not in "biuf":
         raise ValueError(

@@ -1,16 +1,19 @@
 """Tidying an estimated blur kernel."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from .._types import Array, Point
 from .deconvolution import IMAGE, KERNEL
 from .steps import normalised
 
-_FAINTEST_TAP = 0.035  # Of the largest.
-_TAIL = 0.1  # Of the largest. Long straight lines in a scene leave such tails on the kernel.
 _LIGHTEST_PIECE = 0.03  # Of the whole. A camera's path is connected, so specks are noise.
+_PATH_WIDTH = 0.7
 _NEGLIGIBLE = 0.02  # Of the whole, at each side.
+
+
+def no_blur() -> Array:
+    return np.pad(np.ones((1, 1), np.float32), 1)
 
 
 def seed(side: int) -> Array:
@@ -23,20 +26,27 @@ def area(kernel: Array) -> float:
     return 1 / float(np.vdot(kernel, kernel))
 
 
-def pruned(kernel: Array) -> Array:
-    """Without faint taps, and without light, detached pieces."""
-    kernel = kernel * (kernel >= _FAINTEST_TAP * kernel.max())
+def span(kernel: Array) -> int:
+    """The side of the least square that holds all of the kernel that matters."""
+    return int(np.ptp(_extent(kernel), axis=1).max()) + 1
+
+
+def pruned(kernel: Array, faint: float) -> Array:
+    """Without taps below that share of the largest, and without light, detached pieces."""
+    kernel = kernel * (kernel >= faint * kernel.max())
     pieces, _ = ndimage.label(kernel, np.ones((3, 3)))
     masses = np.bincount(pieces.ravel(), kernel.ravel())
     return normalised(kernel * (masses[pieces] >= min(_LIGHTEST_PIECE, masses.max())))
 
 
+def tidied(point: Point, faint: float) -> Point:
+    return recentred(point | {KERNEL: pruned(point[KERNEL], faint)})
+
+
 def recentred(point: Point) -> Point:
     """With the kernel in the middle of its frame, and the image moved the other way."""
     kernel = point[KERNEL]
-    # By mass alone a faint tail would leave the frame, and by extent alone a stray one would lead.
-    middle = (_extent(kernel).mean(axis=1) + ndimage.center_of_mass(kernel)) / 2
-    shift = np.round(len(kernel) // 2 - middle)
+    shift = len(kernel) // 2 - _centre(kernel)
     if not shift.any():
         return point
     return {
@@ -46,14 +56,29 @@ def recentred(point: Point) -> Point:
 
 
 def framed(kernel: Array, size: int) -> Array:
-    """Cut to `size`, about its centre of mass as far as its extent allows, so that the restored
+    """Cut to `size`, about its centre as far as its extent allows, so that the restored
     image lies where the photograph does."""
     half, (first, last) = size // 2, _extent(kernel).T
     # If the extent is longer than `size` the limits cross, and between them the loss is least.
     lowest, highest = np.sort([last - half, first + half], axis=0)
-    centre = ndimage.center_of_mass(kernel * (kernel >= _TAIL * kernel.max()))
-    top, left = np.clip(np.round(centre), lowest, highest).astype(int)
+    top, left = np.clip(_centre(kernel), lowest, highest).astype(int)
     return normalised(np.pad(kernel, half)[top : top + size, left : left + size])
+
+
+def least_frame(kernel: Array) -> int:
+    """The least size at which `framed` loses nothing."""
+    return 2 * int(np.abs(np.argwhere(kernel) - _centre(kernel)).max()) + 1
+
+
+def agreement(kernel: Array, other: Array) -> float:
+    """The cosine between the two at their best shift, once their finest detail is smoothed."""
+    a, b = (ndimage.gaussian_filter(np.pad(k, 2), _PATH_WIDTH) for k in (kernel, other))
+    return float(signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b))
+
+
+def _centre(kernel: Array) -> Array:
+    # By mass alone a faint tail would leave the frame, and by extent alone a stray one would lead.
+    return np.round((_extent(kernel).mean(axis=1) + ndimage.center_of_mass(kernel)) / 2)
 
 
 def _extent(kernel: Array) -> Array:

@@ -4,13 +4,23 @@ import numpy as np
 from PIL import Image
 from scipy import fft, ndimage
 
-from .._types import Array
+from .._types import Array, Point
 from .convolution import slopes
+from .deconvolution import IMAGE, KERNEL
 
+_NEARLY_WHITE = 0.98  # Noise and JPEG leave a clipped pixel a little below 1.
+_RISE, _GLOW = 8, 5  # Pixels.
+_MOST_LIT = 0.6  # Of the picture. More is white paper or a backdrop.
+_TINY = 1e-40
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _BLOCK = 8
 _QUIETEST = 0.1  # The share of the frequencies that is taken for pure noise.
 _MEDIAN_OF_NORMAL = 0.6745  # Of the absolute value.
 _MODEL_ERROR = 0.002  # Of the range: no real blur is a convolution to better than this.
+
+
+def luma(planes: list[Array]) -> Array:
+    return planes[0] if len(planes) == 1 else np.tensordot(_LUMA, planes, 1)
 
 
 def contrast(picture: Array) -> float:
@@ -18,9 +28,23 @@ def contrast(picture: Array) -> float:
     return float(np.sqrt(np.square(slopes(picture)).sum(dtype=np.float64) / picture.size))
 
 
-def softness(picture: Array) -> float:
-    """The slopes' mean length over their root mean square, which blur raises."""
-    return float(np.hypot(*slopes(picture)).mean(dtype=np.float64)) / (contrast(picture) or 1.0)
+def crispness(picture: Array, noise: float) -> float:
+    """How much of a strong edge's rise over a few pixels comes in one, in the softest direction."""
+    inner = picture[:-_RISE, _RISE:-_RISE]
+    if not inner.size:
+        return 0.0
+
+    def rise(down: int, right: int) -> float:
+        """The differences' fourth moment, less the noise's part, to the power of a quarter."""
+        moved = picture[down:, _RISE + right :][: len(inner), : inner.shape[1]]
+        squares, variance = np.square(moved - inner, dtype=np.float64), 2 * noise**2
+        moment = np.mean(squares * (squares - 6 * variance)) + 3 * variance**2
+        return float(max(moment, noise**4, _TINY)) ** 0.25
+
+    return min(
+        rise(down, right) / rise(_RISE * down, _RISE * right) / (down**2 + right**2) ** 0.25
+        for down, right in ((0, 1), (1, 0), (1, 1), (1, -1))
+    )
 
 
 def noise_level(picture: Array) -> float:
@@ -34,6 +58,36 @@ def noise_level(picture: Array) -> float:
         sizes = np.median(np.abs(fft.dctn(blocks, axes=(1, 3), norm="ortho")), axis=(0, 2))
         noise = np.quantile(sizes, _QUIETEST) / _MEDIAN_OF_NORMAL
     return float(np.hypot(noise, _MODEL_ERROR * np.ptp(picture)))
+
+
+def clipped_pixels(picture: Array) -> Array | None:
+    is_clipped = picture >= _NEARLY_WHITE
+    return is_clipped if is_clipped.any() else None
+
+
+def without_lights(picture: Array) -> tuple[Array, Array]:
+    """With clipped lights and their glow painted over, and then 1 for each pixel that is left.
+
+    Clipping gives the streak of a light sharp edges, which would pass for no blur at all.
+    """
+    is_lit = ndimage.maximum_filter(picture >= _NEARLY_WHITE, 2 * _GLOW + 1)
+    if not 0 < is_lit.mean() < _MOST_LIT:
+        return picture, np.ones_like(picture)
+    nearest = ndimage.distance_transform_edt(is_lit, return_distances=False, return_indices=True)
+    paint = ndimage.gaussian_filter(picture[tuple(nearest)], _GLOW / 2)
+    return np.where(is_lit, paint, picture), (~is_lit).astype(picture.dtype)
+
+
+def padded(photograph: Array, kernel: Array) -> Point:
+    """A start: the photograph itself, continued as far as the kernel reaches."""
+    halo = [(length // 2,) * 2 for length in kernel.shape]
+    return {IMAGE: np.pad(photograph, halo, "edge"), KERNEL: kernel}
+
+
+def in_frame(point: Point) -> Array:
+    """The part of the image that lies where the photograph does."""
+    (height, width), (top, left) = point[IMAGE].shape, (n // 2 for n in point[KERNEL].shape)
+    return point[IMAGE][top : height - top, left : width - left]
 
 
 def shrunk(picture: Array, zoom: float) -> Array:

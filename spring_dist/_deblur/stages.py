@@ -24,7 +24,7 @@ from .._solver.update import BlockUpdate
 from .._types import Array, Point
 from ..prox import Prox
 from .deconvolution import IMAGE, KERNEL, Deconvolution, Strip, open_strip
-from .steps import ImageMetric, KernelMetric
+from .steps import Followed, ImageMetric, KernelMetric
 
 _FINEST_SHARE = 16  # A batch of more than 1/16 is rounded to a fraction with no larger denominator.
 
@@ -36,26 +36,30 @@ class Stage(NamedTuple):
     """How many it takes, unless `max_iter` is given."""
     is_final: bool
     """Whether it minimises one objective, and so can be guarded and stopped by `tol`. The others
-    only lead the kernel on, and their two blocks descend different misfits."""
+    only lead the kernel on."""
+    image_steps: int = 1
+    """For each step of the kernel."""
+    image_follows: bool = False
 
 
 class _Scheme(BlockwiseScheme):
     def __init__(
         self, cluster: Cluster, n_rows: int, stage: Stage, choice: Choice, settings: Settings
     ) -> None:
-        plans = [BlockPlan(name, stage.penalties[name], choice, n_rows) for name in stage.penalties]
+        names = [IMAGE] * (stage.image_steps - 1) + list(stage.penalties)
+        plans = [BlockPlan(name, stage.penalties[name], choice, n_rows) for name in names]
         super().__init__(cluster, n_rows, plans, settings)
         self.is_guarded = stage.is_final and settings.step in ("auto", "metric", "backtracking")
         if settings.step == "metric":
             for number, (plan, update) in enumerate(zip(plans, self.updates, strict=True)):
                 assert isinstance(update, BlockUpdate)
-                is_image = plan.name == IMAGE
-                rule = (
-                    ImageMetric(plan.penalty, stage.problem)
-                    if is_image
-                    else KernelMetric(plan.penalty)
-                )
-                self.updates[number] = replace(update, rule=rule)
+                if plan.name == IMAGE:
+                    update = replace(update, rule=ImageMetric(plan.penalty, stage.problem))
+                else:
+                    update = replace(update, rule=KernelMetric(plan.penalty))
+                    if stage.image_follows:
+                        update = Followed(**vars(update) | {"inertia": 0.0})
+                self.updates[number] = update
 
     def finish(self, state: State, deadline: float = math.inf) -> Ending:
         # No caller reads the gradient map, which would cost each stage another pass.
@@ -78,6 +82,17 @@ class Stages:
     statuses: list[Status] = field(default_factory=list)
     """Of the final stages, and of any other that ran out of time."""
     _count: int = 0
+
+    @property
+    def patience(self) -> int:
+        """How many times the default's epochs a stage needs, for a slower method or step."""
+        by_method = 1 if self.choice.method == "ipalm" else 4
+        return by_method * (1 if self.settings.step == "metric" else 4)
+
+    @property
+    def can_follow(self) -> bool:
+        """Whether steps are exact enough for the long ones that `Followed` takes."""
+        return self.settings.step == "metric" and self.choice.fraction >= 1
 
     def run(self, photograph: Array, stage: Stage, point: Point) -> Point:
         self._count += 1
@@ -118,7 +133,7 @@ class Stages:
         )
         layout = Layout(
             open_strip,
-            lambda *span: (Strip(photograph, *span), problem, n_groups),
+            lambda *span: (Strip(photograph, *span), problem.for_strip(*span), n_groups),
             partial(cut_rows, height),
         )
         self.cluster.place(layout, n_shards)

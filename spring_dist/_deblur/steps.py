@@ -8,31 +8,46 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import signal
 
 from .._backends.cluster import Shards
+from .._solver.state import Clock
 from .._solver.steps import Linearized
-from .._solver.update import Situation, Step
+from .._solver.update import BlockUpdate, Memories, Report, Situation, Step
 from .._types import Array, Point
 from ..prox import Prox
 from .compiled import sweep_taps
-from .convolution import Fourier, slopes
+from .convolution import Fourier, power, slopes
 from .deconvolution import IMAGE, KERNEL, Deconvolution
+from .penalties import Patterns
 
-_SWEEPS = 8
+_SWEEPS = 12
+_SAFETY, _LEAST_LEFT = 2.5, 0.02  # The image follows only roughly.
+_INERTIA = 0.5
+_TINY = 1e-6
 
 
 @dataclass(frozen=True)
 class KernelPrior(Prox):
-    """`ridge·‖k‖²/2` on k ≥ 0, after which k is rescaled to sum to 1.
+    """`kᵀ C k / 2 + ⟨costs, k⟩` on k ≥ 0, after which k is rescaled to sum to 1.
 
     That is not the projection on the simplex, which tends to hold the kernel at "no blur".
-    The rescaling also undoes the ridge's shrinkage, so only a step in a metric feels the ridge.
+    The rescaling also undoes any shrinkage, so only a step in a metric feels the two terms.
     """
 
-    ridge: float
+    lags: Array
+    """C, which depends only on the offset between two taps."""
+    costs: Array
+    reach: Array
+    """How much each pixel of the image counts in the kernel's misfit, as a factor on its slopes."""
+    stiffness: Array | None
+    """The curvature of the image's penalty at each frequency, if the image follows the kernel."""
+
+    def pull(self, x: Array) -> Array:
+        return signal.fftconvolve(self.lags, x, "valid")
 
     def value(self, x: Array) -> float:
-        return self.ridge / 2 * float(np.square(x).sum())
+        return float(np.vdot(self.pull(x) / 2 + self.costs, x))
 
     def __call__(self, x: Array, step: float) -> Array:
         return normalised(np.maximum(x, 0))
@@ -47,18 +62,6 @@ def normalised(kernel: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class RelativeRidge:
-    """A ridge of `share` times the misfit's curvature in one tap, and `floor` more."""
-
-    share: float
-    floor: float
-
-    def __call__(self, shards: Shards, point: Point) -> KernelPrior:
-        both = slopes(point[IMAGE])
-        return KernelPrior(self.share * float(np.vdot(both, both)) + self.floor)
-
-
-@dataclass(frozen=True)
 class ImageMetric(Linearized):
     """Divides the gradient by the curvature at each frequency. The image is left unconstrained."""
 
@@ -68,13 +71,15 @@ class ImageMetric(Linearized):
     def choose(self, now: Situation, move: Callable[[float], Array]) -> Step:
         image, kernel = now.point[IMAGE], now.point[KERNEL]
         fourier = Fourier(image.shape)
-        if self._cache.get(KERNEL) is not kernel:
-            misfit, laplacian = self.problem.misfits[IMAGE], fourier.laplacian()
-            blur = _power(fourier.forward(kernel)) * (misfit.values + misfit.slopes * laplacian)
-            edges = self.problem.edges.stiffness * laplacian
-            self._cache.update({KERNEL: kernel, "blur": blur, "edges": edges})
+        cache, misfit = self._cache, self.problem.misfits[IMAGE]
+        if not cache:
+            assert isinstance(self.problem.prior, Patterns)
+            cache["misfit"] = misfit.values + misfit.slopes * fourier.laplacian()
+            cache["prior"] = self.problem.prior.spectrum(fourier)
+        if cache.get(KERNEL) is not kernel:
+            cache.update({KERNEL: kernel, "blur": power(fourier.forward(kernel)) * cache["misfit"]})
         # A batch's misfit is scaled up to the whole, and so is the bound on its curvature.
-        curvature = self._cache["blur"] / now.draw.fraction + self._cache["edges"]
+        curvature = cache["blur"] / now.draw.fraction + cache["prior"]
         spectrum = fourier.forward(now.estimate.value)
         spectrum *= now.caution / curvature
         change = fourier.back(spectrum, slice(len(image)))[:, : image.shape[1]]
@@ -88,16 +93,44 @@ class KernelMetric(Linearized):
         image, kernel = now.point[IMAGE], now.point[KERNEL]
         prior = self.penalty(now.shards, now.point)
         assert isinstance(prior, KernelPrior)
-        fourier, size = Fourier(image.shape), len(kernel)
-        power = sum(_power(fourier.forward(part)) for part in slopes(image))
-        offsets = np.arange(1 - size, size)
-        lags = np.ascontiguousarray(fourier.back(np.asarray(power), offsets)[:, offsets])
-        lags /= now.caution
-        lags[size - 1, size - 1] += prior.ridge
+        fourier = Fourier(image.shape)
+        spectrum = sum(power(fourier.forward(part)) for part in slopes(image) * prior.reach)
+        gradient = now.estimate.value + prior.pull(kernel) + prior.costs
+        if prior.stiffness is not None:
+            # Only the part of a change that the image will not make up for meets any curvature.
+            left = prior.stiffness / (prior.stiffness + power(fourier.forward(kernel)) + _TINY)
+            spectrum *= np.minimum(1, _LEAST_LEFT + _SAFETY * left) / (fourier.laplacian() + _TINY)
+            gradient -= np.vdot(gradient, kernel)  # The multiplier that holds the sum at 1.
+        lags = fourier.lags(spectrum, len(kernel)) / now.caution + prior.lags
         taps = kernel.copy()
-        sweep_taps(taps, now.estimate.value + prior.ridge * kernel, lags, _SWEEPS)
+        sweep_taps(taps, gradient, lags, _SWEEPS)
         return Step(normalised(taps), now.caution)
 
 
-def _power(spectrum: Array) -> Array:
-    return np.square(spectrum.real) + np.square(spectrum.imag)
+@dataclass(frozen=True)
+class Followed(BlockUpdate):
+    """A step of the kernel that takes the image along, so that it explains the photograph as before.
+
+    Alternating steps crawl, since each block has just been fitted to the other's errors.
+    """
+
+    def advance(self, shards: Shards, point: Point, memories: Memories, clock: Clock) -> Report:
+        assert isinstance(self.rule, KernelMetric)
+        prior, before = self.rule.penalty(shards, point), point[KERNEL]
+        assert isinstance(prior, KernelPrior) and prior.stiffness is not None
+        report = super().advance(shards, point, memories, clock)
+        # Inertia comes after the step, since a gradient is of use only where the image has settled.
+        memory, stepped = memories[KERNEL], point[KERNEL]
+        ahead = stepped + _INERTIA * (stepped - memory.get("stepped", stepped))
+        point[KERNEL], memory["stepped"] = normalised(ahead.clip(0)), stepped
+
+        image = point[IMAGE]
+        fourier = Fourier(image.shape)
+        blur = fourier.forward(before)
+        spectrum = fourier.forward(image) * fourier.forward(point[KERNEL] - before) * blur.conj()
+        spectrum /= power(blur) + prior.stiffness + _TINY
+        change = fourier.back(spectrum, slice(len(image)))[:, : image.shape[1]] * prior.reach
+        point[IMAGE] = image - change
+        if "previous" in memories[IMAGE]:
+            memories[IMAGE]["previous"] = memories[IMAGE]["previous"] - change
+        return report

@@ -5,7 +5,7 @@ import signal as signals
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from sklearn.exceptions import ConvergenceWarning
 
@@ -15,6 +15,7 @@ SHAKE = (
     np.array([[0, 0, 0, 1, 2], [0, 0, 2, 0, 0], [0, 0, 3, 0, 0], [0, 2, 1, 0, 0], [2, 0, 0, 0, 0]])
     / 13
 )
+pytestmark = pytest.mark.filterwarnings("ignore:no clear blur", "ignore:the blur that was found")
 unfinished = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 
@@ -63,8 +64,57 @@ def test_the_blur_is_found_and_removed():
     assert np.abs(result.kernel - np.pad(SHAKE, 1)).sum() < 0.35
     assert result.kernel.min() >= 0 and result.kernel.sum() == pytest.approx(1)
     assert np.array_equal(given, BLURRED)
+    assert result.verdict == "found"
     assert result.status == "converged" and seen == result.history
     assert [progress.epoch for progress in seen] == list(range(1, result.n_iter + 1))
+
+
+@pytest.mark.parametrize("size", [None, "auto", 31])
+def test_the_size_may_be_unknown_or_far_too_large(size):
+    result = deblur(BLURRED, size)
+    assert gain(result.image) > 8
+    assert len(result.kernel) == 31 if size == 31 else 5 <= len(result.kernel) <= 9
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_sharp_picture_comes_back_unchanged_with_a_warning(noise):
+    sharp = blurred(SHARP, np.ones((1, 1)), noise)
+    with pytest.warns(UserWarning, match="no clear blur"):
+        result = deblur(sharp)
+    assert result.verdict == "no_blur" and result.kernel.tolist() == [[1]]
+    assert np.array_equal(result.image, sharp)
+
+
+def test_a_blur_that_the_scene_cannot_show_is_doubted():
+    clouds = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 1.5)
+    with pytest.warns(UserWarning, match="doubtful"):
+        assert deblur(blurred(0.5 + clouds / 2, np.eye(15) / 15), 25).verdict == "doubtful"
+
+
+def test_clipped_lights_neither_hide_the_blur_nor_ring():
+    night = discs(shape=(96, 96)) / 2
+    night[20:23, 30:33] = night[60:63, 70:73] = 20
+    picture, is_far = blurred(night), ~ndimage.maximum_filter(night > 1, 9)
+    result = deblur(picture, 7)
+    assert np.abs(result.kernel - np.pad(SHAKE, 1)).sum() < 0.5
+    assert psnr(result.image[is_far], night[is_far]) > psnr(picture[is_far], night[is_far]) + 5
+
+
+def test_dead_pixels_do_not_spread():
+    picture = BLURRED.copy()
+    picture[10::20, 10::20] = 0
+    assert gain(deblur(picture, kernel=SHAKE).image) > 3
+
+
+@pytest.mark.parametrize(("paper", "ink"), [(230, 25), (25, 230)])
+def test_small_print_is_restored(paper, ink):
+    page, rng = Image.new("L", (128, 128), paper), np.random.default_rng(0)
+    for top in range(0, 128, 19):
+        line = "".join(rng.choice(list("etaoinshrdlu  "), 30))
+        ImageDraw.Draw(page).text((0, top), line, ink, ImageFont.load_default(14))
+    sharp = np.asarray(page) / 255
+    picture = blurred(sharp, np.kron(SHAKE, np.ones((2, 2)) / 4))
+    assert aligned_psnr(deblur(picture, 13).image, sharp) > aligned_psnr(picture, sharp) + 4
 
 
 @pytest.mark.parametrize("kernel", [SHAKE, np.ones((1, 6)), np.arange(8.0).reshape(4, 2)])
@@ -172,6 +222,8 @@ def test_pictures_with_nothing_to_go_by_stay_finite(picture, size):
     [
         (BLURRED, {"kernel_size": 33}, "too large for a 64 × 72 image: use at most 31"),
         (BLURRED, {"kernel_size": 2.5}, "whole number"),
+        (BLURRED, {"kernel_size": "large"}, "'auto' or a whole number"),
+        (BLURRED, {"kernel_size": "auto", "single_scale": True}, "needs a kernel_size"),
         (BLURRED, {"kernel_size": 5, "kernel": SHAKE}, "not both"),
         (BLURRED, {"kernel": np.zeros((3, 3))}, "positive sum"),
         (BLURRED, {"kernel": [1, 2]}, "2-D"),
@@ -223,4 +275,4 @@ def test_kodak_gains_when_blurred_and_is_left_alone_when_sharp(data_file, name):
     sharp = np.asarray(Image.open(data_file(name))) / 255
     moved = blurred(sharp, np.eye(11) / 11)
     assert psnr(deblur(moved, 11).image, sharp) > psnr(moved, sharp) + 3
-    assert psnr(deblur(sharp).image, sharp) > 30
+    assert np.array_equal(deblur(sharp).image, sharp)

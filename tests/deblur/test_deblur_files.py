@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageCms, ImageOps
 from PIL.PngImagePlugin import putchunk
+from scipy import ndimage
 
 from spring_dist import deblur
 from spring_dist._cli import main
@@ -41,7 +42,10 @@ def cli(tmp_path, monkeypatch, capsys):
 
 def test_a_sharp_picture_is_left_alone_and_the_user_is_told(cli):
     assert "no clear blur was found" in cli("in.png --kernel-size 5 --out out.png")
-    assert np.abs(np.asarray(Image.open("out.png"), int) - pixels()).max() <= 1
+    assert np.array_equal(Image.open("out.png"), pixels())
+    cli("in.png --kernel-size auto --out out")
+    assert json.loads(Path("out/result.json").read_text())["verdict"] == "no_blur"
+    assert "No clear blur was found" in Path("out/report.html").read_text()
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
@@ -115,6 +119,7 @@ def test_a_picture_too_large_for_the_memory_is_refused_undecoded(cli, monkeypatc
 
 
 def test_the_command_writes_a_picture_and_its_kernel(cli):
+    Image.fromarray(ndimage.uniform_filter1d(pixels(), 5, axis=0)).save("in.png")
     cli("in.png --kernel-size 5 --out new/out.png")
     assert np.array_equal(Image.open("new/out.png"), deblur("in.png", 5).image)
     assert Image.open("new/out_kernel.png").size == (5, 5)

@@ -9,22 +9,28 @@ from hypothesis import strategies as st
 from scipy import optimize, signal
 
 from spring_dist._backends.cluster import Slot
-from spring_dist._deblur import convolution, kernels, pictures
+from spring_dist._deblur import beliefs, convolution, kernels, pictures
 from spring_dist._deblur.compiled import sweep_taps
-from spring_dist._deblur.convolution import Convolution
+from spring_dist._deblur.convolution import Convolution, Fourier
 from spring_dist._deblur.deconvolution import (
     IMAGE,
     KERNEL,
     Deconvolution,
-    Edges,
     Misfit,
     Strip,
     open_strip,
 )
+from spring_dist._deblur.penalties import SLOPES, LogSlopes, Patterns, ripples
 
-PAPER = Misfit(), Edges(0.01, 1000**-0.5, 0, is_isotropic=False)
-MODELS = [PAPER, (Misfit(1, 0.5), Edges(0.1, 0.3, -1)), (Misfit(0, 1, 2), Edges(0.1, 0.3, 0.4))]
 HEIGHT, WIDTH = 13, 9
+TRUST = np.random.default_rng(2).random((HEIGHT, WIDTH))
+PAPER = Misfit(), LogSlopes(0.01, 1000)
+MODELS = [
+    PAPER,
+    (Misfit(1, 0.5, TRUST), Patterns(3 * SLOPES, 0.1, shared=1, flat=1)),
+    (Misfit(0, 1, TRUST), Patterns(5 * ripples(0.3), 0.1, shared=0.3, flat=0.4)),
+    (Misfit(clipped=TRUST > 0.5, outlier=0.2), Patterns(ripples(1), 0.1, shared=0.3, flat=0)),
+]
 
 
 def scene(seed=0):
@@ -35,10 +41,11 @@ def scene(seed=0):
 
 def strips(photograph, model, name, bounds=(0, HEIGHT)):
     problem = Deconvolution({name: model[0]}, model[1])
-    return [
-        open_strip(Slot(index, start), Strip(photograph, start, stop), problem, 4).terms[name]
-        for index, (start, stop) in enumerate(pairwise(bounds))
-    ]
+    shards = (
+        open_strip(Slot(index, span[0]), Strip(photograph, *span), problem.for_strip(*span), 4)
+        for index, span in enumerate(pairwise(bounds))
+    )
+    return [shard.terms[name] for shard in shards]
 
 
 @pytest.mark.parametrize("taps_per_fft", [0, 1000], ids=["fft", "direct"])
@@ -68,6 +75,40 @@ def test_the_loss_is_half_of_the_papers():
     edges = sum(np.log1p(1000 * np.diff(x, axis=axis) ** 2).sum() for axis in (0, 1))
     [terms] = strips(photograph, PAPER, IMAGE)
     assert terms.loss(point, None) == pytest.approx((misfit + 0.02 * edges) / 2)
+
+
+@given(st.floats(0, 1), st.floats(0, 1), st.integers(0, 99))
+def test_the_penalty_on_patches_is_its_formula(shared, flat, seed):
+    image, filters = np.random.default_rng(seed).random((7, 8)), 4 * ripples(0.5)
+    squares = np.square([signal.correlate2d(image, f, "valid") for f in filters])
+    t = 1 + (1 - shared) * squares + shared * squares.mean(axis=0)
+    expected = 0.3 / 2 * np.sum((1 - flat) * np.log(t) + flat * (1 - 1 / t))
+    assert Patterns(filters, 0.3, shared, flat).value(image, None) == pytest.approx(expected)
+
+
+@given(st.sampled_from(MODELS[1:]), st.integers(0, 99), st.floats(1e-3, 10))
+def test_the_penalty_lies_below_the_quadratic_of_its_spectrum(model, seed, size):
+    prior, (image, change) = model[1], np.random.default_rng(seed).normal(0, size, (2, 8, 8))
+    gradient = np.zeros_like(image)
+    prior.add_gradient(image, None, 1.0, gradient)
+    curved = np.fft.irfft2(prior.spectrum(Fourier((8, 8))) * np.fft.rfft2(change))
+    bound = prior.value(image, None) + np.vdot(gradient + curved / 2, change)
+    assert prior.value(image + change, None) <= bound * (1 + 1e-6)
+
+
+def test_the_doubt_is_the_slope_of_the_volume():
+    rng, side = np.random.default_rng(0), 33
+    kernel = rng.random((side, side)).astype(np.float32) / side**2
+    point = {IMAGE: rng.random((80, 80)).astype(np.float32), KERNEL: kernel}
+    misfit = Misfit(trust=np.ones((48, 48), np.float32))
+    problem = Deconvolution({IMAGE: misfit, KERNEL: misfit}, MODELS[2][1])
+    only_doubt = beliefs.Belief(1, (0, 0), (0, 0), 0, 1)
+    nudge = kernel - kernel.mean()
+    ahead, behind = (
+        beliefs.log_volume(problem, point | {KERNEL: kernel + s * nudge}) for s in (0.1, -0.1)
+    )
+    pull = beliefs.kernel_prior(only_doubt, problem, point, 0.0, 1.0).pull(kernel)
+    assert np.vdot(pull, nudge) / 48**2 == pytest.approx((behind - ahead) / 0.2, rel=0.05)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -108,7 +149,7 @@ def test_batches_are_unbiased_and_the_table_holds_their_gradients(model, name):
 @pytest.mark.parametrize("rows", [None, np.arange(1, HEIGHT, 4)])
 def test_the_lipschitz_constant_is_close_above_the_true_one(name, rows):
     photograph, point = scene()
-    [terms] = strips(0 * photograph, (Misfit(), Edges(0, 1, 0)), name)
+    [terms] = strips(0 * photograph, (Misfit(), LogSlopes(0, 1)), name)
     units = np.eye(point[name].size).reshape(-1, *point[name].shape)
     true = np.linalg.norm([terms.sum(point | {name: unit}, rows).ravel() for unit in units], 2)
     assert 0.999 * true <= terms.curvature(point, rows, (0,)).item() <= 1.6 * true
@@ -128,7 +169,7 @@ def test_sweeps_solve_nonnegative_least_squares():
 def test_tidying_drops_specks_and_keeps_the_blurred_picture():
     kernel = np.zeros((9, 9))
     kernel[1, 1:4], kernel[8, 8] = 0.327, 0.019
-    kernel = kernels.pruned(kernel)
+    kernel = kernels.pruned(kernel, 0.04)
     assert np.count_nonzero(kernel) == 3
     before = {IMAGE: np.random.default_rng(0).random((30, 30)), KERNEL: kernel}
     after = kernels.recentred(before)
@@ -152,3 +193,18 @@ def test_the_window_goes_where_the_edges_are():
     window = pictures.busiest_window(picture, 250)
     assert window.shape == (250, 250)
     assert window.sum() == pytest.approx(picture.sum())
+
+
+def test_lights_are_painted_over_but_white_paper_is_not():
+    picture = np.full((60, 60), 0.3, np.float32)
+    picture[20:24, 20:30] = 1
+    painted, seen = pictures.without_lights(picture)
+    assert np.allclose(painted, 0.3) and not seen[18:26, 18:32].any() and seen[40:].all()
+    painted, seen = pictures.without_lights(paper := 1.3 - picture)
+    assert np.array_equal(painted, paper) and seen.all()
+
+
+def test_agreement_ignores_a_shift_but_not_a_turn():
+    line = np.pad(np.eye(9), 3)
+    assert kernels.agreement(line, np.roll(line, 2, 0)) == pytest.approx(1)
+    assert kernels.agreement(line, line[::-1]) < 0.4

@@ -1,0 +1,159 @@
+"""A photograph at one size, the two models of it, and the stages that the search is made of."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from .._solver.blockwise import Fixed
+from .._types import Array, Point
+from ..prox import Box
+from . import kernels
+from .beliefs import Belief, kernel_prior, log_volume, trusted
+from .deconvolution import IMAGE, KERNEL, Deconvolution, Misfit
+from .penalties import SLOPES, Patterns, ripples
+from .pictures import contrast, crispness, noise_level, padded, shrunk, without_lights
+from .stages import Stage, Stages
+
+_NOISE_KEPT = 2 / 3  # What shrinking leaves of white noise, beyond the zoom itself.
+_ON_EDGES = Belief(doubt=0.14, ridge=(0.0, 1.5), smoothness=(0.005, 1.4), sparsity=1.3, faint=0.3)
+_ON_DETAIL = Belief(doubt=1.1, ridge=(0.0, 2.0), smoothness=(0.0, 0.6), sparsity=15, faint=0.01)
+_USUAL_AREA = 30  # Pixels.
+_NOISY = 1 / 3  # Of the slopes. With less noise, a faint tail of the kernel is more likely real.
+_FAINT_ON_EDGES, _FAINT_ON_DETAIL = 0.04, 0.01
+_SETTLING_EPOCHS, _POLISHING_EPOCHS = 6, 8
+_VOLUME_WEIGHT = 0.45  # 1 would be exact for a Gaussian image, and favours too wide a blur.
+_SURPRISE_ERROR = 0.03
+_LEFT_BY_DETAIL, _LEFT_BY_INK = 0.003, 0.1  # Shares of the slopes that may go unexplained.
+_RIPPLES = ripples(0.3)
+_INK = np.array([*_RIPPLES, *[np.pad([[0.3]], 1)] * 3])  # A pixel's own value costs too.
+_PAPER_QUANTILE = 0.995
+_FLATTEST_SCENE = 3.5  # Its shades' spread over its slopes'. Print has less.
+
+
+class Explanation(NamedTuple):
+    point: Point
+    surprise: float
+    """Roughly `−log p(photograph | kernel)` for each pixel, up to a constant."""
+
+
+@dataclass(frozen=True)
+class Level:
+    stages: Stages
+    pixels: Array
+    """Less their mean, which says nothing of the kernel."""
+    seen: Array
+    """For each pixel, the share of it that was not painted over."""
+    noise: float
+
+    @classmethod
+    def of(cls, stages: Stages, photograph: Array) -> "Level":
+        pixels, seen = without_lights(photograph)
+        return cls(stages, pixels - pixels.mean(), seen, noise_level(pixels))
+
+    @cached_property
+    def crispness(self) -> float:
+        return crispness(self.pixels, self.noise)
+
+    def shrunk(self, zoom: float) -> "Level":
+        if zoom == 1:
+            return self
+        pixels, seen = shrunk(self.pixels, zoom), shrunk(self.seen, zoom)
+        return Level(self.stages, pixels, seen, self.noise * zoom * _NOISE_KEPT)
+
+    def fit_edges(self, point: Point, share: float, ridge: float, epochs: tuple[int, int]) -> Point:
+        """Take the scene for flat areas between sharp edges, which leave that share of the slopes
+        unexplained. The image moves alone, and then with the kernel, which is fitted on slopes."""
+        variance = share * self._energy + 2.5 * self.noise**2
+        # The square of the weakest edge. A wider blur hides stronger ones.
+        weakest = 0.045 * variance * kernels.area(point[KERNEL])
+        weakest += (variance * self._energy) ** 0.5 / 2
+        prior = Patterns(SLOPES / weakest**0.5, variance, shared=1, flat=1)
+        problem = Deconvolution({IMAGE: Misfit(1, 0.3)}, prior)
+        point = self._settle(problem, point, epochs[0])
+        on_slopes = Misfit(0, 1, trusted(self.pixels, point) * self.seen)
+        belief = _ON_EDGES._replace(ridge=(ridge, _ON_EDGES.ridge[1]))
+        point = self._move(problem, variance, on_slopes, belief, point, epochs[1])
+        return kernels.tidied(point, _FAINT_ON_EDGES)
+
+    def as_page(self) -> "Level | None":
+        """With the paper at 0, if this may be print, whether dark on light or the reverse."""
+        if self.pixels.std() > _FLATTEST_SCENE * self._energy**0.5:
+            return None
+        shares = 1 - _PAPER_QUANTILE, 0.5, _PAPER_QUANTILE
+        dark, median, light = np.quantile(ndimage.gaussian_filter(self.pixels, 1), shares)
+        # Dense print is about as far from either end, and is more often dark.
+        paper = float(dark if 2 * (median - dark) < light - median else light)
+        return replace(self, pixels=self.pixels - paper)
+
+    def fit_ink(self, kernel: Array, n_stages: int) -> Point:
+        """Take the scene for thin strokes on blank paper, which have no wide edges to go by."""
+        problem, variance = self._model(_INK, _LEFT_BY_INK)
+        point = self._settle(problem, padded(self.pixels, kernel), _SETTLING_EPOCHS)
+        for _ in range(n_stages):
+            point = kernels.tidied(self._refine(problem, variance, point), _FAINT_ON_EDGES)
+        return point
+
+    def explain(self, kernel: Array) -> Explanation:
+        """With all the detail that stands out of the noise."""
+        return self._judge(padded(self.pixels, kernel), 2 * _SETTLING_EPOCHS)
+
+    def polish(self, start: Explanation) -> Explanation:
+        """Make the kernel more likely, under that same model."""
+        point = self._refine(*self._model(_RIPPLES, _LEFT_BY_DETAIL), start.point)
+        polished = self._judge(kernels.tidied(point, _FAINT_ON_DETAIL), _SETTLING_EPOCHS)
+        # Its long steps can overshoot, from a kernel that is far off.
+        return polished if polished.surprise < start.surprise + _SURPRISE_ERROR else start
+
+    @cached_property
+    def _energy(self) -> float:
+        """The mean square of the slopes, less the noise's part."""
+        return max(contrast(self.pixels) ** 2 - 4 * self.noise**2, self.noise**2)
+
+    def _model(self, filters: Array, share: float) -> tuple[Deconvolution, float]:
+        """A penalty on fine patterns, and the variance of what it leaves unexplained."""
+        variance = self.noise**2 + share * self._energy
+        prior = Patterns(filters / (0.45 * variance) ** 0.5, 0.1 * variance, shared=0.3, flat=0.4)
+        return Deconvolution({IMAGE: Misfit(trust=self.seen)}, prior), variance
+
+    def _judge(self, point: Point, epochs: int) -> Explanation:
+        problem, variance = self._model(_RIPPLES, _LEFT_BY_DETAIL)
+        point = self._settle(problem, point, epochs)
+        loss = self.stages.history[-1].objective / variance / self.pixels.size
+        return Explanation(point, loss - _VOLUME_WEIGHT * log_volume(problem, point))
+
+    def _refine(self, problem: Deconvolution, variance: float, point: Point) -> Point:
+        # Short steps make no headway on the values themselves, but do on slopes.
+        misfit = problem.misfits[IMAGE] if self.stages.can_follow else Misfit(0, 1, self.seen)
+        # The penalties on the taps' squares would spread a slight blur.
+        easing = min(1, kernels.area(point[KERNEL]) / _USUAL_AREA) ** 2
+        belief = _ON_DETAIL._replace(
+            ridge=(0, easing * _ON_DETAIL.ridge[1]),
+            smoothness=(0, easing * _ON_DETAIL.smoothness[1]),
+            sparsity=_ON_DETAIL.sparsity * min(1, self.noise / (_NOISY * self._energy**0.5)),
+        )
+        return self._move(problem, variance, misfit, belief, point, _POLISHING_EPOCHS)
+
+    def _settle(self, problem: Deconvolution, point: Point, epochs: int) -> Point:
+        stage = Stage(problem, {IMAGE: Fixed(Box())}, epochs * self.stages.patience, False)
+        return self.stages.run(self.pixels, stage, point)
+
+    def _move(
+        self,
+        problem: Deconvolution,
+        variance: float,
+        misfit: Misfit,
+        belief: Belief,
+        point: Point,
+        epochs: int,
+    ) -> Point:
+        """Move both blocks. `misfit` is the kernel's."""
+        problem = replace(problem, misfits={**problem.misfits, KERNEL: misfit})
+        prior = kernel_prior(belief, problem, point, self.noise, variance)
+        penalties = {IMAGE: Fixed(Box()), KERNEL: Fixed(prior)}
+        follows = prior.stiffness is not None
+        epochs *= self.stages.patience
+        stage = Stage(problem, penalties, epochs, False, 3 if follows else 2, follows)
+        return self.stages.run(self.pixels, stage, point)

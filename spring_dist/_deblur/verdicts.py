@@ -1,0 +1,42 @@
+"""Whether a kernel can be believed, judged without the truth."""
+
+from typing import Literal
+
+from . import kernels
+from .deconvolution import KERNEL
+from .levels import Explanation, Level
+
+Verdict = Literal["found", "doubtful", "no_blur", "unjudged"]
+
+WARNINGS: dict[Verdict, str] = {
+    "no_blur": "no clear blur was found, so the picture is unchanged",
+    "doubtful": (
+        "the blur that was found is doubtful, so it was removed only gently, and the result may "
+        "be no better than the photograph. Try a crop with plain, strong edges, or a kernel_size "
+        "just above the length of a small light's streak"
+    ),
+}
+
+# Of `crispness`. Sharp photographs have 0.3 to 0.7, and only fine texture stays as crisp in a blur.
+_SURELY_SHARP, _PERHAPS_SHARP = 0.42, 0.28
+_OWN_SHAPES = 12  # Pixels. The search finds a blur of up to this span in any sharp picture.
+_CLEARLY_LIKELIER = 0.1  # A difference of surprises.
+_AGREEMENT = 0.8
+
+
+def is_sharp(level: Level) -> bool:
+    """Whether there is no call to search."""
+    return level.crispness >= _SURELY_SHARP
+
+
+def judge(level: Level, best: Explanation, rivals: list[Explanation]) -> Verdict:
+    """The routes go wrong in different ways, so they seldom agree on a wrong kernel."""
+    kernel = best.point[KERNEL]
+    may_be_sharp = level.crispness >= _PERHAPS_SHARP and kernels.span(kernel) <= _OWN_SHAPES
+    if kernel.max() == 1 or (
+        may_be_sharp
+        and level.explain(kernels.no_blur()).surprise - best.surprise < _CLEARLY_LIKELIER
+    ):
+        return "no_blur"
+    agreement = max(kernels.agreement(kernel, rival.point[KERNEL]) for rival in rivals)
+    return "found" if agreement >= _AGREEMENT else "doubtful"
