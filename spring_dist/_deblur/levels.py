@@ -20,7 +20,7 @@ from .stages import Stage, Stages
 _NOISE_KEPT = 2 / 3  # What shrinking leaves of white noise, beyond the zoom itself.
 _ON_EDGES = Belief(doubt=0.14, ridge=(0.0, 1.5), smoothness=(0.005, 1.4), sparsity=1.3, faint=0.3)
 _ON_DETAIL = Belief(doubt=1.1, ridge=(0.0, 2.0), smoothness=(0.0, 0.6), sparsity=15, faint=0.01)
-_USUAL_AREA = 30  # Pixels.
+_USUAL_AREA = 24  # Pixels.
 _NOISY = 1 / 3  # Of the slopes. With less noise, a faint tail of the kernel is more likely real.
 _FAINT_ON_EDGES, _FAINT_ON_DETAIL = 0.04, 0.01
 _SETTLING_EPOCHS, _POLISHING_EPOCHS = 6, 8
@@ -127,9 +127,10 @@ class Level:
     def _refine(self, problem: Deconvolution, variance: float, point: Point) -> Point:
         # Short steps make no headway on the values themselves, but do on slopes.
         misfit = problem.misfits[IMAGE] if self.stages.can_follow else Misfit(0, 1, self.seen)
-        # The penalties on the taps' squares would spread a slight blur.
+        # At full weight, the quadratic terms would spread a slight blur.
         easing = min(1, kernels.area(point[KERNEL]) / _USUAL_AREA) ** 2
         belief = _ON_DETAIL._replace(
+            doubt=easing * _ON_DETAIL.doubt,
             ridge=(0, easing * _ON_DETAIL.ridge[1]),
             smoothness=(0, easing * _ON_DETAIL.smoothness[1]),
             sparsity=_ON_DETAIL.sparsity * min(1, self.noise / (_NOISY * self._energy**0.5)),

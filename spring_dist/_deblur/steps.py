@@ -109,7 +109,7 @@ class KernelMetric(Linearized):
 
 @dataclass(frozen=True)
 class Followed(BlockUpdate):
-    """A step of the kernel that takes the image along, so that it explains the photograph as before.
+    """A step of the kernel that takes the image along, so that their convolution stays put.
 
     Alternating steps crawl, since each block has just been fitted to the other's errors.
     """
