@@ -84,8 +84,8 @@ class Level:
             return None
         shares = 1 - _PAPER_QUANTILE, 0.5, _PAPER_QUANTILE
         dark, median, light = np.quantile(ndimage.gaussian_filter(self.pixels, 1), shares)
-        # Dense print is about as far from either end, and is more often dark.
-        paper = float(dark if 2 * (median - dark) < light - median else light)
+        # Most of a page is nearer to its paper than to its ink.
+        paper = float(dark if median - dark < light - median else light)
         return replace(self, pixels=self.pixels - paper)
 
     def fit_ink(self, kernel: Array, n_stages: int) -> Point:

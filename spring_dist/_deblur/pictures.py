@@ -9,8 +9,8 @@ from .convolution import slopes
 from .deconvolution import IMAGE, KERNEL
 
 _NEARLY_WHITE = 0.98  # Noise and JPEG leave a clipped pixel a little below 1.
-_RISE, _GLOW = 8, 5  # Pixels.
-_MOST_LIT = 0.6  # Of the picture. More is white paper or a backdrop.
+_RISE, _GLOW, _SURROUNDINGS = 8, 5, 41  # Pixels.
+_DARK = 0.6  # What is clipped in brighter surroundings is paper or sky, whose edges are of use.
 _TINY = 1e-40
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _BLOCK = 8
@@ -70,8 +70,10 @@ def without_lights(picture: Array) -> tuple[Array, Array]:
 
     Clipping gives the streak of a light sharp edges, which would pass for no blur at all.
     """
-    is_lit = ndimage.maximum_filter(picture >= _NEARLY_WHITE, 2 * _GLOW + 1)
-    if not 0 < is_lit.mean() < _MOST_LIT:
+    is_clipped = picture >= _NEARLY_WHITE
+    surroundings = ndimage.uniform_filter(picture, _SURROUNDINGS)[is_clipped]
+    is_lit = ndimage.maximum_filter(is_clipped, 2 * _GLOW + 1)
+    if not is_clipped.any() or np.median(surroundings) > _DARK or is_lit.all():
         return picture, np.ones_like(picture)
     nearest = ndimage.distance_transform_edt(is_lit, return_distances=False, return_indices=True)
     paint = ndimage.gaussian_filter(picture[tuple(nearest)], _GLOW / 2)

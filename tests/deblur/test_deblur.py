@@ -86,9 +86,9 @@ def test_a_sharp_picture_comes_back_unchanged_with_a_warning(noise):
 
 
 def test_a_blur_that_the_scene_cannot_show_is_doubted():
-    clouds = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 1.5)
+    grain = np.random.default_rng(0).random((72, 72))
     with pytest.warns(UserWarning, match="doubtful"):
-        assert deblur(blurred(0.5 + clouds / 2, np.eye(15) / 15), 25).verdict == "doubtful"
+        assert deblur(blurred(grain, np.eye(15) / 15), 21).verdict == "doubtful"
 
 
 def test_clipped_lights_neither_hide_the_blur_nor_ring():
