@@ -128,7 +128,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         engine = getattr(item, "callspec", None) and item.callspec.params.get("fresh_backend")
         needs = {engine, *item.fixturenames, *(mark.name for mark in item.iter_markers())}
-        if needs & {"ray", "ray_cluster"}:
+        if needs & {"ray", "ray_cluster", "slurm"}:  # Two Slurms would want the same ports.
             item.add_marker(pytest.mark.xdist_group("ray"))
         elif needs & {"dask", "dask_client"}:
             item.add_marker(pytest.mark.xdist_group("dask"))

@@ -198,12 +198,12 @@ def _step_rows(
                 break
 
 
-def exchange_pairs(gram: Array, targets: Array, x: Array, total: float, accuracy: Accuracy) -> None:
+def exchange_pairs(
+    gram: Array, targets: Array, x: Array, total: float, sweeps: int, slowdown: float
+) -> None:
     """Sweeps on the simplex: each coordinate trades with the row's largest one."""
-    rounding = float(2 * np.finfo(x.dtype).eps) ** 2
-    sweeps = accuracy.sweeps * (10 if accuracy.is_exact else 1)
-    limits = sweeps, accuracy.slowdown, max(accuracy.negligible / 1e4, rounding)
-    _exchange_pairs(padded(gram), targets, x, total, padded_zeros(1, len(gram), x.dtype), *limits)
+    work, rounding = padded_zeros(1, len(gram), x.dtype), float(2 * np.finfo(x.dtype).eps) ** 2
+    _exchange_pairs(padded(gram), targets, x, total, work, sweeps, slowdown, rounding)
 
 
 @kernel

@@ -83,9 +83,9 @@ class OwnGrams:
         has_whole = np.full(height, not self._lists_all)
         if isinstance(listed, np.ndarray):
             if self._lists_all:
-                has_whole = (listed != 1).sum(axis=1) < (listed != 0).sum(axis=1)
-                listed = listed - has_whole[:, None]
-            rows, columns = np.nonzero(listed)
+                has_whole = _counted(listed != 1) < _counted(listed != 0)
+                listed = listed - has_whole[:, None].astype(listed.dtype)
+            rows, columns = np.divmod(np.flatnonzero(listed != 0), listed.shape[1])
             indptr = np.searchsorted(rows, np.arange(height + 1))
             listed = SparseTile(indptr, columns, listed[rows, columns], rows, 0)
         for span in spans(height, None, max(1, _GRAM_BYTES // (8 * self._rank**2))):
@@ -96,6 +96,11 @@ class OwnGrams:
                 indptr = listed.indptr[span.start : span.stop + 1]
                 add_outers(indptr, listed.indices, listed.data, self._x, self._work, grams)
             yield span, grams
+
+
+def _counted(flags: Array) -> Array:
+    """In each row. NumPy sums bytes several times faster than booleans."""
+    return flags.view(np.uint8).sum(axis=1, dtype=np.int32)
 
 
 class IncompleteTerms(CodeTerms):

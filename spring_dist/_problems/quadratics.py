@@ -17,6 +17,7 @@ from .penalties import Transposed, Weighted, compiled, separable
 _GUESS_RIDGE = 3e-3  # Of the diagonal. Enough to tame nearly parallel components.
 _RANK_PER_ZERO = 16  # A row with fewer zeros is solved exactly for less than its sweeps cost.
 _SWEEPS_BEFORE_PIVOTS = 4  # They find most of the zeros for less.
+_SUM_STIFFNESS, _MULTIPLIER_ROUNDS = 1e4, 4  # Each round divides the sum's error by the first.
 # Limits on the inflation of variance.
 _WORTH_A_DUAL, _LARGEST_SWEPT, _LARGEST_INVERTED = 3.0, 100.0, 1e7
 
@@ -164,10 +165,29 @@ class _RowSteps(Descent):
         return float(np.linalg.eigvalsh(self._gram)[-1])
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        if self._code.kind == SIMPLEX:
-            exchange_pairs(self._cast, targets, x, self._code.size, accuracy)
-        else:
-            step_rows(self._cast, self._lipschitz, targets, x, self._code, accuracy)
+        step_rows(self._cast, self._lipschitz, targets, x, self._code, accuracy)
+
+
+class _Exchanges(_RowSteps):
+    """On the simplex."""
+
+    def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
+        total = self._code.size
+        sweeps = _SWEEPS_BEFORE_PIVOTS if accuracy.is_exact else accuracy.sweeps
+        exchange_pairs(self._cast, targets, x, total, sweeps, accuracy.slowdown)
+        if not (accuracy.is_exact and total and self._gram.any()):
+            return
+        # The sum is held by an augmented Lagrangian, so that the active set needs only x ≥ 0.
+        stiffness, wide = _SUM_STIFFNESS * self._gram.max(), x.astype(np.float64)
+        gram, rows = (self._gram + stiffness)[None], np.arange(len(x))
+        penalty = pivot_penalty(Separable(lower=0.0), x.shape[1])
+        pull = stiffness * total + np.vecdot(wide @ self._gram - targets, wide) / total
+        for _ in range(_MULTIPLIER_ROUNDS):
+            solve_exactly(gram, targets + pull[:, None], wide, rows, penalty)
+            lack = total - wide.sum(axis=1)
+            pull += stiffness * lack
+            rows = np.flatnonzero(np.abs(lack) > max(np.finfo(x.dtype).eps, 1e-12) * total)
+        x[:] = wide * (total / wide.sum(axis=1, keepdims=True))
 
 
 class _ComponentSweeps(Descent):
@@ -206,7 +226,7 @@ def descent_for(gram: Array, prox: Prox, dtype: np.dtype[Any]) -> Descent:
         is_smooth = not np.any(terms.l1) and terms.lower == -np.inf and terms.upper == np.inf
         return (_Ridge if is_smooth else _Sweeps)(gram, prox, dtype, terms)
     if (code := compiled(prox)) is not None:
-        return _RowSteps(gram, prox, dtype, code)
+        return (_Exchanges if code.kind == SIMPLEX else _RowSteps)(gram, prox, dtype, code)
     by_component = isinstance(prox, Transposed) and prox.inner.rowwise
     return (_ComponentSweeps if by_component else Descent)(gram, prox, dtype)
 

@@ -74,6 +74,11 @@ class Observed(Rows):
     def is_weighted(self) -> bool:
         return self._weights is not None
 
+    @property
+    def _lacks_only_nan(self) -> bool:
+        """Of a dense array. That commonest case needs no patterns to be made."""
+        return not (self.is_sparse or self.is_weighted or self._holdout is not None)
+
     def holding_out(self, holdout: Holdout | None) -> "Observed":
         kinds = self._has_nan, self._absent_is_missing
         return Observed(self._original, *kinds, holdout, self._given_weights)
@@ -82,7 +87,7 @@ class Observed(Rows):
         return self._inner.draw(rng, size)
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
-        if self.is_sparse or self._holdout is not None or self.is_weighted:
+        if not self._lacks_only_nan:
             yield from ((index, values) for index, values, _ in self.patterned_tiles(batch))
             return
         for index, tile in self._inner.tiles(batch):
@@ -120,7 +125,8 @@ class Observed(Rows):
                 listed = _like(csr, counts.astype(self.dtype))
             elif is_missing.any():
                 listed = _like(csr, -(is_missing & ~is_held).astype(self.dtype))
-            yield index, _like(csr, np.where(counts, values, 0)), Pattern(listed, groups, height)
+            kept = zero_filled(values) if self._lacks_only_nan else np.where(counts, values, 0)
+            yield index, _like(csr, kept), Pattern(listed, groups, height)
 
     def weigh(self, values: Any, pattern: Pattern) -> Any:
         """A tile times its weights."""
@@ -167,28 +173,32 @@ class Observed(Rows):
     @cached_property
     def counts(self) -> tuple[Array, Array]:
         """The entries that count, in each row and in each column."""
-        (n_rows, n_columns), batch = self.shape, None
-        by_row, whole = np.full(n_rows, n_columns), n_rows
-        if not (self.is_sparse or self.is_weighted or self._holdout is not None):
-            batch = np.flatnonzero(self._has_gaps)
+        n_rows, n_columns = self.shape
+        by_row, by_column = np.full(n_rows, n_columns), np.full(n_columns, n_rows)
+        if self._lacks_only_nan:
+            for index, tile in self._inner.tiles(np.flatnonzero(self._has_gaps)):
+                is_missing = np.isnan(tile).view(np.uint8)
+                by_row[index] -= is_missing.sum(axis=1, dtype=np.int32)
+                by_column -= is_missing.sum(axis=0, dtype=np.int32)
+            return by_row, by_column
         ones = self.pattern_products(np.ones((n_columns, 1)))
-        for index, _, pattern in self.patterned_tiles(batch):
+        for index, _, pattern in self.patterned_tiles():
             if self.is_weighted:
                 pattern = pattern._replace(listed=_entrywise(np.sign, pattern.listed))
-            by_row[index], whole = np.rint(ones.right(pattern)[:, 0]), whole - pattern.height
+            by_row[index] = np.rint(ones.right(pattern)[:, 0])
             ones.add(pattern, np.ones((pattern.height, 1)))
-        return by_row, whole + np.rint(ones.total()[:, 0]).astype(int)
+        return by_row, np.rint(ones.total()[:, 0]).astype(int)
 
     @cached_property
     def gaps(self) -> SparseTile:
         """Where the entries that do not count lie. It has no values."""
-        n_gaps = self.shape[1] - self.counts[0]
-        columns = [
-            np.nonzero(np.broadcast_to(weights == 0, values.shape))[1].astype(np.int32)
-            for _, values, weights in self.weighted_dense_tiles(np.flatnonzero(n_gaps))
-        ]
+        width = self.shape[1]
+        n_gaps = width - self.counts[0]
+        batch = np.flatnonzero(n_gaps)
+        tiles = self._inner.tiles(batch) if self._lacks_only_nan else self.dense_tiles(batch)
+        columns = [(np.flatnonzero(np.isnan(tile)) % width).astype(np.int32) for _, tile in tiles]
         indices = np.concatenate([np.empty(0, np.int32), *columns])
-        return SparseTile(np.r_[0, np.cumsum(n_gaps)], indices, indices[:0], n_gaps, self.shape[1])
+        return SparseTile(np.r_[0, np.cumsum(n_gaps)], indices, indices[:0], n_gaps, width)
 
     def transposed(self) -> Rows:
         holdout = self._holdout and Holdout(*self._holdout[1::-1], self._holdout.n_groups)

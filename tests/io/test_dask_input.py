@@ -112,8 +112,10 @@ def test_chunks_that_are_gone_for_good_raise_and_do_not_hang(client, planted):
     source = as_source(da.from_delayed(future, (400, 30), float))
     with place(source, NMF(), NMF._allowed) as placed:
         part = source.part(0, 400)
+        gone = {future.key, *source._kept.__dask_keys__()[0]}
         client.cancel([future, source._kept], force=True)
-        assert eventually(lambda: not any(client.run(held).values()))
+        holds = lambda dask_worker: not gone.isdisjoint(dask_worker.data)  # noqa: E731
+        assert eventually(lambda: not any(client.run(holds).values()))
         with pytest.raises(RuntimeError, match="Dask cannot compute it again"):
             placed.cluster.map(lambda shard: part.read(0, 400))
 

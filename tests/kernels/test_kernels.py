@@ -174,6 +174,21 @@ def test_compiled_descents_end_at_a_fixed_point(seed, penalty, of_components):
     assert optimality_gap(gram, targets, found, given) < 1e-6
 
 
+@given(seed=seeds, width=st.sampled_from([0.05, 0.3]), far=st.sampled_from([1e-3, 1, 1e3]))
+def test_codes_on_the_simplex_are_exact_for_overlapping_components(seed, width, far):
+    rng, grid = np.random.default_rng(seed), np.linspace(0, 1, 60)
+    x = np.exp(-(((grid[:, None] - np.linspace(0.2, 0.8, 6)) / width) ** 2))
+    truth = rng.dirichlet(np.full(6, 0.3), 9)
+    gram, targets = x.T @ x, far * truth @ x.T @ x
+    descent = descent_for(gram, prox.Simplex(), x.dtype)
+    found = improved(descent, targets, None, final_accuracy(x.dtype))
+    slopes = found @ gram - targets
+    assert found.min() >= 0 and np.allclose(found.sum(axis=1), 1, rtol=0, atol=1e-14)
+    # Frank and Wolfe's gap bounds the excess over the minimum.
+    assert (np.vecdot(slopes, found) - slopes.min(axis=1)).max() < 1e-8 * np.abs(targets).max()
+    assert far != 1 or np.abs(found - truth).max() < 1e-6
+
+
 @given(seed=seeds, rank=st.sampled_from([1, 5, 18]), share=st.floats(0, 1), dtype=dtypes)
 def test_each_rows_own_gram_matrix(seed, rank, share, dtype):
     rng = np.random.default_rng(seed)

@@ -219,7 +219,9 @@ for kind in (NMF, SparsePCA, RobustPCA):
     except MemoryError as error:
         print(error)
 A = np.where(rng.random((2000, 2000)) < 0.25, rng.random((2000, 2000)), np.nan)
-print(NMF(200, max_time=1).fit(A).status_, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+status = NMF(200, max_time=1).fit(A).status_
+# Not `ru_maxrss`, which starts from the peak of the process that started this one.
+print(status, open("/proc/self/status").read().partition("VmHWM:")[2].split()[0])
 """
 
 
