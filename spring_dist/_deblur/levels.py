@@ -102,7 +102,9 @@ class Level:
 
     def polish(self, start: Explanation) -> Explanation:
         """Make the kernel more likely, under that same model."""
-        point = self._refine(*self._model(_RIPPLES, _LEFT_BY_DETAIL), start.point)
+        # At full weight, the quadratic terms would spread a slight blur.
+        easing = min(1, kernels.area(start.point[KERNEL]) / _USUAL_AREA) ** 2
+        point = self._refine(*self._model(_RIPPLES, _LEFT_BY_DETAIL), start.point, easing)
         polished = self._judge(kernels.tidied(point, _FAINT_ON_DETAIL), _SETTLING_EPOCHS)
         # Its long steps can overshoot, from a kernel that is far off.
         return polished if polished.surprise < start.surprise + _SURPRISE_ERROR else start
@@ -124,11 +126,11 @@ class Level:
         loss = self.stages.history[-1].objective / variance / self.pixels.size
         return Explanation(point, loss - _VOLUME_WEIGHT * log_volume(problem, point))
 
-    def _refine(self, problem: Deconvolution, variance: float, point: Point) -> Point:
+    def _refine(
+        self, problem: Deconvolution, variance: float, point: Point, easing: float = 1.0
+    ) -> Point:
         # Short steps make no headway on the values themselves, but do on slopes.
         misfit = problem.misfits[IMAGE] if self.stages.can_follow else Misfit(0, 1, self.seen)
-        # At full weight, the quadratic terms would spread a slight blur.
-        easing = min(1, kernels.area(point[KERNEL]) / _USUAL_AREA) ** 2
         belief = _ON_DETAIL._replace(
             doubt=easing * _ON_DETAIL.doubt,
             ridge=(0, easing * _ON_DETAIL.ridge[1]),
