@@ -48,6 +48,10 @@ def timed(*arguments: Any, **settings: Any) -> tuple[Deblurred, float]:
     return result, time.process_time() - began
 
 
+def load_kernels() -> None:
+    timed(np.random.default_rng(0).random((32, 32)), 5)
+
+
 def decibels(image: Array, sharp: Array, **alignment: int) -> float:
     return float(-10 * np.log10(aligned_error(image, sharp, **alignment)))
 
@@ -64,20 +68,26 @@ def summarise(name: str, scores: list[Score]) -> None:
     )
 
 
+def scored(case: Case) -> list[Score]:
+    """With `kernel_size="auto"`, and with the true size."""
+    known, scores = timed(case.blurred, kernel=case.kernel)[0].image, []
+    before, best = decibels(case.blurred, case.sharp), decibels(known, case.sharp)
+    for size in ("auto", len(case.kernel)):
+        result, seconds = timed(case.blurred, size)
+        found = decibels(result.image, case.sharp)
+        scores.append(Score(case.kind, before, found, best, result.verdict, seconds))
+        print(
+            f"  {case.name}, {size}: {before:.2f} to {found:.2f} dB, true kernel {best:.2f}, "
+            f"{result.verdict}, {seconds:.2f} s",
+            flush=True,
+        )
+    return scores
+
+
 def compare_sizes(chosen: Iterable[Case]) -> None:
-    scores: dict[str, list[Score]] = {"auto": [], "true size": []}
-    for case in chosen:
-        known = timed(case.blurred, kernel=case.kernel)[0].image
-        before, best = decibels(case.blurred, case.sharp), decibels(known, case.sharp)
-        for name, size in zip(scores, ("auto", len(case.kernel)), strict=True):
-            result, seconds = timed(case.blurred, size)
-            found = decibels(result.image, case.sharp)
-            scores[name].append(Score(case.kind, before, found, best, result.verdict, seconds))
-            print(
-                f"  {case.name}, {name}: {before:.2f} to {found:.2f} dB, true kernel {best:.2f}, "
-                f"{result.verdict}, {seconds:.2f} s",
-                flush=True,
-            )
+    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), load_kernels) as pool:
+        auto, sized = map(list, zip(*pool.map(scored, chosen), strict=True))
+    scores = {"auto": auto, "true size": sized}
     for name, rows in scores.items():
         summarise(name, rows)
     for kind in sorted({score.kind for score in scores["auto"]}):
@@ -176,7 +186,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", choices=parts, default=[p.__name__ for p in usual])
     parser.add_argument("--picture", type=Path, help="draw successes and a failure to this file")
     arguments = parser.parse_args()
-    timed(np.random.default_rng(0).random((32, 32)), 5)  # Loads compiled code.
+    load_kernels()
     for name in arguments.only:
         print(name, flush=True)
         parts[name](arguments.data)

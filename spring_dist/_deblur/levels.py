@@ -1,5 +1,6 @@
-"""A photograph at one size, the two models of it, and the stages that the search is made of."""
+"""A photograph at one size, the models of it, and the stages that the search is made of."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -22,21 +23,40 @@ _ON_EDGES = Belief(doubt=0.14, ridge=(0.0, 1.5), smoothness=(0.005, 1.4), sparsi
 _ON_DETAIL = Belief(doubt=1.1, ridge=(0.0, 2.0), smoothness=(0.0, 0.6), sparsity=15, faint=0.01)
 _USUAL_AREA = 24  # Pixels.
 _NOISY = 1 / 3  # Of the slopes. With less noise, a faint tail of the kernel is more likely real.
-_FAINT_ON_EDGES, _FAINT_ON_DETAIL = 0.04, 0.01
+_FAINT_ON_EDGES, _FAINT_ON_PATTERNS, _FAINT_ON_DETAIL = 0.035, 0.06, 0.01
 _SETTLING_EPOCHS, _POLISHING_EPOCHS = 6, 8
+_EDGE_EPOCHS, _FINE_EPOCHS = (6, 5), (2, 8)
 _VOLUME_WEIGHT = 0.45  # 1 would be exact for a Gaussian image, and favours too wide a blur.
-_SURPRISE_ERROR = 0.03
-_LEFT_BY_DETAIL, _LEFT_BY_INK = 0.003, 0.1  # Shares of the slopes that may go unexplained.
+_SURPRISE_ERROR, _FAVOUR = 0.03, 0.1
+_LEFT_BY_DETAIL = 0.003  # The share of the slopes that may go unexplained.
 _RIPPLES = ripples(0.3)
 _INK = np.array([*_RIPPLES, *[np.pad([[0.3]], 1)] * 3])  # A pixel's own value costs too.
 _PAPER_QUANTILE = 0.995
 _FLATTEST_SCENE = 3.5  # Its shades' spread over its slopes'. Print has less.
 
 
+class Fineness(NamedTuple):
+    """A stage that fits edges down to a size, in units of the slopes' root mean square."""
+
+    weight: float
+    scale: float
+    least_weight: float
+    """In variances of the noise, so that no noise passes for edges."""
+    slopes: float
+    """The weight of the slopes in the image's misfit."""
+    ridge: float
+
+
 class Explanation(NamedTuple):
     point: Point
     surprise: float
     """Roughly `−log p(photograph | kernel)` for each pixel, up to a constant."""
+
+    @property
+    def implausibility(self) -> float:
+        """The surprise, corrected for its favour to kernels that hardly blur."""
+        area = min(kernels.area(self.point[KERNEL]), _USUAL_AREA)
+        return self.surprise - _FAVOUR * math.log(area)
 
 
 @dataclass(frozen=True)
@@ -63,20 +83,27 @@ class Level:
         pixels, seen = shrunk(self.pixels, zoom), shrunk(self.seen, zoom)
         return Level(self.stages, pixels, seen, self.noise * zoom * _NOISE_KEPT)
 
-    def fit_edges(self, point: Point, share: float, ridge: float, epochs: tuple[int, int]) -> Point:
+    def fit_edges(self, point: Point, share: float, ridge: float) -> Point:
         """Take the scene for flat areas between sharp edges, which leave that share of the slopes
-        unexplained. The image moves alone, and then with the kernel, which is fitted on slopes."""
+        unexplained."""
         variance = share * self._energy + 2.5 * self.noise**2
         # The square of the weakest edge. A wider blur hides stronger ones.
         weakest = 0.045 * variance * kernels.area(point[KERNEL])
         weakest += (variance * self._energy) ** 0.5 / 2
         prior = Patterns(SLOPES / weakest**0.5, variance, shared=1, flat=1)
         problem = Deconvolution({IMAGE: Misfit(1, 0.3)}, prior)
-        point = self._settle(problem, point, epochs[0])
-        on_slopes = Misfit(0, 1, trusted(self.pixels, point) * self.seen)
         belief = _ON_EDGES._replace(ridge=(ridge, _ON_EDGES.ridge[1]))
-        point = self._move(problem, variance, on_slopes, belief, point, epochs[1])
-        return kernels.tidied(point, _FAINT_ON_EDGES)
+        return self._on_slopes(problem, variance, belief, point, _EDGE_EPOCHS)
+
+    def fit_fine_edges(self, point: Point, stage: Fineness) -> Point:
+        """The same with hardly a prior on the kernel, for edges that only a clean picture shows."""
+        unit = contrast(self.pixels)
+        weight = max(stage.weight * unit**2, stage.least_weight * self.noise**2)
+        scale = stage.scale * (unit**2 * weight / stage.weight) ** 0.25
+        prior = Patterns(SLOPES * 2**0.5 / scale, weight, shared=1, flat=1)
+        problem = Deconvolution({IMAGE: Misfit(1, stage.slopes)}, prior)
+        belief = Belief(doubt=0, ridge=(stage.ridge, 1), smoothness=(0, 0), sparsity=0, faint=1)
+        return self._on_slopes(problem, weight, belief, point, _FINE_EPOCHS)
 
     def as_page(self) -> "Level | None":
         """With the paper at 0, if this may be print, whether dark on light or the reverse."""
@@ -88,13 +115,13 @@ class Level:
         paper = float(dark if median - dark < light - median else light)
         return replace(self, pixels=self.pixels - paper)
 
-    def fit_ink(self, kernel: Array, n_stages: int) -> Point:
+    def fit_ink(self, kernel: Array, shares: tuple[float, ...]) -> Point:
         """Take the scene for thin strokes on blank paper, which have no wide edges to go by."""
-        problem, variance = self._model(_INK, _LEFT_BY_INK)
-        point = self._settle(problem, padded(self.pixels, kernel), _SETTLING_EPOCHS)
-        for _ in range(n_stages):
-            point = kernels.tidied(self._refine(problem, variance, point), _FAINT_ON_EDGES)
-        return point
+        return self._fit_patterns(_INK, padded(self.pixels, kernel), shares)
+
+    def fit_patterns(self, point: Point, shares: tuple[float, ...]) -> Point:
+        """Take the scene for its strongest small patterns. Repeated ones mislead this less."""
+        return self._fit_patterns(_RIPPLES, point, shares)
 
     def explain(self, kernel: Array) -> Explanation:
         """With all the detail that stands out of the noise."""
@@ -119,6 +146,28 @@ class Level:
         variance = self.noise**2 + share * self._energy
         prior = Patterns(filters / (0.45 * variance) ** 0.5, 0.1 * variance, shared=0.3, flat=0.4)
         return Deconvolution({IMAGE: Misfit(trust=self.seen)}, prior), variance
+
+    def _on_slopes(
+        self,
+        problem: Deconvolution,
+        variance: float,
+        belief: Belief,
+        point: Point,
+        epochs: tuple[int, int],
+    ) -> Point:
+        """The image moves alone, and then with the kernel, which is fitted on slopes."""
+        point = self._settle(problem, point, epochs[0])
+        misfit = Misfit(0, 1, trusted(self.pixels, point) * self.seen)
+        point = self._move(problem, variance, misfit, belief, point, epochs[1])
+        return kernels.tidied(point, _FAINT_ON_EDGES)
+
+    def _fit_patterns(self, filters: Array, point: Point, shares: tuple[float, ...]) -> Point:
+        """A stage for each share of the slopes that may go unexplained."""
+        point = self._settle(self._model(filters, shares[0])[0], point, _SETTLING_EPOCHS)
+        for share in shares:
+            point = self._refine(*self._model(filters, share), point)
+            point = kernels.tidied(point, _FAINT_ON_PATTERNS)
+        return point
 
     def _judge(self, point: Point, epochs: int) -> Explanation:
         problem, variance = self._model(_RIPPLES, _LEFT_BY_DETAIL)

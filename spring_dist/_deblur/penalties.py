@@ -77,7 +77,7 @@ class Patterns:
     def stiffness(self, patches: Array) -> Array:
         """For each patch and filter, the curvature of the quadratic that bounds the penalty there.
         That is 1 where the image is flat."""
-        squares = np.square(np.tensordot(patches, self.filters, [(1, 2), (1, 2)]))
+        squares = np.square(np.tensordot(patches, self.filters, ((1, 2), (1, 2))))
         inverse = 1 / (1 + self._mixed(squares))
         return self._mixed(inverse * (1 - self.flat + self.flat * inverse))
 

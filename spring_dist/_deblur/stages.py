@@ -58,7 +58,7 @@ class _Scheme(BlockwiseScheme):
                 else:
                     update = replace(update, rule=KernelMetric(plan.penalty))
                     if stage.image_follows:
-                        update = Followed(**vars(update) | {"inertia": 0.0})
+                        update = Followed(**vars(replace(update, inertia=0.0)))
                 self.updates[number] = update
 
     def finish(self, state: State, deadline: float = math.inf) -> Ending:

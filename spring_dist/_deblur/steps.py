@@ -94,7 +94,7 @@ class KernelMetric(Linearized):
         prior = self.penalty(now.shards, now.point)
         assert isinstance(prior, KernelPrior)
         fourier = Fourier(image.shape)
-        spectrum = sum(power(fourier.forward(part)) for part in slopes(image) * prior.reach)
+        spectrum = np.add(*(power(fourier.forward(part)) for part in slopes(image) * prior.reach))
         gradient = now.estimate.value + prior.pull(kernel) + prior.costs
         if prior.stiffness is not None:
             # Only the part of a change that the image will not make up for meets any curvature.

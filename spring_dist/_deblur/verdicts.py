@@ -18,10 +18,9 @@ WARNINGS: dict[Verdict, str] = {
 }
 
 # Of `crispness`. Sharp photographs have 0.3 to 0.7, and only fine texture stays as crisp in a blur.
-_SURELY_SHARP, _PERHAPS_SHARP = 0.42, 0.28
-_OWN_SHAPES = 12  # Pixels. The search finds a blur of up to this span in any sharp picture.
-_CLEARLY_LIKELIER = 0.1  # A difference of surprises.
-_AGREEMENT = 0.8
+_SURELY_SHARP, _PERHAPS_SHARP = 0.39, 0.28
+_OWN_AREA = 20  # Pixels. The search finds a blur of up to this area in many a sharp picture.
+_AGREEMENT = 0.88
 
 
 def is_sharp(level: Level) -> bool:
@@ -32,11 +31,8 @@ def is_sharp(level: Level) -> bool:
 def judge(level: Level, best: Explanation, rivals: list[Explanation]) -> Verdict:
     """The routes go wrong in different ways, so they seldom agree on a wrong kernel."""
     kernel = best.point[KERNEL]
-    may_be_sharp = level.crispness >= _PERHAPS_SHARP and kernels.span(kernel) <= _OWN_SHAPES
-    if kernel.max() == 1 or (
-        may_be_sharp
-        and level.explain(kernels.no_blur()).surprise - best.surprise < _CLEARLY_LIKELIER
-    ):
+    may_be_sharp = level.crispness >= _PERHAPS_SHARP and kernels.area(kernel) < _OWN_AREA
+    if kernel.max() == 1 or may_be_sharp:
         return "no_blur"
     agreement = max(kernels.agreement(kernel, rival.point[KERNEL]) for rival in rivals)
     return "found" if agreement >= _AGREEMENT else "doubtful"
