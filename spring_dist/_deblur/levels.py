@@ -15,7 +15,15 @@ from . import kernels
 from .beliefs import Belief, kernel_prior, log_volume, trusted
 from .deconvolution import IMAGE, KERNEL, Deconvolution, Misfit
 from .penalties import SLOPES, Patterns, ripples
-from .pictures import contrast, crispness, noise_level, padded, shrunk, without_lights
+from .pictures import (
+    contrast,
+    crispness,
+    noise_in_nulls,
+    noise_level,
+    padded,
+    shrunk,
+    without_lights,
+)
 from .stages import Stage, Stages
 
 _NOISE_KEPT = 2 / 3  # What shrinking leaves of white noise, beyond the zoom itself.
@@ -71,7 +79,8 @@ class Level:
     @classmethod
     def of(cls, stages: Stages, photograph: Array) -> "Level":
         pixels, seen = without_lights(photograph)
-        return cls(stages, pixels - pixels.mean(), seen, noise_level(pixels))
+        noise = min(noise_level(pixels), noise_in_nulls(pixels))  # The scene can only add to each.
+        return cls(stages, pixels - pixels.mean(), seen, noise)
 
     @cached_property
     def crispness(self) -> float:
@@ -96,7 +105,7 @@ class Level:
         return self._on_slopes(problem, variance, belief, point, _EDGE_EPOCHS)
 
     def fit_fine_edges(self, point: Point, stage: Fineness) -> Point:
-        """The same with hardly a prior on the kernel, for edges that only a clean picture shows."""
+        """The same with hardly a prior on the kernel, and down to the faintest edges."""
         unit = contrast(self.pixels)
         weight = max(stage.weight * unit**2, stage.least_weight * self.noise**2)
         scale = stage.scale * (unit**2 * weight / stage.weight) ** 0.25

@@ -2,7 +2,7 @@
 
 import numpy as np
 from PIL import Image
-from scipy import fft, ndimage
+from scipy import fft, ndimage, signal
 
 from .._types import Array, Point
 from .convolution import slopes
@@ -16,6 +16,7 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _BLOCK = 8
 _QUIETEST = 0.1  # The share of the frequencies that is taken for pure noise.
 _MEDIAN_OF_NORMAL = 0.6745  # Of the absolute value.
+_NULL_WIDTH, _NULL_SHARE, _NULL_OF_NORMAL = 7, 0.05, 0.85
 _MODEL_ERROR = 0.002  # Of the range: no real blur is a convolution to better than this.
 
 
@@ -58,6 +59,14 @@ def noise_level(picture: Array) -> float:
         sizes = np.median(np.abs(fft.dctn(blocks, axes=(1, 3), norm="ortho")), axis=(0, 2))
         noise = np.quantile(sizes, _QUIETEST) / _MEDIAN_OF_NORMAL
     return float(np.hypot(noise, _MODEL_ERROR * np.ptp(picture)))
+
+
+def noise_in_nulls(picture: Array) -> float:
+    """The same from the whole spectrum, which resolves the narrow nulls of a straight blur."""
+    taper = np.outer(*(signal.windows.tukey(length + 2)[1:-1] for length in picture.shape))
+    spectrum = np.abs(fft.fft2((picture - picture.mean()) * taper)) ** 2 / np.vdot(taper, taper)
+    least = np.quantile(ndimage.uniform_filter(spectrum, _NULL_WIDTH, mode="wrap"), _NULL_SHARE)
+    return float(np.hypot(max(least, 0) ** 0.5 / _NULL_OF_NORMAL, _MODEL_ERROR * np.ptp(picture)))
 
 
 def clipped_pixels(picture: Array) -> Array | None:

@@ -58,6 +58,6 @@ def _by_ink(page: Level, point: Point, is_finest: bool) -> Point:
 
 
 EDGES = Route(_by_edges)
-FINE_EDGES = Route(_by_fine_edges, polishes=0, handicap=0.07)
+FINE_EDGES = Route(_by_fine_edges, polishes=0, handicap=0.05)
 PATTERNS = Route(_by_patterns)
 INK = Route(_by_ink, most_levels=3)  # Coarser levels show only the lines of print.

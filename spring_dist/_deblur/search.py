@@ -1,14 +1,15 @@
-"""Finding the kernel: coarse to fine by two or three routes, then a polish on all detail."""
+"""Finding the kernel: coarse to fine by several routes, then a polish on all detail."""
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array, Point
 from . import kernels, routes
 from .deconvolution import IMAGE, KERNEL
-from .levels import Level
+from .levels import Explanation, Level
 from .pictures import busiest_window, padded, zoomed
 from .routes import Route
 from .stages import Stages
@@ -21,7 +22,18 @@ _LEVEL_RATIO = 2**0.5
 _COARSEST_KERNEL = 5
 _SPARE_TAPS = 4  # Room for the kernel to drift while it is sought,
 _GROWTH = 1.6  # and to grow on a level. No more is given, so a size that is too large does no harm.
-_CLEAN = 0.005  # The noise, as a share of white, below which fine edges show.
+_THE_SAME = 0.98  # An agreement.
+_CLEAN = 0.005  # The noise, as a share of white, below which edges are enough to go by.
+
+
+class _Trial(NamedTuple):
+    route: Route
+    found: Explanation
+
+    @classmethod
+    def of(cls, route: Route, level: Level, seen_as: Level, size: int) -> "_Trial":
+        rough = _coarse_to_fine(seen_as, size + _SPARE_TAPS, route)
+        return cls(route, level.polish(level.explain(rough)))
 
 
 def find_kernel(
@@ -31,22 +43,29 @@ def find_kernel(
     level = Level.of(stages, busiest_window(photograph, max(_WINDOW, _WINDOW_IN_KERNELS * size)))
     verdict: Verdict = "no_blur"
     if size > 1 and np.ptp(level.pixels) and not is_sharp(level):
-        tried = []
-        for route, own in _routes(level):
-            found = level.polish(level.explain(_coarse_to_fine(own, size + _SPARE_TAPS, route)))
-            tried.append((found.implausibility + route.handicap, route.polishes, found))
-        (_, polishes, best), *others = sorted(tried, key=lambda trial: trial[0])
-        for _ in range(polishes):
+        trials = [_Trial.of(route, level, own, size) for route, own in _routes(level)]
+        chosen = _chosen(trials)
+        best = chosen.found
+        for _ in range(chosen.route.polishes):
             best = level.polish(best)
-        verdict = judge(level, best, [rival for *_, rival in others])
+        verdict = judge(level, best, [trial.found for trial in trials if trial is not chosen])
     kernel = kernels.no_blur() if verdict == "no_blur" else best.point[KERNEL]
     return kernels.framed(kernel, kernels.least_frame(kernel) if is_auto else size), verdict
 
 
+def _chosen(trials: list[_Trial]) -> _Trial:
+    """The first, whose kernel is the crispest, if another confirms it. Else the likeliest."""
+    first, *others = (trial.found.point[KERNEL] for trial in trials)
+    if max(kernels.agreement(first, other) for other in others) >= _THE_SAME:
+        return trials[0]
+    return min(trials, key=lambda trial: trial.found.implausibility + trial.route.handicap)
+
+
 def _routes(level: Level) -> Iterator[tuple[Route, Level]]:
     """They fail on different pictures."""
-    yield routes.EDGES, level
-    yield routes.FINE_EDGES if level.noise < _CLEAN else routes.PATTERNS, level
+    yield from ((routes.FINE_EDGES, level), (routes.EDGES, level))
+    if level.noise > _CLEAN:
+        yield routes.PATTERNS, level
     if page := level.as_page():
         yield routes.INK, page
 
