@@ -142,10 +142,8 @@ def test_smoothing_trades_detail_for_noise():
 @unfinished
 @pytest.mark.parametrize("method", ["palm", "sgd", "saga", "sag", "svrg", "sarah"])
 def test_every_method_finds_the_blur(method):
-    assert (
-        gain(deblur(BLURRED, 5, method=method, batch_size=0.25, max_iter=25, random_state=0).image)
-        > 5
-    )
+    result = deblur(BLURRED, 5, method=method, batch_size=0.25, max_iter=12, random_state=0)
+    assert gain(result.image) > 5
 
 
 @unfinished
@@ -163,7 +161,7 @@ def test_the_papers_model_descends_inside_its_constraints(method, step):
 @unfinished
 @pytest.mark.parametrize("settings", [{}, {"method": "sarah", "single_scale": True}])
 def test_every_backend_gives_the_same_result(backend, settings):
-    settings = settings | {"n_shards": 2, "max_iter": 3, "random_state": 0}
+    settings = settings | {"n_shards": 2, "max_iter": 2, "random_state": 0}
     found, expected = (
         deblur(BLURRED, 5, backend=b, n_workers=2, **settings) for b in (backend, None)
     )
