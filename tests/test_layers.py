@@ -54,6 +54,7 @@ def test_a_circle_through_a_function_would_be_found(tmp_path):
         TopologicalSorter(import_graph(tmp_path)).prepare()
 
 
+@pytest.mark.slow
 def test_workers_import_neither_scikit_learn_nor_plotting():
     script = """
 import sys, numpy as np

@@ -32,6 +32,7 @@ CONVEX = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("operator", "value", "is_feasible"), CONVEX, ids=lambda v: repr(v)[:12])
 @given(seed=seeds, step=steps)
 def test_convex_maps_meet_their_optimality_condition(operator, value, is_feasible, seed, step):

@@ -67,6 +67,7 @@ def test_a_released_pickle_opens_whole_and_is_written_again_with_public_names(na
     assert not re.search(rb"spring_dist\._", pickle.dumps(model.fit(DATA)))
 
 
+@pytest.mark.slow
 def test_released_pickles_of_results_open_in_a_new_process():
     script = "import pickle, sys; pickle.dump(pickle.load(sys.stdin.buffer), sys.stdout.buffer)"
     old = (RELEASED / "pickles-1" / "results.pickle").read_bytes()

@@ -54,11 +54,12 @@ def find_kernel(
 
 
 def _chosen(trials: list[_Trial]) -> _Trial:
-    """The first, whose kernel is the crispest, if another confirms it. Else the likeliest."""
+    """The likeliest, or else the first, whose kernel is the crispest, if another confirms it."""
+    likeliest = min(trials, key=lambda trial: trial.found.implausibility + trial.route.handicap)
     first, *others = (trial.found.point[KERNEL] for trial in trials)
-    if max(kernels.agreement(first, other) for other in others) >= _THE_SAME:
-        return trials[0]
-    return min(trials, key=lambda trial: trial.found.implausibility + trial.route.handicap)
+    is_confirmed = max(kernels.agreement(first, other) for other in others) >= _THE_SAME
+    # Strokes mislead all routes by edges alike.
+    return trials[0] if is_confirmed and likeliest.route is not routes.INK else likeliest
 
 
 def _routes(level: Level) -> Iterator[tuple[Route, Level]]:

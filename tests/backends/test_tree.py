@@ -90,6 +90,7 @@ def components(kind, data, **settings):
     return kind(3, **settings).fit(data).components_
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("tree")
 @pytest.mark.parametrize(
     "fit",

@@ -55,6 +55,7 @@ def test_every_solver_keyword_is_a_flag():
     assert flags == keywords - {"callback"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "model"),
     [
@@ -312,6 +313,7 @@ def test_ranks_are_parsed(first, length, step, single):
     assert parse_ranks(f"{first}-{first + length}:{step}, {single}") == expected
 
 
+@pytest.mark.slow
 def test_the_fit_is_kept_where_workers_cannot_see_the_folder(cli, data, tmp_path):
     distributed = pytest.importorskip("distributed")
 
@@ -332,6 +334,7 @@ def test_the_fit_is_kept_where_workers_cannot_see_the_folder(cli, data, tmp_path
     assert error == pytest.approx(record()["reconstruction_err"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_demo_draws_a_picture_in_a_new_folder(cli):
     Path("spring-dist-demo").mkdir()
     cli("demo --rank 4 --tol 0.1 --n-workers 1")

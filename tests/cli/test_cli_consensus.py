@@ -65,6 +65,7 @@ def test_references_of_other_features_are_refused(cli, counts):
     assert "neither are the data's 30 features, named like 'gene0'" in message
 
 
+@pytest.mark.slow
 def test_rank_by_stability(cli, counts):
     cli("rank counts.csv --ranks 3,9 --by stability --n-init 5 --out out")
     table = pd.read_csv("out/ranks.csv")

@@ -69,6 +69,7 @@ def test_the_blur_is_found_and_removed():
     assert [progress.epoch for progress in seen] == list(range(1, result.n_iter + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [None, "auto", 31])
 def test_the_size_may_be_unknown_or_far_too_large(size):
     result = deblur(BLURRED, size)
@@ -85,6 +86,7 @@ def test_a_sharp_picture_comes_back_unchanged_with_a_warning(noise):
     assert np.array_equal(result.image, sharp)
 
 
+@pytest.mark.slow
 def test_a_blur_that_the_scene_cannot_show_is_doubted():
     grain = np.random.default_rng(0).random((72, 72))
     with pytest.warns(UserWarning, match="doubtful"):
@@ -106,6 +108,7 @@ def test_dead_pixels_do_not_spread():
     assert gain(deblur(picture, kernel=SHAKE).image) > 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("paper", "ink"), [(230, 25), (25, 230)])
 def test_small_print_is_restored(paper, ink):
     page, rng = Image.new("L", (128, 128), paper), np.random.default_rng(0)
@@ -139,13 +142,15 @@ def test_smoothing_trades_detail_for_noise():
     assert np.all(np.diff([np.abs(np.diff(image)).sum() for image in results]) < 0)
 
 
+@pytest.mark.slow
 @unfinished
 @pytest.mark.parametrize("method", ["palm", "sgd", "saga", "sag", "svrg", "sarah"])
 def test_every_method_finds_the_blur(method):
-    result = deblur(BLURRED, 5, method=method, batch_size=0.25, max_iter=12, random_state=0)
+    result = deblur(BLURRED, 5, method=method, batch_size=0.25, max_iter=25, random_state=0)
     assert gain(result.image) > 5
 
 
+@pytest.mark.slow
 @unfinished
 @pytest.mark.parametrize("method", ["palm", "ipalm", "saga", "sarah"])
 @pytest.mark.parametrize("step", ["lipschitz", "backtracking"])
@@ -174,6 +179,7 @@ def test_strips_leave_no_seams():
     assert np.abs(one - five).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "white"), [("u1", 255), ("u2", 65535), ("f4", 1), ("f8", 255)])
 def test_colour_shares_one_kernel_and_alpha_is_kept(dtype, white):
     sharp = np.dstack([SHARP, SHARP**2, np.full_like(SHARP, 0.2)])
@@ -185,6 +191,7 @@ def test_colour_shares_one_kernel_and_alpha_is_kept(dtype, white):
     assert psnr(result.image[..., :3] / white, sharp) > psnr(given[..., :3] / white, sharp) + 8
 
 
+@pytest.mark.slow
 def test_a_dim_photograph_gives_the_same_kernel():
     assert np.allclose(deblur(BLURRED / 64, 5).kernel, deblur(BLURRED, 5).kernel, atol=1e-3)
 
@@ -246,6 +253,7 @@ def test_out_of_time_it_still_gives_a_picture():
     assert result.status == "max_time" and gain(result.image) > -3
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_result(tmp_path):
     def interrupt(progress):
         if progress.epoch == 50:

@@ -118,6 +118,7 @@ def test_a_picture_too_large_for_the_memory_is_refused_undecoded(cli, monkeypatc
                 deblur(picture)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_picture_and_its_kernel(cli):
     Image.fromarray(ndimage.uniform_filter1d(pixels(), 5, axis=0)).save("in.png")
     cli("in.png --kernel-size 5 --out new/out.png")
@@ -130,6 +131,7 @@ def test_the_command_writes_a_picture_and_its_kernel(cli):
     )
 
 
+@pytest.mark.slow
 def test_the_command_fills_a_folder(cli):
     np.save("k.npy", np.eye(3))
     cli("in.png --kernel k.npy --out out --smoothing 2")

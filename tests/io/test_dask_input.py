@@ -79,6 +79,7 @@ def test_sparse_chunks_stay_sparse(client, planted, kind):
     np.testing.assert_allclose(model.fit(chunked).components_, expected.components_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", [None, "threads", "processes"])
 def test_without_a_client_of_the_users(planted, backend):
     assert_fits_like(unknown_sizes(planted()), planted(), backend=backend, n_workers=1)

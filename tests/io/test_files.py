@@ -211,6 +211,7 @@ def test_a_chunk_is_decoded_once_however_short_the_reads(folder, small_blocks, m
     assert reads == [slice(*span) for span in pairwise([2, 5, 10, 15, 20, 23])]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:max_iter")
 def test_worker_processes_read_their_own_rows(folder):
     settings = {"n_components": 2, "random_state": 0, "n_shards": 2, "max_iter": 5, "tol": 0}

@@ -115,6 +115,7 @@ def test_zarr_in_a_zip(folder, path):
     assert_array_equal(sent(open_file(path.format(folder))), A)
 
 
+@pytest.mark.slow
 def test_worker_processes_read_plugin_filters_in_a_file_that_is_open_for_writing(tmp_path):
     anndata.AnnData(A).write_h5ad(
         path := tmp_path / "a.h5ad", compression=hdf5plugin.FILTERS["zstd"]

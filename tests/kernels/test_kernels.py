@@ -92,6 +92,7 @@ def scan_in_new_process(**variables):
     return subprocess.check_output(command, env=os.environ | variables, text=True).split()
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_and_its_damage_survived(tmp_path):
     assert scan_in_new_process(NUMBA_CACHE_DIR=str(tmp_path)) == ["1", "0"]
     assert scan_in_new_process(NUMBA_CACHE_DIR=str(tmp_path)) == ["1", "1"]
@@ -165,6 +166,7 @@ def test_top_s_keeps_s_of_equal_sizes():
     assert np.count_nonzero(x) == 2 and x[3] > 1 and x[4] == 0
 
 
+@pytest.mark.slow
 @given(seed=seeds, penalty=st.sampled_from(VECTOR_PROXES), of_components=st.booleans())
 def test_compiled_descents_end_at_a_fixed_point(seed, penalty, of_components):
     rng = np.random.default_rng(seed)

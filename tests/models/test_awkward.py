@@ -85,6 +85,7 @@ def test_dtypes_may_be_mixed(planted):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-25, 1e-6, 1e6, 1e25])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("n_rows", [200, 12000])
@@ -143,6 +144,7 @@ def contents(matrix):
     return np.asarray(matrix.todense() if scipy.sparse.issparse(matrix) else matrix).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_any_valid_form_gives_the_clean_result_and_is_untouched(planted, form):
     A = np.floor(planted(40, 12) * 3)
@@ -179,6 +181,7 @@ def peak_bytes(function):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_a_huge_sparse_matrix_is_never_densified():
     A = scipy.sparse.random_array((100_000, 100_000), density=1e-5, format="csr", rng=0)
 
@@ -234,6 +237,7 @@ def test_a_missing_entry_is_recovered_and_an_empty_row_gets_no_code():
     assert W[4] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_kind_of_row_that_is_one_in_ten_thousand_gets_its_component(seed):
     rng = np.random.default_rng(0)

@@ -26,6 +26,7 @@ def likeness(truth, found):
     return cosine_similarity(truth, found).max(axis=1).min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resample", [None, "rows", "counts"])
 @pytest.mark.parametrize("beta_loss", ["frobenius", "kullback-leibler"])
 @pytest.mark.parametrize("n_shards", [None, 2])

@@ -49,6 +49,7 @@ def test_a_divergences_parts_are_its_derivatives(beta):
     np.testing.assert_allclose(loss.curvature(m, m), m ** (beta - 2))
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     seed=st.integers(0, 10**6),
@@ -89,6 +90,7 @@ def test_it_ends_no_higher_than_scikit_learn(either_method, counts, beta):
     assert 0.9 * theirs < NMF(4, **keywords).fit(A).reconstruction_err_ <= theirs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["palm", "sgd", "saga", "sag", "svrg", "sarah"])
 def test_every_estimator_fits_counts(either_method, counts, method):
     model = NMF(4, method=method, batch_size=0.25, n_shards=2, **KL)
@@ -119,6 +121,7 @@ def test_streamed_counts_fit_as_those_in_memory(counts, tmp_path):
     assert streamed.objective_ == pytest.approx(NMF(4, **KL).fit(counts).objective_, rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
 def test_zeros_empty_rows_and_huge_counts_stay_finite(either_method, counts, form):
     A = counts[:100].astype(np.float32)
@@ -130,6 +133,7 @@ def test_zeros_empty_rows_and_huge_counts_stay_finite(either_method, counts, for
     assert np.isfinite(NMF(2, **KL).fit_transform(form(0 * A))).all()
 
 
+@pytest.mark.slow
 def test_a_huge_sparse_matrix_costs_by_its_non_zeros():
     rng = np.random.default_rng(0)
     places = rng.integers(200_000, size=(2, 50_000))
@@ -202,6 +206,7 @@ def test_bad_weights_are_named(counts):
             NMF(2).fit(counts, **bad)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [
@@ -229,6 +234,7 @@ def test_fixed_components_stay_and_the_rest_are_learnt(either_method, keywords, 
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{"random_state": 0}, KL])
 def test_pieces_reach_the_whole_fit_through_saving_and_pickling(
     either_method, planted, keywords, tmp_path

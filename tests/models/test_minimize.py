@@ -40,6 +40,7 @@ def three_blocks():
     return lambda x, rows: np.sum(residual(x, rows) ** 2) / 2, blocks, (X, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["saga", "svrg", "sarah", "sag", "sgd"])
 def test_variance_reduction_reaches_the_optimum_at_a_constant_step(method):
     settings = {"step": 4e-4, "batch_size": 10, "max_iter": 80, "tol": 0, "n_shards": 2}

@@ -89,6 +89,7 @@ def noisy(seed, rank=5):
     return np.abs(clean + 0.1 * rng.standard_normal(clean.shape))
 
 
+@pytest.mark.slow
 def test_select_rank_finds_the_planted_rank_on_any_shards():
     found = {
         n: [

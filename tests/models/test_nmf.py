@@ -22,6 +22,7 @@ def objective(A, W, H, alpha_W=0.0, alpha_H=0.0, l1_ratio=0.0):
     return ((A - W @ H) ** 2).sum() / 2 + d * alpha_W * penalty(W) + n * alpha_H * penalty(H)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize(
     "penalties",
@@ -48,6 +49,7 @@ def test_it_minimises_scikit_learns_objective(planted, penalties, n_rows):
     assert ours.status_ == Status.CONVERGED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
 def test_every_method_reaches_the_same_error(planted, method, form):

@@ -171,6 +171,7 @@ def a_case(seed, dtype, has_gaps):
     return np.where(rng.random(A.shape) < 0.04 * has_gaps, np.nan, A).astype(dtype), rank, rng
 
 
+@pytest.mark.slow
 @given(seed=seeds, dtype=dtypes, has_gaps=st.booleans(), is_sparse=st.booleans())
 def test_codes_are_optimal_and_every_figure_is_true(seed, dtype, has_gaps, is_sparse):
     A, rank, _ = a_case(seed, dtype, has_gaps)
@@ -235,6 +236,7 @@ def test_under_a_memory_cap_a_fit_is_refused_or_stays_small():
     assert last.split()[0] == "max_time" and int(last.split()[1]) < 800_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("n_rows", [300, 20_000])
 def test_more_components_than_columns_still_have_exact_codes(planted, dtype, n_rows):

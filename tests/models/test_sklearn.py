@@ -14,6 +14,7 @@ from spring_dist import NMF, ConsensusNMF, MiniBatchNMF, MiniBatchSparsePCA, Rob
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
     [NMF(), SparsePCA(), RobustPCA(), MiniBatchNMF(), MiniBatchSparsePCA(), ConsensusNMF(n_init=2)]
 )

@@ -16,6 +16,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS, ids=lambda m: type(m).__name__)
 def test_a_model_comes_back_whole(planted, model, tmp_path):
     A = planted(60, dtype=np.float32)

@@ -59,6 +59,7 @@ def relative_error(path, data, rank, **settings):
     return np.linalg.norm(data - codes @ model.components_) / np.linalg.norm(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "svrg"])
 def test_converges_on_a_file_sorted_by_class(method, tmp_path):
     rng = np.random.default_rng(0)
@@ -89,6 +90,7 @@ class OnDisk(Source):
         return self._whole.read(start, stop)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["NMF", "SparsePCA", "RobustPCA"])
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
 def test_full_passes_match_those_in_memory(name, layout, planted):
@@ -155,6 +157,7 @@ def test_codes_past_the_budget_go_to_disk_and_change_nothing(planted, settings, 
     np.testing.assert_array_equal(codes, expected)
 
 
+@pytest.mark.slow
 def test_spilled_codes_are_never_all_in_memory(planted, tmp_path):
     data, resident = planted(100_000, 8, dtype=np.float32), []
 

@@ -99,6 +99,7 @@ def assert_same(found, expected):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_a_fit_stopped_after_every_other_round_is_the_unbroken_one(name, planted, tmp_path):
     fit, data, codes = FITS[name], planted(), []
@@ -216,6 +217,7 @@ def test_a_second_ctrl_c_stops_at_once(planted, tmp_path):
     assert not (tmp_path / "checkpoint.json").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["processes", "dask"])
 def test_sigterm_to_every_process_of_a_job(name, planted, tmp_path):
     np.save(tmp_path / "data.npy", planted())
