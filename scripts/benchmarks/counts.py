@@ -1,7 +1,7 @@
 """Kullback-Leibler NMF beside scikit-learn's multiplicative updates, in one run.
 
-Both use their defaults. "To theirs" is a whole fit of ours, cut off by `max_iter` at the first
-epoch from which it ends at their divergence or lower.
+Both use their defaults. "To theirs" is the quickest whole fit of ours that ends at their divergence
+or lower, found by bisecting `max_time`.
 """
 
 import argparse
@@ -22,21 +22,19 @@ def timed(model, A):
     return suite.timed(suite.fitted, A, model, A, measure=suite.divergence)
 
 
-def seconds_to(target, A, rank, history):
-    """The final codes gain a little more, so the epoch before the history's may do as well."""
-    epoch = next((p.epoch for p in history if p.objective <= target), history[-1].epoch)
-    curve = [timed(NMF(rank, max_iter=epoch, **KL), A)]
-    while curve[-1][1] <= target and (epoch := epoch - 1):
-        curve.append(timed(NMF(rank, max_iter=epoch, **KL), A))
-    return time_to(curve, target)
+def seconds_to(target, A, rank, cap):
+    def run(seconds):
+        return suite.fitted(NMF(rank, max_time=seconds, tol=0, **KL), A)
+
+    return time_to(suite.budget_curve(run, A, target, cap / 128, cap, suite.divergence), target)
 
 
 def compare(name, with_peers):
     A, rank = suite.counts(name), suite.COUNT_RANKS[name]
-    NMF(rank, max_iter=1, **KL).fit(A)  # To compile.
+    NMF(rank, max_iter=1, **KL).fit(A[:2000])  # To compile.
     theirs, model = sklearn.decomposition.NMF(rank, solver="mu", **KL), NMF(rank, **KL)
     (their_time, target), (our_time, ours) = timed(theirs, A), timed(model, A)
-    soonest = seconds_to(target, A, rank, model.history_)
+    soonest = seconds_to(target, A, rank, their_time)
     row = [name, rank, f"{their_time:.3g} ({theirs.n_iter_})", f"{target:.7g}"]
     row += [f"{our_time:.3g} ({their_time / our_time:.1f}×)", f"{ours / target - 1:+.2%}"]
     row += [f"{soonest:.3g} ({their_time / soonest:.1f}×)"]
@@ -60,5 +58,6 @@ if __name__ == "__main__":
     suite.print_table(header, (compare(name, options.peers) for name in options.sets))
     if "pbmc_facs" in options.sets:
         A = suite.counts("pbmc_facs")
-        best = suite.divergence(A, *suite.fitted(NMF(6, n_init=10, **KL), A))
-        print(f"\npbmc_facs, the best of ten starts: {best:,.0f}")
+        for tol in (1e-4, 1e-6):
+            best = suite.divergence(A, *suite.fitted(NMF(6, n_init=10, tol=tol, **KL), A))
+            print(f"\npbmc_facs, the best of ten starts at tol={tol}: {best:,.0f}")

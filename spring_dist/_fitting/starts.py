@@ -24,6 +24,7 @@ class Effort(NamedTuple):
 
 
 NNDSVD = Effort(3)
+COUNTS = Effort(7)  # Under a divergence, a rougher start ends at worse minima on text.
 SIGNED = Effort(6, True)  # Such fits run longer, and their last components rest on a flat spectrum.
 PRINCIPAL = Effort(25, True, True)  # It is the answer itself.
 
@@ -128,6 +129,7 @@ class NonnegativeStart:
     code_sum: float | None
     """What each row's codes must add up to."""
     fixed: Array | None
+    effort: Effort
 
     def __call__(self, placed: Placed, seed: int) -> Array:
         (n_rows, n_columns), rank = placed.shape, self.rank
@@ -138,7 +140,7 @@ class NonnegativeStart:
         elif self.init == "random" or (self.init is None and (is_gappy or self.is_varied)):
             x = random_start(placed, rank, seed)
         else:
-            x = nndsvd_start(placed, rank, seed, self.init or "nndsvda")
+            x = nndsvd_start(placed, rank, seed, self.init or "nndsvda", self.effort)
         if self.code_sum:
             # Such codes cannot mend the scale, and would all settle on one component.
             length = (placed.squares / placed.total_weight) ** 0.5 / self.code_sum
@@ -168,9 +170,9 @@ def upright(x: Array) -> Array:
     return np.where(np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], 0) < 0, 0 - x, x)
 
 
-def nndsvd_start(placed: Placed, rank: int, seed: int, variant: str) -> Array:
+def nndsvd_start(placed: Placed, rank: int, seed: int, variant: str, effort: Effort) -> Array:
     """Boutsidis and Gallopoulos's start: the heavier non-negative half of each singular pair."""
-    vectors, values, left = spectrum(placed, rank, seed, NNDSVD)
+    vectors, values, left = spectrum(placed, rank, seed, effort)
     x = np.maximum(vectors, 0)
     right = np.einsum("jk,jk->k", x, x).astype(np.float64)
     is_flipped = left * right < (1 - left) * (1 - right)

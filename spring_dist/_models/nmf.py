@@ -19,7 +19,7 @@ from .._fitting.names import check_columns, given_components, match_columns
 from .._fitting.placement import Allowed, Placed
 from .._fitting.posing import observe_entries, problem_for, refuse_zeros
 from .._fitting.shrinkage import Shrinkage
-from .._fitting.starts import NonnegativeStart
+from .._fitting.starts import COUNTS, NNDSVD, NonnegativeStart
 from .._io.opening import as_source
 from .._io.source import Source
 from .._kernels.sweeps import Separable
@@ -367,7 +367,8 @@ class NMF(Factorizer):
     def _start(self, placed: Placed, rank: int, is_varied: bool) -> NonnegativeStart:
         has_sum = isinstance(self.code_prox, Simplex | CappedSimplex)
         code_sum = (getattr(self.code_prox, "total", 1) or 1) if has_sum else None
-        return NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed))
+        effort = NNDSVD if self._beta == 2 else COUNTS
+        return NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed), effort)
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
         rank, (n_rows, n_columns) = fit.x.shape[1], placed.shape

@@ -6,12 +6,14 @@ minimum is the multiplicative update. Inertia acts on the logarithm, so no facto
 """
 
 import math
+import time
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from .._backends.team import Spread
+from .._kernels.leaps import leap
 from .._kernels.sweeps import Separable
 from .._rows.entries import Entries, entries_of
 from .._rows.spilled import stretches
@@ -26,7 +28,9 @@ from .terms import EVERYTHING, Batch, Terms, batch_size
 
 _LARGEST_LEAP = 5.0
 _OVERSHOOT = 1.7  # The power of each update of a code but the last.
+_LIFT = 0.02
 _UPDATES, _COLD_UPDATES = 2, 6
+_RANK_PER_LAST_UPDATE = 3  # Before the exact codes. They save Hessians, which cost by rank².
 _N_GROUPS, _RUNS_PER_GROUP = 20, 128
 
 
@@ -68,9 +72,7 @@ class Entrywise(Incomplete):
         return np.vstack([push * raised(x, 1 - q), push * raised(x, 1 - p)], dtype=x.dtype)
 
     def extrapolated(self, x: Array, previous: Array, inertia: float) -> Array:
-        ratio = np.divide(x, previous, out=np.ones_like(x), where=previous > 0)
-        np.clip(ratio, 1 / _LARGEST_LEAP, _LARGEST_LEAP, out=ratio)
-        return x * np.exp(inertia * np.log(ratio))
+        return leap(x, previous, inertia, _LARGEST_LEAP)
 
     def step(self, x: Array, estimate: Array, metric: Array, gamma: float, spread: Spread) -> Array:
         (p, q), (n_fixed, prox) = self.divergence.exponents, unpinned(self.component_prox)
@@ -85,7 +87,7 @@ class Entrywise(Incomplete):
             if is_sampled:  # The noise may be of either sign.
                 slope = estimate[len(x) :][piece, n_fixed:] * raised(old, p - 1) - pull
                 pull = np.maximum(push - gamma * slope, push / _LARGEST_LEAP)
-            new[piece, n_fixed:] = updated(old, pull, push, penalty, p, q)
+            new[piece, n_fixed:] = updated(old, pull, push, penalty, p, q, lift=gamma * _LIFT)
 
         spread(improve, pieces(x, True))
         new[:, n_fixed:] = floored(new)[:, n_fixed:]
@@ -93,9 +95,20 @@ class Entrywise(Incomplete):
 
 
 def updated(
-    x: Array, pull: Array, push: Array, penalty: Separable, p: float, q: float, power: float = 1.0
+    x: Array,
+    pull: Array,
+    push: Array,
+    penalty: Separable,
+    p: float,
+    q: float,
+    power: float = 1.0,
+    lift: float = 0.0,
 ) -> Array:
-    """The multiplicative update for a gradient of `push − pull`, and the penalty's."""
+    """The multiplicative update for a gradient of `push − pull`, and the penalty's.
+
+    A product takes many rounds to raise an entry from near zero. So one that should rise gets at
+    least `lift` of its row's mass, times the share of its pull that is unmet.
+    """
     l1, l2, lower, upper = penalty
     exponent: Array | float = power / (p - q)
     if l1:
@@ -105,6 +118,9 @@ def updated(
         exponent = power / (p - q + max(2 - p, 0) * l2 * x / push)
     ratio = np.divide(pull, push, out=np.ones_like(x), where=push > 0)
     new = x * (ratio if isinstance(exponent, float) and exponent == 1 else ratio**exponent)
+    if lift:
+        unmet = np.divide(ratio - 1, pull, out=np.zeros_like(x), where=ratio > 1)
+        np.maximum(new, unmet * (lift * np.vecdot(x, push))[:, None], out=new)
     return np.clip(new, lower, upper) if lower or upper < np.inf else new
 
 
@@ -187,9 +203,12 @@ class EntrywiseTerms(IncompleteTerms):
     def _improved(
         self, sums: GradientParts, entries: Entries, codes: Array, is_cold: bool
     ) -> Array:
+        return self._updated(sums, entries, codes, _COLD_UPDATES if is_cold else _UPDATES)
+
+    def _updated(self, sums: GradientParts, entries: Entries, codes: Array, count: int) -> Array:
         penalty, (p, q) = separable(self.shard.problem.code_prox), self._divergence.exponents
         assert penalty is not None
-        for left in reversed(range(_COLD_UPDATES if is_cold else _UPDATES)):
+        for left in reversed(range(count)):
             m = positive_fit(entries, codes := sums.lifted(codes))
             parts = sums.pull_on_codes(entries, m), sums.push_on_codes(entries, m)
             codes = updated(codes, *parts, penalty, p, q, _OVERSHOOT if left else 1.0)
@@ -203,8 +222,14 @@ class EntrywiseTerms(IncompleteTerms):
     def make_exact(self, x: Array, codes: Array, how: Visit, batch: Array | None = None) -> None:
         if self._divergence == Beta(2.0):
             super().make_exact(x, codes, how, batch)
-        else:
-            settle_by_newton(self, self._divergence, floored(x), codes, how)
+            return
+        data, x, count = self.shard.data, floored(x), x.shape[1] // _RANK_PER_LAST_UPDATE
+        sums = GradientParts(data, x, self._divergence)
+        for index, entries in entries_of(data, x, None, self._divergence.skips_zeros):
+            if time.monotonic() > how.deadline:
+                return
+            codes[index] = self._updated(sums, entries, codes[index], count)
+        settle_by_newton(self, self._divergence, x, codes, how)
 
     def ceiling(self) -> float:
         return math.nan

@@ -21,6 +21,7 @@ _HESSIANS, _STEPS_PER_HESSIAN = 100, 4  # A step costs far less than a Hessian.
 _HESSIAN_BYTES = 1 << 24
 _NEGLIGIBLE = {4: 1e-7, 8: 1e-17}  # By itemsize: a step's square, against the code's.
 _RETREAT = 0.25
+_FAINT = 3e-3  # Of a row's largest part. The active set starts without such codes.
 
 
 def settle_by_newton(
@@ -81,6 +82,8 @@ class _Tile:
         bounds = pivot_penalty(self._penalty._replace(l1=0.0), rank)
         is_moving = np.isfinite(hessians.sum(axis=(1, 2)) + self._slope.sum(axis=1))
         goal = self.codes.astype(np.float64)
+        sizes = goal * np.sqrt(diagonals)
+        goal[sizes < _FAINT * sizes.max(axis=1, keepdims=True)] = self._penalty.lower
         for _ in range(_STEPS_PER_HESSIAN):
             curved = (hessians @ self.codes.astype(np.float64)[..., None])[..., 0]
             solve_exactly(hessians, curved - self._slope, goal, np.flatnonzero(is_moving), bounds)

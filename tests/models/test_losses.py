@@ -13,6 +13,7 @@ from scipy.special import xlogy
 
 from spring_dist import NMF, load_model, non_negative_factorization, prox, select_rank
 from spring_dist._fitting import posing
+from spring_dist._kernels.leaps import leap
 from spring_dist._problems.divergences import divergence_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -47,6 +48,27 @@ def test_a_divergences_parts_are_its_derivatives(beta):
     slopes = (loss.value(a, m + nudge) - loss.value(a, m - nudge)) / (2 * nudge)
     np.testing.assert_allclose(loss.push(m) - loss.pull(a, m), slopes, atol=1e-7)
     np.testing.assert_allclose(loss.curvature(m, m), m ** (beta - 2))
+
+
+@pytest.mark.parametrize("inertia", [0, 0.5, 0.9, 1])
+def test_a_leap_is_nearly_a_power_and_is_bounded(inertia):
+    x, previous = 1 + np.random.default_rng(0).random((2, 30, 4)) / 2
+    np.testing.assert_allclose(leap(x, previous, inertia, 5), x * (x / previous) ** inertia, 3e-3)
+    far = leap(np.ones((1, 3)), np.array([[1e-30, 1e30, 0]]), inertia, 5)[0]
+    assert 1 <= far[0] <= 5 and 0.2 <= far[1] <= 1 and far[2] == 1
+
+
+def test_an_entry_at_zero_that_should_rise_does_so_in_a_few_epochs(monkeypatch):
+    monkeypatch.setattr(posing, "_is_worth_curvature", lambda *_: False)
+    rng = np.random.default_rng(0)
+    W, H = rng.random((300, 2)) ** 4, 1 + rng.random((2, 40))
+    H[0, 20:] = H[1, 1:20] = 0
+    start = H.copy()
+    start[0, 0] = 0
+    model = NMF(2, init="custom", max_iter=8, tol=0, **KL).fit(W @ H, W=W, H=start)
+    np.testing.assert_allclose(
+        model.components_[0, 0] / model.components_[0, 1], H[0, 0] / H[0, 1], 0.1
+    )
 
 
 @pytest.mark.slow
