@@ -238,13 +238,14 @@ def start_ray_node(net, host, cpus, *flags):
 
 
 @contextmanager
-def ray_on(net, cpus=1, hosts=None):
-    """The address of a head here, which has no CPUs, with a node on each of `hosts`.
+def ray_on(net, cpus=1, hosts=None, head=None):
+    """The address of a head, by default here, with a node on each of `hosts`. Here has no CPUs.
 
     Meanwhile `RAY_ADDRESS` holds it, so `backend="ray"` finds the cluster. Call `ray.shutdown()`
     before the end, if you called `ray.init()`.
     """
-    address = f"{net.here.address}:6379"
+    head = head or net.here
+    address = f"{head.address}:6379"
     token = Path(os.getenv("RAY_AUTH_TOKEN_PATH", Path.home() / ".ray" / "auth_token"))
     if not token.exists():
         token.parent.mkdir(mode=0o700, exist_ok=True)
@@ -273,7 +274,9 @@ def ray_on(net, cpus=1, hosts=None):
                 stack.callback(end, node)
             _await(net, nodes, lambda: have_started(hosts))
 
-        start([net.here], 0, "--head", "--port=6379", "--include-dashboard=false")
+        start([head], 0, "--head", "--port=6379", "--include-dashboard=false")
+        if head is not net.here:
+            start([net.here], 0)
         start(net.hosts if hosts is None else hosts, cpus)
         yield address
 

@@ -59,10 +59,10 @@ def fit(engine, path, count, threads=1, **settings):
         return NMF(RANK, backend=backend, random_state=0, **settings).fit(path), calls
 
 
-def usual_rounds(engine, path, counts):
+def usual_rounds(engine, path, counts, repeats=REPEATS):
     """For each number of workers. They take turns, since a shared machine's speed drifts."""
     calls = {count: [] for count in counts}
-    for count in [*calls] * REPEATS:
+    for count in [*calls] * repeats:
         calls[count] += fit(engine, path, count, n_shards=count, max_iter=2, **SAGA)[1]
     return {count: usual_round(found) for count, found in calls.items()}
 
@@ -94,19 +94,34 @@ def keep_a_core_for_the_coordinator():
             os.sched_setaffinity(thread.id, theirs if process.pid != os.getpid() else [ours])
 
 
+def waiting_share(engine, path):
+    """From three workers that answer at once, and the same that first sleep for 0.2 s."""
+    rounds = []
+    for seconds_a_row in (0, 6e-4):
+        with slowed(seconds_a_row, lambda worker: 1):
+            rounds.append(usual_round(fit(engine, path, 3, n_shards=3, max_iter=2, **SAGA)[1]))
+    return (rounds[1].cpu - rounds[0].cpu) / (rounds[1].call - rounds[0].call)
+
+
 def coordinator(given, folder):
     path = fashion(folder, 20_000)
     with engine_on(given.engine, 4) as engine:
         fit(engine, path, max(given.workers), max_iter=1, method="palm", init="random")
         keep_a_core_for_the_coordinator()
-        rounds = usual_rounds(engine, path, [1, 3, *given.workers])
-    costs, first, lines = costs_of(rounds), rounds[given.workers[0]], []
+        rounds = usual_rounds(engine, path, [1, 3, *given.workers], given.repeats)
+        costs = costs_of(rounds)._replace(waiting=waiting_share(engine, path))
+    print(f"Waiting costs {costs.waiting:.1%}")
+    first, lines = rounds[given.workers[0]], []
     for count in given.workers:
-        now, (cpu, n_bytes) = rounds[count], costs.coordinator(count)
-        lines.append([count, ms(now.cpu), f"{now.cpu / first.cpu:.2f}", off(cpu, now.cpu)])
+        now = rounds[count]
+        cpu, n_bytes = costs.coordinator(count, now.call - rounds[3].call)
+        lines.append(
+            [count, ms(now.call), ms(now.cpu), f"{now.cpu / first.cpu:.2f}", off(cpu, now.cpu)]
+        )
         lines[-1] += [f"{now.n_bytes / 1e3:,.0f}", f"{now.n_bytes / first.n_bytes:.2f}"]
         lines[-1] += [off(n_bytes, now.n_bytes)]
-    suite.print_table(["Workers", "Processor, ms", "Ratio", "Model", "kB", "Ratio", "Model"], lines)
+    header = ["Workers", "Wait, ms", "Processor, ms", "Ratio", "Model", "kB", "Ratio", "Model"]
+    suite.print_table(header, lines)
 
 
 def threads(given, folder):
@@ -258,6 +273,7 @@ def main():
     parser.add_argument("table", choices=by_name)
     parser.add_argument("engine", choices=["dask", "ray"], nargs="?", default="dask")
     parser.add_argument("--workers", type=int, nargs="+", default=[4, 16, 64])
+    parser.add_argument("--repeats", type=int, default=REPEATS, help="for the coordinator")
     parser.add_argument("--delays", type=int, nargs="+", default=[1, 10], help="ms, one way")
     given = parser.parse_args()
     warnings.filterwarnings("ignore", "max_time seconds passed")

@@ -16,6 +16,8 @@ class Costs(NamedTuple):
     """What a call to a single child takes beside its work."""
     n_bytes: float
     """To a child and back."""
+    waiting: float = 0.0
+    """The share of a longer wait that the coordinator spends too, on heartbeats and cold caches."""
 
     @classmethod
     def from_rounds(cls, one, three):
@@ -23,10 +25,11 @@ class Costs(NamedTuple):
         child = (three.cpu - one.cpu) / 2
         return cls(one.cpu - child, child, one.call - one.work, one.n_bytes)
 
-    def coordinator(self, n_nodes):
+    def coordinator(self, n_nodes, longer_wait=0.0):
         """Its processor seconds and bytes a round."""
         n_children = len(_tree(n_nodes)[0])
-        return self.step + n_children * self.child, n_children * self.n_bytes
+        seconds = self.step + n_children * self.child + self.waiting * longer_wait
+        return seconds, n_children * self.n_bytes
 
     def transfer(self, n_nodes, delay=0.0, bytes_a_second=float("inf")):
         """The slowest path down the tree and up again. A parent serves its children in turn."""

@@ -75,7 +75,7 @@ def usual_round(calls):
 
 
 class Dask:
-    """The scheduler and the workers are on other hosts than the coordinator."""
+    """The scheduler has the first host, and the workers share the others."""
 
     def __init__(self, stack, net):
         self._stack, self._hosts, self._pools = stack, net.hosts, {}
@@ -92,20 +92,21 @@ class Dask:
 
     def grow_to(self, count, threads=1):
         for number in range(len(self._pool.workers), count):
-            self._pool.add(self._hosts[number % len(self._hosts)], threads)
+            self._pool.add(self._hosts[1 + number % (len(self._hosts) - 1)], threads)
 
 
 class Ray:
-    """A head with the coordinator, and a node on each host. Fits share the slow-starting actors.
+    """The head has the first host, and each other has a node. Fits share the slow-starting actors.
 
     A node has several actors where there are more workers than hosts.
     """
 
     def __init__(self, stack, net):
-        stack.enter_context(hosts.ray_on(net))
+        address = stack.enter_context(hosts.ray_on(net, hosts=net.hosts[1:], head=net.hosts[0]))
         from spring_dist._backends import ray  # Ray reads the cluster's settings at import.
 
-        stack.enter_context(ray.session.use(None, 0))
+        # The hosts share their process ids, so Ray would take the head for this host's node.
+        stack.enter_context(ray.ray.init(address, _node_ip_address=net.here.address))
         self._ray, self._nodes, self._actors = ray, list(ray._cpus_by_node()), {}
 
     def _actor(self, node, number, threads):
@@ -138,4 +139,4 @@ ENGINES = {"dask": Dask, "ray": Ray}
 @contextmanager
 def engine_on(name, n_hosts, delay=0):
     with ExitStack() as stack:
-        yield ENGINES[name](stack, stack.enter_context(hosts.network(n_hosts, delay)))
+        yield ENGINES[name](stack, stack.enter_context(hosts.network(1 + n_hosts, delay)))

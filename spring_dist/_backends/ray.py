@@ -46,12 +46,15 @@ class _RayLink(Link):
             raise WorkerLostError(f"{self.name} ran out of memory") from error
         except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError) as error:
             raise WorkerLostError(f"{self.name} died") from error
+        except ray.exceptions.ActorUnschedulableError as error:
+            raise WorkerLostError(f"{self.name} lost its node before it started") from error
 
 
 class _RayWorker(_RayLink, Worker):
     def __init__(self, node: str, cpus: int) -> None:
         # The actor reserves no CPU, so that a second fit shares the cluster and does not wait.
-        placement = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(node, soft=True)
+        # Ray puts such an actor on a random node, even the head, unless its affinity is hard.
+        placement = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(node, soft=False)
         actor_class = ray.remote(num_cpus=0, scheduling_strategy=placement)(RemoteHost)
         super().__init__(actor_class.remote(cpus))
         self._started = self._actor.run.remote(Call(len))

@@ -184,10 +184,11 @@ def test_a_ray_head_with_no_cpu_asks_for_nodes_and_uses_each_as_it_comes(tmp_pat
     monkeypatch.setenv("RAY_raylet_start_wait_time_s", "120")
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
     script = """
-        import threading, time, numpy as np, ray, ray.cluster_utils
+        import threading, time, numpy as np, pytest, ray, ray.cluster_utils
         from faults import eager_for_workers
         from ray.autoscaler.v2.sdk import get_cluster_status
         from spring_dist import NMF
+        from spring_dist._backends.protocol import Call, WorkerLostError
         from spring_dist._backends.ray import _RayWorker
 
         cluster = ray.cluster_utils.Cluster()
@@ -205,11 +206,16 @@ def test_a_ray_head_with_no_cpu_asks_for_nodes_and_uses_each_as_it_comes(tmp_pat
             (fit := threading.Thread(target=model.fit, args=[data], daemon=True)).start()
             while not get_cluster_status(cluster.address).resource_demands.ray_task_actor_demand:
                 time.sleep(0.2)
-            cluster.add_node(num_cpus=2, object_store_memory=10**8)
+            first = cluster.add_node(num_cpus=2, object_store_memory=10**8)
             has_begun.wait()
-            cluster.add_node(num_cpus=1, object_store_memory=10**8)
+            second = cluster.add_node(num_cpus=1, object_store_memory=10**8)
             has_grown.set()
             fit.join()
+        places = [actor["Address"]["NodeID"] for actor in ray._private.state.actors().values()]
+        assert sorted(places) == sorted([first.node_id, second.node_id])
+        cluster.remove_node(second)
+        with pytest.raises(WorkerLostError):  # And no actor strays to another node.
+            _RayWorker(second.node_id, 1).submit(Call(len))
         print(*(worker["rows"] for worker in model._workers))
     """
     command = [sys.executable, "-c", textwrap.dedent(script)]
