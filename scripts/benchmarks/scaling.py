@@ -94,13 +94,11 @@ def keep_a_core_for_the_coordinator():
             os.sched_setaffinity(thread.id, theirs if process.pid != os.getpid() else [ours])
 
 
-def waiting_share(engine, path):
-    """From three workers that answer at once, and the same that first sleep for 0.2 s."""
-    rounds = []
-    for seconds_a_row in (0, 6e-4):
-        with slowed(seconds_a_row, lambda worker: 1):
-            rounds.append(usual_round(fit(engine, path, 3, n_shards=3, max_iter=2, **SAGA)[1]))
-    return (rounds[1].cpu - rounds[0].cpu) / (rounds[1].call - rounds[0].call)
+def idle_share(seconds=5):
+    """What this process spends while it only stays connected."""
+    began = time.process_time()
+    time.sleep(seconds)
+    return (time.process_time() - began) / seconds
 
 
 def coordinator(given, folder):
@@ -109,7 +107,7 @@ def coordinator(given, folder):
         fit(engine, path, max(given.workers), max_iter=1, method="palm", init="random")
         keep_a_core_for_the_coordinator()
         rounds = usual_rounds(engine, path, [1, 3, *given.workers], given.repeats)
-        costs = costs_of(rounds)._replace(waiting=waiting_share(engine, path))
+        costs = costs_of(rounds)._replace(waiting=idle_share())
     print(f"Waiting costs {costs.waiting:.1%}")
     first, lines = rounds[given.workers[0]], []
     for count in given.workers:

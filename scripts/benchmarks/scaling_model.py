@@ -17,7 +17,7 @@ class Costs(NamedTuple):
     n_bytes: float
     """To a child and back."""
     waiting: float = 0.0
-    """The share of a longer wait that the coordinator spends too, on heartbeats and cold caches."""
+    """The share of a longer wait that the coordinator spends too, on heartbeats and metrics."""
 
     @classmethod
     def from_rounds(cls, one, three):
