@@ -19,7 +19,7 @@ _RANK_PER_ZERO = 16  # A row with fewer zeros is solved exactly for less than it
 _SWEEPS_BEFORE_PIVOTS = 4  # They find most of the zeros for less.
 _SUM_STIFFNESS, _MULTIPLIER_ROUNDS = 1e4, 4  # Each round divides the sum's error by the first.
 # Limits on the inflation of variance.
-_WORTH_A_DUAL, _LARGEST_SWEPT, _LARGEST_INVERTED = 3.0, 100.0, 1e7
+_WORTH_A_DUAL, _STALLS_SWEEPS, _LARGEST_SWEPT, _LARGEST_INVERTED = 3.0, 8.0, 100.0, 1e7
 
 
 def inverse(gram: Array, ridge: float) -> Array:
@@ -96,12 +96,14 @@ class _Sweeps(Descent):
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         rank, rows = x.shape[1], np.arange(len(x))
-        if self._has_dual:
+        least = _WORTH_A_DUAL if accuracy.is_exact else _STALLS_SWEEPS
+        if self._has_dual and least < self._exact.inflation < _LARGEST_INVERTED:
             most = 2 + rank // _RANK_PER_ZERO
             few_zeros, others = by_zeros(x, most)
-            if len(few_zeros) and _WORTH_A_DUAL < self._exact.inflation < _LARGEST_INVERTED:
+            if len(few_zeros):
                 inverse, penalty = self._exact.inverse, self._exact.penalty
-                rows = np.r_[others, solve_duals(inverse, targets, x, few_zeros, penalty, most)]
+                left = solve_duals(inverse, targets, x, few_zeros, penalty, most)
+                rows = np.concatenate([others, left])
         unsettled = self._quadratic.descend(targets, x, accuracy, rows)
         if accuracy.is_exact:
             # Where components nearly coincide, a sweep that hardly moves proves nothing.
