@@ -58,6 +58,6 @@ if __name__ == "__main__":
     suite.print_table(header, (compare(name, options.peers) for name in options.sets))
     if "pbmc_facs" in options.sets:
         A = suite.counts("pbmc_facs")
-        for tol in (1e-4, 1e-6):
-            best = suite.divergence(A, *suite.fitted(NMF(6, n_init=10, tol=tol, **KL), A))
-            print(f"\npbmc_facs, the best of ten starts at tol={tol}: {best:,.0f}")
+        best = suite.divergence(A, *suite.fitted(NMF(6, n_init=10, **KL), A))
+        close = suite.divergence(A, *suite.fitted(NMF(6, tol=1e-7, **KL), A.astype(float)))
+        print(f"\npbmc_facs: the best of ten {best:,.0f}; one in float64, tol=1e-7 {close:,.1f}")

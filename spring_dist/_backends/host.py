@@ -67,16 +67,20 @@ class Host:
                 self._answers[index] = call.number, result
             return self._answers[index][1]
 
+        def timed(index: int) -> tuple[Any, float]:
+            began = time.perf_counter()
+            return answer(index), time.perf_counter() - began
+
         # A call that has been brief of late is not worth waking a thread for.
         peak = self._seconds.get(call.function, math.inf)
         spread = in_turn if peak < _BRIEF_SECONDS * len(indices) else self.team.map
         began = time.perf_counter()
         try:
-            results = spread(answer, indices)
+            outcomes = spread(timed, indices)
         except Exception as error:
             return Reply(error=self._sendable(error))
         seconds = time.perf_counter() - began
-        work = seconds if spread is in_turn else seconds * len(indices)
+        results, work = [result for result, _ in outcomes], sum(own for _, own in outcomes)
         self._seconds[call.function] = max(work, peak / 2 if peak < math.inf else 0.0)
         keys = [(1, index) for index in indices] if call.kind == "sum" else indices
         return Reply(dict(zip(keys, results, strict=True)), {self._name: seconds})

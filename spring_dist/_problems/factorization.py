@@ -28,7 +28,7 @@ CODES, COMPONENTS = "W", "X"
 
 _CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
 _STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
-_PIECE_ENTRIES = 1 << 14  # Fixed, so that the number of threads cannot change a result.
+_PIECE_ENTRIES = 1 << 15  # Fixed, so that the number of threads cannot change a result.
 _MOST_PIECES = 16
 _LARGEST_SINGLE_INFLATION = 2e3  # Beyond it, the rounding of float32 products spoils the codes.
 
