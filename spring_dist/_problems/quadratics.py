@@ -16,10 +16,11 @@ from .penalties import Transposed, Weighted, compiled, separable
 
 _GUESS_RIDGE = 3e-3  # Of the diagonal. Enough to tame nearly parallel components.
 _RANK_PER_ZERO = 16  # A row with fewer zeros is solved exactly for less than its sweeps cost.
+_MOST_INVERTED_EACH_ROUND = 32  # Above that rank, too few rows have so few zeros.
 _SWEEPS_BEFORE_PIVOTS = 4  # They find most of the zeros for less.
 _SUM_STIFFNESS, _MULTIPLIER_ROUNDS = 1e4, 4  # Each round divides the sum's error by the first.
 # Limits on the inflation of variance.
-_WORTH_A_DUAL, _STALLS_SWEEPS, _LARGEST_SWEPT, _LARGEST_INVERTED = 3.0, 8.0, 100.0, 1e7
+_WORTH_A_DUAL, _LARGEST_SWEPT, _LARGEST_INVERTED = 3.0, 100.0, 1e7
 
 
 def inverse(gram: Array, ridge: float) -> Array:
@@ -96,8 +97,8 @@ class _Sweeps(Descent):
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         rank, rows = x.shape[1], np.arange(len(x))
-        least = _WORTH_A_DUAL if accuracy.is_exact else _STALLS_SWEEPS
-        if self._has_dual and least < self._exact.inflation < _LARGEST_INVERTED:
+        may_invert = self._has_dual and (accuracy.is_exact or rank <= _MOST_INVERTED_EACH_ROUND)
+        if may_invert and _WORTH_A_DUAL < self._exact.inflation < _LARGEST_INVERTED:
             most = 2 + rank // _RANK_PER_ZERO
             few_zeros, others = by_zeros(x, most)
             if len(few_zeros):
