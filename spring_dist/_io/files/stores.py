@@ -47,7 +47,10 @@ class Store:
         if self.file.query:
             raise Refusal("Zarr has an address for each chunk, and a query signs one: zip it")
         mapper = self.file.filesystem.get_mapper(self.file.path)
-        return require("zarr.storage", "io").FsspecStore.from_mapper(mapper, read_only=True)
+        # For a name that a zip lacks, most versions of fsspec raise KeyError.
+        absent = FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError
+        store = require("zarr.storage", "io").FsspecStore
+        return store.from_mapper(mapper, read_only=True, allowed_exceptions=absent)
 
     def array(self, root: Any, key: str) -> Any:
         array = root[key] if key else root
