@@ -97,11 +97,10 @@ class _Sweeps(Descent):
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         rank, rows = x.shape[1], np.arange(len(x))
-        may_invert = self._has_dual and (accuracy.is_exact or rank <= _MOST_INVERTED_EACH_ROUND)
-        if may_invert and _WORTH_A_DUAL < self._exact.inflation < _LARGEST_INVERTED:
+        if self._has_dual and (accuracy.is_exact or rank <= _MOST_INVERTED_EACH_ROUND):
             most = 2 + rank // _RANK_PER_ZERO
             few_zeros, others = by_zeros(x, most)
-            if len(few_zeros):
+            if len(few_zeros) and _WORTH_A_DUAL < self._exact.inflation < _LARGEST_INVERTED:
                 inverse, penalty = self._exact.inverse, self._exact.penalty
                 left = solve_duals(inverse, targets, x, few_zeros, penalty, most)
                 rows = np.concatenate([others, left])
