@@ -49,7 +49,7 @@ def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
     share = 1.0 if own[0][0] is None else int(size) / n_rows
     width = min(rank + _OVERSAMPLING, n_rows, n_columns)
     # Drawn in float32 for either dtype, so that both start alike.
-    basis = (rng.random((n_columns, width), np.float32) - 0.5).astype(placed.dtype)
+    basis = (rng.random((n_columns, width), np.float32) - 0.5).astype(placed.dtype, copy=False)
     scale = (placed.squares * share) or 1.0
     for _ in range(effort.passes):
         image = cluster.sum(_apply, basis, own=own) / scale
@@ -85,7 +85,7 @@ def _orthonormal(basis: Array) -> tuple[Array, Array]:
     squares, rotation = squares[::-1], rotation[:, ::-1]
     values = np.sqrt(np.maximum(squares, 1e-15 * squares[0]))
     rotation = np.divide(rotation, values, out=np.zeros_like(rotation), where=values > 0)
-    return (wide @ rotation).astype(basis.dtype, copy=False), values
+    return basis @ rotation.astype(basis.dtype), values
 
 
 def _apply(shard: MatrixShard, rows: Array | None, basis: Array) -> Array:

@@ -125,6 +125,19 @@ def _room(rank: int) -> tuple[Array, Array]:
 
 
 @kernel
+def _order_by_zeros(x: Array, most: int, order: Array) -> int:
+    """Put first the rows with at most that many zeros, and return their number."""
+    n_few = 0
+    for i in range(len(x)):
+        zeros = np.int32(0)
+        for k in range(x.shape[1]):
+            zeros = np.int32(zeros + (x[i, k] == 0))
+        order[n_few] = order[len(x) - 1 - i + n_few] = i
+        n_few += zeros <= most
+    return n_few
+
+
+@kernel
 def _solve_duals(
     inverse: Array,
     unbounded: Array,
@@ -132,39 +145,40 @@ def _solve_duals(
     rows: Array,
     penalty: Array,
     most: int,
-    is_left: Array,
     free: Array,
     work: Array,
-) -> None:
-    rank = x.shape[1]
+) -> int:
+    """The rows that it leaves move to the end of `rows`. Returns where they begin."""
+    rank, first_left = x.shape[1], len(rows)
     value = work[rank + N_WORK_ROWS]
-    for i in range(len(rows)):
+    for i in range(len(rows) - 1, -1, -1):
         slope, n_negative = unbounded[i], 0
         for k in range(rank):
             value[k] = 0.0
             n_negative += slope[k] < 0
-        is_left[i] = n_negative > most
-        if not is_left[i]:
-            if n_negative:
-                pivot(inverse, slope, value, penalty, free, work)
-            for k in range(rank):
-                x[rows[i], k] = 0.0 if value[k] > 0 or slope[k] < 0 else slope[k]
+        if n_negative > most:
+            first_left -= 1
+            rows[first_left] = rows[i]
+            continue
+        if n_negative:
+            pivot(inverse, slope, value, penalty, free, work)
+        for k in range(rank):
+            x[rows[i], k] = 0.0 if value[k] > 0 or slope[k] < 0 else slope[k]
+    return first_left
 
 
-def solve_duals(
-    inverse: Array, targets: Array, x: Array, rows: Array, penalty: Array, most: int
-) -> Array:
-    """Solve those rows under x ≥ 0 alone, but return the ones that need more than `most` zeros.
+def solve_duals(inverse: Array, targets: Array, x: Array, penalty: Array, most: int) -> Array:
+    """Solve under x ≥ 0 alone the rows that have and need at most `most` zeros. Returns the others.
 
     The multipliers solve the same kind of problem, in the inverse of G, and its slope is x. Its
     free coordinates are the zeros of x, so a row with few zeros costs little more than one product.
     """
-    unbounded, is_left = (
-        targets.take(rows, axis=0).astype(float) @ inverse,
-        np.empty(len(rows), bool),
-    )
-    _solve_duals(inverse, unbounded, x, rows, penalty, most, is_left, *_room(x.shape[1]))
-    return rows[is_left]
+    order = np.empty(len(x), np.intp)
+    few = order[: _order_by_zeros(x, most, order)]
+    if not len(few):
+        return order
+    unbounded = targets.take(few, axis=0).astype(float) @ inverse
+    return order[_solve_duals(inverse, unbounded, x, few, penalty, most, *_room(x.shape[1])) :]
 
 
 @kernel

@@ -24,6 +24,7 @@ from .._types import Array
 
 _LINE_BYTES = 64
 PART_BYTES = 32
+_WORD = ir.IntType(32)
 
 # Numba's own annotation keeps the typing context, which callers do not pass.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
@@ -55,40 +56,48 @@ def padded(matrix: Array, unit: int = VECTOR_BYTES) -> Array:
 
 
 class _Vector(types.Type):
+    """It is kept as pieces whose lengths are powers of two, since LLVM lowers others badly."""
+
     def __init__(self, dtype: Any, n_bytes: int = VECTOR_BYTES) -> None:
         self.dtype, self.n_bytes = dtype, n_bytes
-        self.lanes = n_bytes * 8 // dtype.bitwidth
-        super().__init__(f"vector({dtype}, {self.lanes})")
+        lanes = n_bytes * 8 // dtype.bitwidth
+        self.pieces = [1 << bit for bit in reversed(range(lanes.bit_length())) if lanes >> bit & 1]
+        super().__init__(f"vector({dtype}, {lanes})")
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+        pieces = [ir.VectorType(element, lanes) for lanes in vector.pieces]
+        super().__init__(manager, vector, ir.LiteralStructType(pieces))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
-    """A vector pointer to `array[row, column]`, the first three arguments."""
+def _addresses(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> list[Any]:
+    """Of the pieces of a vector at `array[row, column]`, the first three arguments."""
     array_type = signature.args[0]
     array = context.make_array(array_type)(context, builder, args[0])
     index = [context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2)]
-    pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(pointer, context.get_value_type(vector).as_pointer())
+    pointer, addresses = cgutils.get_item_pointer(context, builder, array_type, array, index), []
+    for piece in context.get_value_type(vector).elements:
+        addresses.append(builder.bitcast(pointer, piece.as_pointer()))
+        pointer = builder.gep(pointer, [_WORD(piece.count)])
+    return addresses
 
 
-def _spread(context: Any, builder: Any, value: Any, given: Any, vector: _Vector) -> Any:
-    """`value` as a vector: a scalar goes into every lane."""
+def _pieces(context: Any, builder: Any, value: Any, given: Any, vector: _Vector) -> list[Any]:
+    """Of `value` as a vector: a scalar goes into every lane."""
     if isinstance(given, _Vector):
-        return value
+        return cgutils.unpack_tuple(builder, value)
     scalar = context.cast(builder, value, given, vector.dtype)
-    blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
-    first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), vector.lanes)(None))
+    alone = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, _WORD(0))
+    masks = (ir.VectorType(_WORD, lanes)(None) for lanes in vector.pieces)
+    return [builder.shuffle_vector(alone, alone, mask) for mask in masks]
 
 
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.load(_address(context, builder, signature, args, signature.return_type), align=1)
+    addresses = _addresses(context, builder, signature, args, signature.return_type)
+    return cgutils.pack_struct(builder, [builder.load(address, align=1) for address in addresses])
 
 
 @intrinsic
@@ -108,7 +117,8 @@ def store(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
     """Write `vector` from `array[row, column]` on."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[3], _address(context, builder, signature, args, vector), align=1)
+        for i, address in enumerate(_addresses(context, builder, signature, args, vector)):
+            builder.store(builder.extract_value(args[3], i), address, align=1)
 
     return types.void(array, row, column, vector), generate
 
@@ -118,15 +128,13 @@ def prefetch(_: Any, array: Any, row: Any, column: Any, like: Any) -> Any:
     """Ask for a vector as long as `like` to be brought into the cache."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        word = ir.IntType(32)
-        start = builder.bitcast(
-            _address(context, builder, signature, args, like), cgutils.voidptr_t
-        )
-        kind = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
+        first = _addresses(context, builder, signature, args, like)[0]
+        start = builder.bitcast(first, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [start.type, _WORD, _WORD, _WORD])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [start.type], kind)
         for offset in range(0, like.n_bytes, _LINE_BYTES):
             # For reading, into the nearest cache, as data.
-            builder.call(hint, [builder.gep(start, [word(offset)]), word(0), word(3), word(1)])
+            builder.call(hint, [builder.gep(start, [_WORD(offset)]), *map(_WORD, (0, 3, 1))])
 
     return types.void(array, row, column, like), generate
 
@@ -141,15 +149,22 @@ def zeros_for(_: Any, array: Any) -> Any:
     return (array if isinstance(array, _Vector) else _Vector(array.dtype))(array), generate
 
 
-def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    """An operation on a vector and a vector or scalar."""
+def _piecewise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """The code of an operation on a vector, and on more vectors or scalars."""
 
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        given = zip(args, signature.args, strict=True)
+        operands = [_pieces(context, builder, *pair, signature.args[0]) for pair in given]
+        results = [emit(builder, *pieces) for pieces in zip(*operands, strict=True)]
+        return cgutils.pack_struct(builder, results)
+
+    return generate
+
+
+def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def operation(_: Any, vector: Any, other: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return emit(builder, args[0], _spread(context, builder, args[1], other, vector))
-
-        return vector(vector, other), generate
+        return vector(vector, other), _piecewise(emit)
 
     return operation
 
@@ -167,6 +182,7 @@ for _symbol in (operator.add, operator.iadd):
 for _symbol in (operator.sub, operator.isub):
     _define(_symbol, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 at_least = _lanewise(lambda ir, a, b: ir.select(ir.fcmp_ordered("<", a, b), b, a))
 at_most = _lanewise(lambda ir, a, b: ir.select(ir.fcmp_ordered(">", a, b), b, a))
@@ -177,18 +193,17 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, word = args[0], ir.IntType(32)
-
         def lanes(whole: Any, start: int, count: int) -> Any:
-            mask = ir.VectorType(word, count)([*range(start, start + count)])
+            mask = ir.VectorType(_WORD, count)([*range(start, start + count)])
             return builder.shuffle_vector(whole, whole, mask)
 
-        width = vector.lanes * PART_BYTES // vector.n_bytes
-        parts = (lanes(value, start, width) for start in range(0, vector.lanes, width))
+        width = PART_BYTES * 8 // vector.dtype.bitwidth
+        pieces = cgutils.unpack_tuple(builder, args[0])
+        parts = (lanes(p, start, width) for p in pieces for start in range(0, p.type.count, width))
         value = functools.reduce(builder.fadd, parts)
         while width := width // 2:
             value = builder.fadd(lanes(value, 0, width), lanes(value, width, width))
-        return builder.extract_element(value, word(0))
+        return builder.extract_element(value, _WORD(0))
 
     return vector.dtype(vector), generate
 
@@ -197,7 +212,7 @@ def total(_: Any, vector: Any) -> Any:
 def where(_: Any, flags: Any, chosen: Any, otherwise: Any) -> Any:
     """`chosen` in the lanes where `flags` is not zero."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("!=", args[0], args[0].type(None)), *args[1:])
+    def emit(builder: Any, flag: Any, *options: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("!=", flag, flag.type(None)), *options)
 
-    return flags(flags, chosen, otherwise), generate
+    return flags(flags, chosen, otherwise), _piecewise(emit)

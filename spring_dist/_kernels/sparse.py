@@ -14,7 +14,7 @@ from .simd import PART_BYTES, load_parts, padded, padded_zeros, prefetch, store,
 
 Parts = tuple[int, ...]
 
-_MOST_PARTS = 4  # In a vector. Two such vectors of sums stay in the registers.
+_MOST_PARTS = 6  # In a vector. Two such vectors of sums stay in the registers.
 _CACHE_BYTES = 1 << 20  # Of an operand that needs no prefetching.
 # Positions are unsigned throughout, which spares Numba's test for a negative index.
 _ONE, _TWO, _LOOK_AHEAD = np.uint64(1), np.uint64(2), np.uint64(32)
@@ -30,7 +30,7 @@ class Operand(NamedTuple):
     @classmethod
     def of(cls, matrix: Array) -> "Operand":
         needed = -(-matrix.shape[1] * matrix.itemsize // PART_BYTES)
-        count = needed if needed <= 2 else _MOST_PARTS  # A vector of three compiles badly.
+        count = -(-needed // -(-needed // _MOST_PARTS))  # The fewest vectors, and then the least padding.
         rows = padded(matrix, count * PART_BYTES)
         return cls(rows, (0,) * count, rows.nbytes > _CACHE_BYTES)
 

@@ -7,13 +7,9 @@ import numpy as np
 
 from .._types import Array
 from .jit import kernel
-from .simd import VECTOR_BYTES, at_least, at_most, load, padded_zeros, store, where, zeros_for
+from .simd import VECTOR_BYTES, at_least, at_most, load, padded_zeros, store, total, where, zeros_for
 
 _PLAIN_SWEEPS = 3  # Inertia pays only once the fast modes have died out.
-
-# What the sweeps note of each row.
-_N_NOTES = 7
-_ACTIVE, _MOVE, _SIZE, _DESCENT, _ENOUGH, _STREAK, _INERTIA = range(_N_NOTES)
 
 
 class Separable(NamedTuple):
@@ -26,6 +22,10 @@ class Separable(NamedTuple):
     l2: float | Array = 0.0
     lower: float = -np.inf
     upper: float = np.inf
+
+    @property
+    def has_l1(self) -> bool:
+        return bool(self.l1.any() if isinstance(self.l1, np.ndarray) else self.l1)
 
 
 class Accuracy(NamedTuple):
@@ -49,7 +49,8 @@ def sweep_orders(size: int) -> Array:
     Non-negative factors are all positively correlated, which is the worst case for a cyclic order,
     and one order for all sweeps would make inertia unstable.
     """
-    return np.random.default_rng(0).permuted(np.tile(np.arange(size), (32, 1)), axis=1)
+    orders = np.tile(np.arange(size, dtype=np.uint64), (32, 1))
+    return np.random.default_rng(0).permuted(orders, axis=1)
 
 
 class Quadratic:
@@ -68,13 +69,12 @@ class Quadratic:
         self, targets: Array, x: Array, accuracy: Accuracy, rows: Array | None = None
     ) -> Array:
         """Improve those rows of `x`, or all, in place. Returns the ones that ran out of sweeps."""
-        scratch = padded_zeros(3 * len(self._coupling) + _N_NOTES, 1, x.dtype)
+        scratch = padded_zeros(4 * len(self._coupling) + 1, 1, x.dtype)
         rows = np.arange(len(x)) if rows is None else rows
         limits = accuracy.sweeps, accuracy.slowdown, max(accuracy.negligible, self._rounding)
-        is_moving = np.empty(len(rows), bool)
-        arrays = self._coupling, self._terms, self._orders, targets, x, rows, is_moving, scratch
-        _descend(*arrays, *limits)
-        return rows[is_moving]
+        moving = np.empty_like(rows)
+        arrays = self._coupling, self._terms, self._orders, targets, x, rows, moving, scratch
+        return moving[: _descend(*arrays, *limits)]
 
 
 @kernel
@@ -100,58 +100,47 @@ def _descend(
     targets: Array,
     x: Array,
     rows: Array,
-    is_moving: Array,
+    moving: Array,
     scratch: Array,
     sweeps: int,
     slowdown: float,
     negligible: float,
-) -> None:
+) -> int:
     """Each SIMD lane holds one row's problem. Four coordinates share each load of the solution.
 
     Between sweeps a row moves on by Nesterov's inertia, which starts anew when it points uphill.
     """
-    n_rows, rank = len(rows), x.shape[1]
-    size = len(coupling)
+    n_rows, rank, size = len(rows), np.uint64(x.shape[1]), len(coupling)
     lanes = VECTOR_BYTES // x.itemsize
-    tile, goal, last = scratch[:size], scratch[size : 2 * size], scratch[2 * size : 3 * size]
-    notes, one, three = scratch[3 * size :], np.float32(1), np.float32(3)
+    tile, goal = scratch[:size], scratch[size : 2 * size]
+    begun, last, flags = scratch[2 * size : 3 * size], scratch[3 * size :], scratch[4 * size :]
     step, threshold, curvature, lower, upper = terms[0], terms[1], terms[2], terms[3], terms[4]
+    zero, has_kink, n_moving = zeros_for(x), False, 0
+    for k in range(rank):
+        has_kink |= threshold[k] != 0
 
     def settle(k: int, free: Any) -> Any:
-        shrunk = free - at_most(at_least(free, -threshold[k]), threshold[k])
-        old = load(tile, k, 0)
-        new = where(load(notes, _ACTIVE, 0), at_most(at_least(shrunk, lower[k]), upper[k]), old)
-        change = new - old
+        if has_kink:
+            free = free - at_most(at_least(free, -threshold[k]), threshold[k])
+        new, old = at_most(at_least(free, lower[k]), upper[k]), load(tile, k, 0)
         store(tile, k, 0, new)
-        pull = change * curvature[k]
-        store(notes, _MOVE, 0, load(notes, _MOVE, 0) + pull * change)
-        store(notes, _SIZE, 0, load(notes, _SIZE, 0) + new * curvature[k] * new)
-        store(notes, _DESCENT, 0, load(notes, _DESCENT, 0) + pull * (new - load(last, k, 0)))
-        return change
+        return new - old
 
     for start in range(0, n_rows, lanes):
         count = min(lanes, n_rows - start)
-        for lane in range(lanes):
-            row = rows[start + min(lane, count - 1)]  # Spare lanes repeat the last row.
-            notes[_ACTIVE, lane], notes[_STREAK, lane] = 1, 0
+        for lane in range(np.uint64(lanes)):
+            row = np.uint64(rows[start + min(np.intp(lane), count - 1)])  # Spare ones repeat a row.
             for k in range(rank):
-                tile[k, lane] = x[row, k]
-                goal[k, lane] = targets[row, k] * step[k]
-        for k in range(rank):  # Not what the last rows left, which may not be finite.
-            store(last, k, 0, zeros_for(x))
+                last[k, lane], goal[k, lane] = x[row, k], targets[row, k]
+        for k in range(rank):
+            store(goal, k, 0, load(goal, k, 0) * step[k])
+            store(tile, k, 0, load(last, k, 0))
+            store(begun, k, 0, load(last, k, 0))
+        active, streak, enough = zero + 1, zero, zero
         for sweep in range(sweeps):
-            turn = sweep % len(orders)
-            for note in (_MOVE, _SIZE, _DESCENT):
-                store(notes, note, 0, zeros_for(x))
-            if sweep >= _PLAIN_SWEEPS - 1:
-                inertia = load(notes, _INERTIA, 0)
-                for k in range(rank):
-                    value = load(tile, k, 0)
-                    store(tile, k, 0, value + (value - load(last, k, 0)) * inertia)
-                    store(last, k, 0, value)
+            order = orders[sweep % len(orders)]
             for q in range(0, size, 4):
-                a, b = orders[turn, q], orders[turn, q + 1]
-                c, d = orders[turn, q + 2], orders[turn, q + 3]
+                a, b, c, d = order[q], order[q + 1], order[q + 2], order[q + 3]
                 free_a, free_b = load(goal, a, 0), load(goal, b, 0)
                 free_c, free_d = load(goal, c, 0), load(goal, d, 0)
                 for j in range(rank):
@@ -165,36 +154,33 @@ def _descend(
                 change_c = settle(c, free_c - change_a * coupling[c, a] - change_b * coupling[c, b])
                 free_d = free_d - change_a * coupling[d, a] - change_b * coupling[d, b]
                 settle(d, free_d - change_c * coupling[d, c])
-            n_active = 0
-            for lane in range(lanes):
-                move = notes[_MOVE, lane]
-                if sweep == 0:
-                    notes[_ENOUGH, lane] = slowdown * move
-                goes_on = move > max(notes[_ENOUGH, lane], negligible * notes[_SIZE, lane])
-                gathers = goes_on & (sweep >= _PLAIN_SWEEPS - 1) & (notes[_DESCENT, lane] >= 0)
-                streak = (notes[_STREAK, lane] + one) * gathers
-                notes[_ACTIVE, lane], notes[_STREAK, lane] = goes_on, streak
-                notes[_INERTIA, lane] = streak / (streak + three)
-                n_active += goes_on
-            if not n_active:
-                break
-        for lane in range(count):
-            row, is_moving[start + lane] = rows[start + lane], notes[_ACTIVE, lane] != 0
+            move = length = descent = zero
             for k in range(rank):
-                x[row, k] = tile[k, lane]
-
-
-def by_zeros(x: Array, most: int) -> tuple[Array, Array]:
-    """The rows with at most that many zeros, and the others."""
-    has_few = np.empty(len(x), bool)
-    _count_zeros(x, most, has_few)
-    return np.flatnonzero(has_few), np.flatnonzero(~has_few)
-
-
-@kernel
-def _count_zeros(x: Array, most: int, has_few: Array) -> None:
-    for i in range(len(x)):
-        zeros = np.int32(0)
-        for k in range(x.shape[1]):
-            zeros = np.int32(zeros + (x[i, k] == 0))
-        has_few[i] = zeros <= most
+                new = load(tile, k, 0)
+                change = new - load(begun, k, 0)
+                pull = change * curvature[k]
+                move += pull * change
+                length += new * curvature[k] * new
+                descent += pull * (new - load(last, k, 0))
+            enough = enough if sweep else move * slowdown
+            goes_on = where(active, at_least(move - at_least(enough, length * negligible), 0), zero)
+            gathers = goes_on if sweep >= _PLAIN_SWEEPS - 1 else zero
+            streak = where(gathers, where(at_most(descent, 0), zero, streak + 1), zero)
+            inertia = streak / (streak + 3)
+            for k in range(rank):  # A lane that has ended idles on, and `last` keeps its result.
+                old = load(last, k, 0)
+                new = where(active, load(tile, k, 0), old)
+                ahead = new + (new - old) * inertia
+                store(last, k, 0, new)
+                store(tile, k, 0, ahead)
+                store(begun, k, 0, ahead)
+            active = where(goes_on, active, zero)
+            if not total(active):
+                break
+        store(flags, 0, 0, active)
+        for lane in range(np.uint64(count)):
+            row = moving[n_moving] = np.uint64(rows[start + np.intp(lane)])
+            n_moving += flags[0, lane] != 0
+            for k in range(rank):
+                x[row, k] = last[k, lane]
+    return n_moving

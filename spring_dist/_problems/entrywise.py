@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from .._backends.team import Spread
+from .._backends.team import Spread, in_turn
 from .._kernels.leaps import leap
 from .._kernels.sweeps import Separable
 from .._rows.entries import Entries, entries_of
@@ -59,7 +59,7 @@ class Entrywise(Incomplete):
         usual = float(x.mean()) or 1.0
         return float(statistics[len(x) :].max()) * usual ** (self.divergence.exponents[0] - 2)
 
-    def explained(self, x: Array, statistics: Array) -> float:
+    def explained(self, x: Array, statistics: Array, spread: Spread = in_turn) -> float:
         (p, q), x = self.divergence.exponents, floored(x)
         rising, falling = x**p / p if p != 1 else x, x**q / q if q else np.log(x)
         gains = np.einsum("jk,jk->j", statistics[: len(x)], falling).sum(dtype=np.float64)

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._backends.team import Spread
+from .._backends.team import Spread, in_turn
 from .._kernels.sweeps import Accuracy
 from .._rows.rows import Rows, rows_at
 from .._rows.spilled import Spilled
@@ -29,6 +29,7 @@ CODES, COMPONENTS = "W", "X"
 _CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
 _STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
 _PIECE_ENTRIES = 1 << 15  # Fixed, so that the number of threads cannot change a result.
+_LIGHT_PIECE_ENTRIES = 1 << 17  # For work that costs far less than sweeps.
 _MOST_PIECES = 16
 _LARGEST_SINGLE_INFLATION = 2e3  # Beyond it, the rounding of float32 products spoils the codes.
 
@@ -101,10 +102,15 @@ class Factorization:
     def lipschitz(self, x: Array, statistics: Array) -> float:
         return float(np.linalg.norm(statistics[len(x) :], 2))
 
-    def explained(self, x: Array, statistics: Array) -> float:
+    def explained(self, x: Array, statistics: Array, spread: Spread = in_turn) -> float:
         """`½‖A‖²` less the loss at the codes that gave these statistics."""
-        fitted = np.einsum("jk,jk->j", x, statistics[: len(x)]).sum(dtype=np.float64)
-        return float(fitted - np.vdot(statistics[len(x) :].astype(np.float64), x.T @ x) / 2)
+        half_gram = statistics[len(x) :].astype(np.float64) / 2
+
+        def of(piece: slice) -> float:
+            fitted = np.einsum("jk,jk->j", x[piece], statistics[piece]).sum(dtype=np.float64)
+            return float(fitted - np.vdot(half_gram, x[piece].T @ x[piece]))
+
+        return sum(spread(of, pieces(x, True, _LIGHT_PIECE_ENTRIES)))
 
     def resting(self, x: Array, moments: Array) -> Array:
         """Statistics whose minimum is `x`, of rows whose `[1, codes]` have this Gram matrix."""
@@ -197,10 +203,10 @@ class MatrixShard(Shard):
         return self.memory.losses
 
 
-def pieces(x: Array, may_split: bool) -> list[slice]:
+def pieces(x: Array, may_split: bool, entries: int = _PIECE_ENTRIES) -> list[slice]:
     """The rows of X, for the coordinator's threads to share."""
     length = len(x)
-    count = -(-x.size // _PIECE_ENTRIES) if may_split else 1
+    count = -(-x.size // entries) if may_split else 1
     count = min(count + count % 2, _MOST_PIECES) if count > 1 else 1
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends.team import Spread
+from .._backends.team import Spread, in_turn
 from .._kernels.grams import outer_rows, times_each, unpack
 from .._kernels.sweeps import Accuracy
 from .._rows.rows import spans
@@ -44,7 +44,7 @@ class Masked(Incomplete):
         """The trace bounds the largest eigenvalue, and closely for non-negative factors."""
         return float(_diagonals(x, statistics).sum(axis=1).max())
 
-    def explained(self, x: Array, statistics: Array) -> float:
+    def explained(self, x: Array, statistics: Array, spread: Spread = in_turn) -> float:
         products, grams = _split(x, statistics)
         return float(np.vecdot(products - times_each(grams, x) / 2, x).sum(dtype=np.float64))
 

@@ -9,10 +9,10 @@ import numpy as np
 from .._kernels.grams import descend_each
 from .._kernels.pivots import invert, solve_duals, solve_exactly
 from .._kernels.proxes import SIMPLEX, ProxCode, exchange_pairs, step_rows, sweep_components
-from .._kernels.sweeps import Accuracy, Quadratic, Separable, by_zeros, sweep_orders
+from .._kernels.sweeps import Accuracy, Quadratic, Separable, sweep_orders
 from .._types import Array
 from ..prox import Prox
-from .penalties import Transposed, Weighted, compiled, separable
+from .penalties import Transposed, compiled, separable
 
 _GUESS_RIDGE = 3e-3  # Of the diagonal. Enough to tame nearly parallel components.
 _RANK_PER_ZERO = 16  # A row with fewer zeros is solved exactly for less than its sweeps cost.
@@ -46,7 +46,9 @@ class Descent:
 
     def _unconstrained(self, targets: Array) -> Array:
         if self._inverse is None:
-            self._inverse = inverse(self._gram, _GUESS_RIDGE).astype(self._dtype)
+            ridged = self._gram.copy()
+            ridged.reshape(-1)[:: len(ridged) + 1] *= 1 + _GUESS_RIDGE
+            self._inverse = conditioning(ridged)[0].astype(self._dtype)
         return targets @ self._inverse
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
@@ -91,20 +93,23 @@ class _Sweeps(Descent):
     splits_by_rows = True
 
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
-        super().__init__(gram, Weighted(terms), dtype)
+        super().__init__(gram, prox, dtype)
         self._terms, self._quadratic = terms, Quadratic(gram, terms, dtype)
-        self._has_dual = (terms.lower, terms.upper) == (0, np.inf) and not np.any(terms.l1)
+        self._has_dual = (terms.lower, terms.upper) == (0, np.inf) and not terms.has_l1
+
+    def guess(self, targets: Array) -> Array:
+        free = self._unconstrained(targets)
+        return free.clip(self._terms.lower, self._terms.upper, out=free)
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        rank, rows = x.shape[1], np.arange(len(x))
-        if self._has_dual and (accuracy.is_exact or rank <= _MOST_INVERTED_EACH_ROUND):
+        rank = x.shape[1]
+        may_invert = self._has_dual and (accuracy.is_exact or rank <= _MOST_INVERTED_EACH_ROUND)
+        if may_invert and _WORTH_A_DUAL < self._exact.inflation < _LARGEST_INVERTED:
             most = 2 + rank // _RANK_PER_ZERO
-            few_zeros, others = by_zeros(x, most)
-            if len(few_zeros) and _WORTH_A_DUAL < self._exact.inflation < _LARGEST_INVERTED:
-                inverse, penalty = self._exact.inverse, self._exact.penalty
-                left = solve_duals(inverse, targets, x, few_zeros, penalty, most)
-                rows = np.concatenate([others, left])
-        unsettled = self._quadratic.descend(targets, x, accuracy, rows)
+            rows = solve_duals(self._exact.inverse, targets, x, self._exact.penalty, most)
+        else:
+            rows = np.arange(len(x))
+        unsettled = self._quadratic.descend(targets, x, accuracy, rows) if len(rows) else rows
         if accuracy.is_exact:
             # Where components nearly coincide, a sweep that hardly moves proves nothing.
             rows = rows if self._exact.inflation > _LARGEST_SWEPT else unsettled
@@ -112,7 +117,8 @@ class _Sweeps(Descent):
 
     @cached_property
     def _exact(self) -> "_Exact":
-        gram = self._gram + np.eye(len(self._gram)) * self._terms.l2
+        gram = self._gram.copy()
+        gram.reshape(-1)[:: len(gram) + 1] += self._terms.l2
         inverted, inflation = conditioning(gram)
         return _Exact(gram[None], inverted, inflation, pivot_penalty(self._terms, len(gram)))
 
@@ -125,9 +131,13 @@ class _Exact(NamedTuple):
 
 
 def conditioning(gram: Array) -> tuple[Array, float]:
-    """The inverse, and the largest factor by which correlation inflates a coordinate's variance."""
+    """The inverse, and the largest factor by which correlation inflates a coordinate's variance.
+
+    Where rounding has left no inverse, they are zero and infinity.
+    """
     inverted = np.empty(gram.shape)
-    return inverted, invert(np.ascontiguousarray(gram, np.float64), inverted, np.empty(gram.shape))
+    inflation = invert(np.ascontiguousarray(gram, np.float64), inverted, np.empty(gram.shape))
+    return inverted if inflation < np.inf else np.zeros(gram.shape), inflation
 
 
 def pivot_penalty(terms: Separable, rank: int) -> Array:
@@ -225,7 +235,7 @@ def descent_for(gram: Array, prox: Prox, dtype: np.dtype[Any]) -> Descent:
     # A diverging run must reach the guard, which LAPACK's errors would prevent.
     gram = np.asarray(gram, np.float64) if np.isfinite(gram).all() else np.zeros(gram.shape)
     if (terms := separable(prox)) is not None:
-        is_smooth = not np.any(terms.l1) and terms.lower == -np.inf and terms.upper == np.inf
+        is_smooth = (terms.lower, terms.upper) == (-np.inf, np.inf) and not terms.has_l1
         return (_Ridge if is_smooth else _Sweeps)(gram, prox, dtype, terms)
     if (code := compiled(prox)) is not None:
         return (_Exchanges if code.kind == SIMPLEX else _RowSteps)(gram, prox, dtype, code)

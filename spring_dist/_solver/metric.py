@@ -175,7 +175,7 @@ def evaluate(
     if is_exact:
         assert statistics is not None
         if problem.is_majorised:
-            loss = offset - problem.explained(x, statistics)
+            loss = offset - problem.explained(x, statistics, cluster.team.map)
         else:
             loss = offset = cluster.sum(exact_loss, x)
         rounding = float(np.finfo(x.dtype).eps) * abs(offset)
