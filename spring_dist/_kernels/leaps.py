@@ -1,4 +1,4 @@
-"""Inertia for positive numbers."""
+"""Inertia, in one pass over a factor."""
 
 import numpy as np
 
@@ -7,8 +7,18 @@ from .jit import kernel
 
 
 @kernel
-def leap(x: Array, previous: Array, inertia: float, most: float) -> Array:
-    """`x·(x / previous)^inertia`, for ratios up to `most` either way.
+def stride(x: Array, previous: Array, scales: Array, inertia: float) -> Array:
+    """`x + inertia·(x − previous·scales)`."""
+    new = np.empty_like(x)
+    for j in range(len(x)):
+        for k in range(x.shape[1]):
+            new[j, k] = x[j, k] + inertia * (x[j, k] - previous[j, k] * scales[k])
+    return new
+
+
+@kernel
+def leap(x: Array, previous: Array, scales: Array, inertia: float, most: float) -> Array:
+    """`x·(x / (previous·scales))^inertia`, of positive numbers, for ratios up to `most` either way.
 
     The power is Padé's approximation, which is as good a guess and costs no logarithm.
     """
@@ -17,6 +27,7 @@ def leap(x: Array, previous: Array, inertia: float, most: float) -> Array:
     more, less = np.float32(1 + inertia), np.float32(1 - inertia)
     for j in range(len(x)):
         for k in range(x.shape[1]):
-            ratio = min(max(x[j, k] / previous[j, k], low), high) if previous[j, k] > 0 else one
+            old = previous[j, k] * scales[k]
+            ratio = min(max(x[j, k] / old, low), high) if old > 0 else one
             new[j, k] = x[j, k] * (more * ratio + less) / (less * ratio + more)
     return new

@@ -8,7 +8,16 @@ from .jit import kernel
 _ROUNDING = 1e-15
 # Of the diagonal, for each coordinate. Above rounding, so a singular matrix has a factor too.
 _RIDGE = 1e-15
-N_WORK_ROWS = 3  # Below the Cholesky factor.
+_N_WORK_ROWS = 4  # Below the Cholesky factor.
+
+
+@kernel
+def _note_scales(gram: Array, work: Array) -> None:
+    """The roots of the diagonal and their inverses, which rows that share `gram` share too."""
+    rank = len(gram)
+    for k in range(rank):
+        root = work[rank + 2, k] = np.sqrt(gram[k, k])
+        work[rank + 3, k] = 1 / root if root > 0 else 0.0
 
 
 @kernel
@@ -18,32 +27,34 @@ def pivot(gram: Array, slope: Array, x: Array, penalty: Array, free: Array, work
     Both change in place. `penalty` has the rows l1, lower and upper. The free coordinates take a
     Newton step, as far as the first bound or kink, which then holds its coordinate. After a whole
     step, the held coordinate that pulls hardest is freed. So the objective never rises.
+    `_note_scales` must have prepared `work`.
     """
     rank = len(x)
     l1, lower, upper = penalty[0], penalty[1], penalty[2]
-    step, sign, root = work[rank], work[rank + 1], work[rank + 2]
+    step, sign, root, inverse_root = work[rank], work[rank + 1], work[rank + 2], work[rank + 3]
     count, size = 0, 0.0
     for k in range(rank):
-        root[k], sign[k] = np.sqrt(gram[k, k]), 0.0
-        if root[k] > 0:
-            size += abs(slope[k]) / root[k] + abs(x[k]) * root[k]
-            if lower[k] < x[k] < upper[k] and (x[k] != 0 or l1[k] == 0):
-                sign[k], free[count] = (1.0 if x[k] > 0 else -1.0), k
-                count += 1
+        size += abs(slope[k]) * inverse_root[k] + abs(x[k]) * root[k]
+        is_free = (root[k] > 0) & (lower[k] < x[k]) & (x[k] < upper[k])
+        sign[k] = (1.0 if x[k] > 0 else -1.0) * (is_free & ((x[k] != 0) | (l1[k] == 0)))
+    for k in range(rank):
+        free[count] = k
+        count += sign[k] != 0
     factored, is_solved = 0, count == 0
     for _ in range(10 * rank + 10):
         if is_solved:
-            hardest, chosen, side = _ROUNDING * size, -1, 0.0
+            hardest, chosen = _ROUNDING * size, -1
             for k in range(rank):
-                if sign[k] == 0 and root[k] > 0:
-                    above, below = (1.0 if x[k] >= 0 else -1.0), (1.0 if x[k] > 0 else -1.0)
-                    up, down = -(slope[k] + above * l1[k]), slope[k] + below * l1[k]
-                    if up > hardest * root[k] and x[k] < upper[k]:
-                        hardest, chosen, side = up / root[k], k, above
-                    elif down > hardest * root[k] and x[k] > lower[k]:
-                        hardest, chosen, side = down / root[k], k, below
+                up = -(slope[k] + (l1[k] if x[k] >= 0 else -l1[k])) * (x[k] < upper[k])
+                down = (slope[k] + (l1[k] if x[k] > 0 else -l1[k])) * (x[k] > lower[k])
+                step[k] = (up if up > down else down) * inverse_root[k] * (sign[k] == 0)
+            for k in range(rank):
+                if step[k] > hardest:
+                    hardest, chosen = step[k], k
             if chosen < 0:
                 return
+            rises = slope[chosen] + l1[chosen] < 0 and upper[chosen] > 0
+            side = 1.0 if x[chosen] > 0 or (x[chosen] == 0 and rises) else -1.0
             sign[chosen], free[count] = side, chosen
             count += 1
         for i in range(factored, count):  # New rows of the factor.
@@ -99,9 +110,10 @@ def _solve_rows(
     grams: Array, targets: Array, x: Array, rows: Array, penalty: Array, free: Array, work: Array
 ) -> None:
     rank = x.shape[1]
-    slope, value = work[rank + N_WORK_ROWS], work[rank + N_WORK_ROWS + 1]
+    slope, value = work[rank + _N_WORK_ROWS], work[rank + _N_WORK_ROWS + 1]
     for row in rows:
         gram = grams[row if len(grams) > 1 else 0]
+        _note_scales(gram, work)
         for k in range(rank):
             slope[k], value[k] = -targets[row, k], x[row, k]
         for k in range(rank):
@@ -121,7 +133,7 @@ def solve_exactly(grams: Array, targets: Array, x: Array, rows: Array, penalty: 
 
 
 def _room(rank: int) -> tuple[Array, Array]:
-    return np.empty(rank, np.intp), np.empty((rank + N_WORK_ROWS + 2, rank))
+    return np.empty(rank, np.intp), np.empty((rank + _N_WORK_ROWS + 2, rank))
 
 
 @kernel
@@ -133,7 +145,7 @@ def _order_by_zeros(x: Array, most: int, order: Array) -> int:
         for k in range(x.shape[1]):
             zeros = np.int32(zeros + (x[i, k] == 0))
         order[n_few] = order[len(x) - 1 - i + n_few] = i
-        n_few += zeros <= most
+        n_few += int(zeros <= most)
     return n_few
 
 
@@ -150,7 +162,8 @@ def _solve_duals(
 ) -> int:
     """The rows that it leaves move to the end of `rows`. Returns where they begin."""
     rank, first_left = x.shape[1], len(rows)
-    value = work[rank + N_WORK_ROWS]
+    value = work[rank + _N_WORK_ROWS]
+    _note_scales(inverse, work)
     for i in range(len(rows) - 1, -1, -1):
         slope, n_negative = unbounded[i], 0
         for k in range(rank):

@@ -30,7 +30,9 @@ class Operand(NamedTuple):
     @classmethod
     def of(cls, matrix: Array) -> "Operand":
         needed = -(-matrix.shape[1] * matrix.itemsize // PART_BYTES)
-        count = -(-needed // -(-needed // _MOST_PARTS))  # The fewest vectors, and then the least padding.
+        count = -(
+            -needed // -(-needed // _MOST_PARTS)
+        )  # The fewest vectors, and then the least padding.
         rows = padded(matrix, count * PART_BYTES)
         return cls(rows, (0,) * count, rows.nbytes > _CACHE_BYTES)
 

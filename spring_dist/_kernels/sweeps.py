@@ -7,7 +7,17 @@ import numpy as np
 
 from .._types import Array
 from .jit import kernel
-from .simd import VECTOR_BYTES, at_least, at_most, load, padded_zeros, store, total, where, zeros_for
+from .simd import (
+    VECTOR_BYTES,
+    at_least,
+    at_most,
+    load,
+    padded_zeros,
+    store,
+    total,
+    where,
+    zeros_for,
+)
 
 _PLAIN_SWEEPS = 3  # Inertia pays only once the fast modes have died out.
 
@@ -129,7 +139,8 @@ def _descend(
     for start in range(0, n_rows, lanes):
         count = min(lanes, n_rows - start)
         for lane in range(np.uint64(lanes)):
-            row = np.uint64(rows[start + min(np.intp(lane), count - 1)])  # Spare ones repeat a row.
+            at = start + np.intp(lane)
+            row = np.uint64(rows[at if at < n_rows else start])  # Spare lanes repeat a row.
             for k in range(rank):
                 last[k, lane], goal[k, lane] = x[row, k], targets[row, k]
         for k in range(rank):

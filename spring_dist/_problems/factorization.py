@@ -9,28 +9,31 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._backends.team import Spread, in_turn
+from .._kernels.leaps import stride
 from .._kernels.sweeps import Accuracy
 from .._rows.rows import Rows, rows_at
 from .._rows.spilled import Spilled
 from .._types import Array, Index, Point
 from ..prox import Prox
 from .memory import Memory
-from .penalties import unpinned
+from .penalties import is_cone, separable, unpinned
 from .quadratics import Descent, conditioning, descent_for, improved
-from .terms import Shard, Terms, extrapolated
+from .terms import Shard, Terms
 
 CODES, COMPONENTS = "W", "X"
 
 _CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
-_STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
+_STEP_ACCURACY = Accuracy(sweeps=5, slowdown=0.04)  # Its start is never more than a round old.
 _PIECE_ENTRIES = 1 << 15  # Fixed, so that the number of threads cannot change a result.
 _LIGHT_PIECE_ENTRIES = 1 << 17  # For work that costs far less than sweeps.
 _MOST_PIECES = 16
+_FOLLOW_THROUGH = 0.6  # Well below 1, so that what a step solves exactly soon stops swinging.
 _LARGEST_SINGLE_INFLATION = 2e3  # Beyond it, the rounding of float32 products spoils the codes.
 
 
@@ -73,6 +76,12 @@ class Factorization:
     sampler = "saga"  # What method="auto" means for tall data.
     has_dense_table = False
     is_majorised = True  # The statistics give the loss at other components, or a bound on it.
+
+    @property
+    def follow_through(self) -> float:
+        """See `BlockUpdate`. A step that may overshoot, or that picks a support, bears none."""
+        is_plain = self.is_majorised and separable(unpinned(self.component_prox)[1]) is not None
+        return _FOLLOW_THROUGH if is_plain else 0.0
 
     def entries_per_column(self, rank: int) -> int:
         """What a batch must hold for a step to be sound."""
@@ -120,7 +129,22 @@ class Factorization:
         return statistics if self.past is None else statistics + self.past
 
     def extrapolated(self, x: Array, previous: Array, inertia: float) -> Array:
-        return extrapolated(x, previous, inertia)
+        return stride(x, previous, self._drift(x, previous), x.dtype.type(inertia))
+
+    def _drift(self, x: Array, previous: Array) -> Array:
+        """The factor by which each component has grown, where the objective is blind to that.
+
+        Inertia must leave it out. Nothing would brake it, until a component shot through zero.
+        """
+        drift, ones = np.ones(x.shape[1], x.dtype), np.ones(len(x), x.dtype)
+        if self._is_scale_free:
+            before = ones @ previous
+            np.divide(ones @ x, before, out=drift, where=before > 0)
+        return drift
+
+    @cached_property
+    def _is_scale_free(self) -> bool:
+        return all(map(is_cone, (self.code_prox, unpinned(self.component_prox)[1])))
 
     def step(self, x: Array, estimate: Array, metric: Array, gamma: float, spread: Spread) -> Array:
         """`argmin ⟨g, X′ − X⟩ + ‖X′ − X‖²_C / 2γ + J(X′)`, with g from `estimate` and C from

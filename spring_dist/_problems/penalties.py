@@ -123,6 +123,13 @@ def separable(prox: Prox) -> Separable | None:
     return Separable(*inner._terms()) if isinstance(inner, _Entrywise) and is_builtin else None
 
 
+def is_cone(prox: Prox) -> bool:
+    """Whether it is x ≥ 0, with or without top-s, and so the same at every scale."""
+    prox = prox.inner if isinstance(prox, Transposed) else prox
+    terms = separable(prox.inner if isinstance(prox, Sparsest) else prox)
+    return terms is not None and not (terms.has_l1 or np.any(terms.l2)) and terms[2:] == (0, np.inf)
+
+
 # Each one's kernel, and the field that holds its size. A user's subclass may have another map.
 _CODES: dict[type, tuple[int, str]] = {
     TopS: (proxes.TOP, "s"),

@@ -58,6 +58,7 @@ class MetricScheme(Scheme):
                 _HEAD_START,
                 choice.warm_up,
                 extrapolate=problem.extrapolated,
+                follow_through=problem.follow_through,
             )
         ]
 

@@ -22,6 +22,7 @@ PACE = 10.0
 
 _ROUNDS_PER_CHECK = 9  # The rows so far double in two of these.
 _SLIGHT = 6.0  # Times `tol`.
+_CHEAP_EPOCHS = 3.5  # Past them a doubling costs whole passes, and must gain in proportion.
 _FEWEST_ROUNDS = 45
 _LARGEST_BATCH = 0.4
 _FADING = 0.6  # Of the running average of the iterates, which has less noise than the last one.
@@ -49,7 +50,8 @@ class GrowingSample:
             if "older" in memory and clock.round >= _FEWEST_ROUNDS and self._tol:
                 draw = (clock.seed, clock.round, 0, 4), _JUDGING_SHARE * fraction
                 before, now = self._cluster.sum(_fresh_losses, [memory["older"], average], *draw)
-                is_enough = abs(before - now) <= self.slight(now)
+                dearness = max(1.0, clock.epochs / _CHEAP_EPOCHS)
+                is_enough = abs(before - now) <= dearness * self.slight(now)
             memory["older"], memory["old"] = memory.get("old", average), average
         if is_enough or fraction > _LARGEST_BATCH or not np.isfinite(x).all():
             clock.warm_until, clock.refresh, clock.streak = clock.epochs, True, 0

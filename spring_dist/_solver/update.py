@@ -102,15 +102,19 @@ class BlockUpdate:
     warm_up: WarmUp | None = None
     is_probe: bool = False
     extrapolate: Callable[[Array, Array, float], Array] = extrapolated
+    follow_through: float = 0.0
+    """With iPALM's inertia, the share of the last step that is added to the last move. At 1 this
+    is Kim and Fessler's optimized gradient method, which needs √2 fewer rounds than Nesterov's."""
 
     def advance(self, shards: Shards, point: Point, memories: Memories, clock: Clock) -> Report:
         memory = {} if self.is_probe else memories.setdefault(self.name, {})
         estimator, fraction, inertia = self._plan(clock)
         x = ahead = point[self.name]
+        extra = self.follow_through if inertia is None else 0.0
         if clock.streak and inertia != 0 and "previous" in memory:
             k = clock.streak + 1 + self.head_start
             share = (k - 1) / (k + 2) if inertia is None else inertia
-            ahead = self.extrapolate(x, memory["previous"], share)
+            ahead = self.extrapolate(x, memory["previous"], share * (1 + extra))
         at = point | {self.name: ahead}
         draw = Draw(self.name, (clock.seed, clock.round, self.number), fraction)
         estimate = estimator.estimate(shards, at, draw, memory, clock.refresh)
@@ -122,7 +126,7 @@ class BlockUpdate:
         step = self.rule(Situation(shards, at, draw, estimator, estimate, caution, memory, clock))
         point[self.name] = step.x
         if inertia != 0:
-            memory["previous"] = x
+            memory["previous"] = self.extrapolate(x, ahead, -extra / (1 + extra)) if extra else x
         squared_map = (
             np.square((step.x - x) / step.gamma, dtype=float).sum() if self.is_probe else 0
         )
