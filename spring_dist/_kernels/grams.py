@@ -1,10 +1,13 @@
 """Small quadratics that each have a Gram matrix of their own. Packed, it is a lower triangle."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from .._types import Array
 from .jit import kernel
-from .simd import VECTOR_BYTES, load, store, zeros_for
+from .simd import VECTOR_BYTES, at_least, at_most, load, padded_zeros, store, total, where, zeros_for
+from .sweeps import Accuracy, Separable, sweep_orders
 
 
 @kernel
@@ -13,34 +16,30 @@ def outer_rows(x: Array) -> Array:
     n_rows, rank = x.shape
     packed = np.empty((n_rows, rank * (rank + 1) // 2), x.dtype)
     for i in range(n_rows):
-        for k in range(rank):
-            line = packed[i, k * (k + 1) // 2 :]
-            for j in range(k + 1):
-                line[j] = x[i, k] * x[i, j]
+        at = np.uint64(0)
+        for k in range(np.uint64(rank)):
+            own, length = x[i, k], k + np.uint64(1)
+            for j in range(length):
+                packed[i, at + j] = own * x[i, j]
+            at += length
     return packed
 
 
 @kernel
 def times_each(packed: Array, x: Array) -> Array:
     """Each row of `x` times its own matrix."""
-    out = np.zeros_like(x)
+    out, one = np.zeros_like(x), np.uint64(1)
     for i in range(len(x)):
-        for k in range(x.shape[1]):
-            line = packed[i, k * (k + 1) // 2 :]
-            total = line[k] * x[i, k]
+        at = np.uint64(0)
+        for k in range(np.uint64(x.shape[1])):
+            own = x[i, k]
+            product = packed[i, at + k] * own
             for j in range(k):
-                total += line[j] * x[i, j]
-                out[i, j] += line[j] * x[i, k]
-            out[i, k] += total
+                product += packed[i, at + j] * x[i, j]
+                out[i, j] += packed[i, at + j] * own
+            out[i, k] += product
+            at += k + one
     return out
-
-
-@kernel
-def unpack(packed: Array, grams: Array) -> None:
-    for i in range(len(packed)):
-        for k in range(grams.shape[1]):
-            for j in range(k + 1):
-                grams[i, k, j] = grams[i, j, k] = packed[i, k * (k + 1) // 2 + j]
 
 
 @kernel
@@ -78,33 +77,73 @@ def add_outers(
             grams[i, k, k] += work[k, k]
 
 
-@kernel
+@lru_cache(maxsize=8)
+def packed_places(rank: int) -> Array:
+    """Where each entry of a matrix lies in its packed form."""
+    rows, columns = np.indices((rank, rank), np.uint64)
+    longer = np.maximum(rows, columns)
+    return longer * (longer + 1) // 2 + np.minimum(rows, columns)
+
+
 def descend_each(
-    grams: Array,
+    packed: Array, targets: Array, x: Array, penalty: Separable, accuracy: Accuracy
+) -> None:
+    """Coordinate descent as in `sweeps.py`, but without inertia."""
+    rank = x.shape[1]
+    weights = np.empty((4, rank), x.dtype)
+    weights[0], weights[1], weights[2], weights[3] = penalty
+    scratch = padded_zeros(packed.shape[1] + 4 * rank, 1, x.dtype)
+    tables = weights, packed_places(rank), sweep_orders(rank), scratch
+    _descend_each(packed, targets, x, *tables, accuracy.sweeps, accuracy.slowdown)
+
+
+@kernel
+def _descend_each(
+    packed: Array,
     targets: Array,
     x: Array,
-    penalty: Array,
+    weights: Array,
+    places: Array,
     orders: Array,
+    scratch: Array,
     sweeps: int,
     slowdown: float,
 ) -> None:
-    """Coordinate descent as in `sweeps.py`. `penalty` has the rows l1, lower and upper."""
-    rank = x.shape[1]
-    l1, lower, upper = penalty[0], penalty[1], penalty[2]
-    for i in range(len(x)):
-        row, gram, first = x[i], grams[i], 0.0
+    rank, lanes, zero = np.uint64(x.shape[1]), VECTOR_BYTES // x.itemsize, zeros_for(x)
+    l1, l2, lower, upper = weights[0], weights[1], weights[2], weights[3]
+    tile, goal, diagonal = scratch[:rank], scratch[rank:], scratch[2 * x.shape[1] :]
+    step, gram = scratch[3 * x.shape[1] :], scratch[4 * x.shape[1] :]
+    for start in range(0, len(x), lanes):
+        count = min(lanes, len(x) - start)
+        for lane in range(np.uint64(lanes)):
+            at = start + np.intp(lane)
+            row = np.uint64(at if at < len(x) else start)  # Spare lanes repeat a row.
+            for p in range(np.uint64(packed.shape[1])):
+                gram[p, lane] = packed[row, p]
+            for k in range(rank):
+                tile[k, lane], goal[k, lane] = x[row, k], targets[row, k]
+        for k in range(rank):
+            curvature = at_least(load(gram, places[k, k], 0) + l2[k], 0)
+            store(diagonal, k, 0, curvature)
+            store(step, k, 0, (zero + 1) / curvature)
+            store(gram, places[k, k], 0, zero)
+        active, enough = zero + 1, zero
         for sweep in range(sweeps):
-            moved = 0.0
+            move = zero
             for k in orders[sweep % len(orders)]:
-                pull = targets[i, k] + gram[k, k] * row[k]
+                even, odd = load(goal, k, 0), zero  # Neither waits for its last addition.
                 for j in range(rank):
-                    pull -= gram[k, j] * row[j]
-                new = 0.0 if l1[k] > 0 else row[k]
-                if gram[k, k] > 0:
-                    new = (pull - min(max(pull, -l1[k]), l1[k])) / gram[k, k]
-                new = min(max(new, lower[k]), upper[k])
-                moved += gram[k, k] * (new - row[k]) ** 2
-                row[k] = new
-            first = first if sweep else moved
-            if not moved > slowdown * first:
+                    even, odd = odd, even - load(gram, places[k, j], 0) * load(tile, j, 0)
+                pull, old, curvature = even + odd, load(tile, k, 0), load(diagonal, k, 0)
+                free = (pull - at_most(at_least(pull, -l1[k]), l1[k])) * load(step, k, 0)
+                free = where(curvature, free, zero if l1[k] > 0 else old)
+                new = where(active, at_most(at_least(free, lower[k]), upper[k]), old)
+                store(tile, k, 0, new)
+                move += (new - old) * curvature * (new - old)
+            enough = enough if sweep else move * slowdown
+            active = where(at_least(move - enough, 0), active, zero)
+            if not total(active):
                 break
+        for lane in range(np.uint64(count)):
+            for k in range(rank):
+                x[np.uint64(start) + lane, k] = tile[k, lane]

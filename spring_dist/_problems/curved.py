@@ -62,9 +62,7 @@ class _CurvedParts(GradientParts):
         self.shape = len(x), x.shape[1] + outers.shape[1]
 
     def _curvatures(self, entries: Entries, m: Array) -> Array:
-        at_rest, (low, high) = self._divergence.push(m) / m, _CURVATURES
-        true = self._divergence.curvature(entries.values, m)
-        return entries.tile(np.minimum(np.maximum(true, low * at_rest), high * at_rest))
+        return entries.tile(self._divergence.tempered(entries.values, m, *_CURVATURES))
 
     def code_grams(self, entries: Entries, m: Array) -> Array:
         return self._outers.right(self._curvatures(entries, m))

@@ -33,6 +33,11 @@ class Divergence(ABC):
     def curvature(self, a: Array, m: Array) -> Array:
         """The second derivative in m, or where that may be negative, a positive stand-in."""
 
+    def tempered(self, a: Array, m: Array, low: float, high: float) -> Array:
+        """`curvature`, within these multiples of that of an entry that is fitted exactly."""
+        at_rest = self.push(m) / m
+        return (self.curvature(a, m) / at_rest).clip(low, high) * at_rest
+
 
 class KullbackLeibler(Divergence):
     """`a·log(a/m) − a + m`."""
@@ -42,7 +47,7 @@ class KullbackLeibler(Divergence):
 
     def value(self, a: Array, m: Array) -> Array:
         logs = a / m
-        np.log(np.maximum(logs, np.finfo(logs.dtype).tiny, out=logs), out=logs)
+        np.log(logs.clip(np.finfo(logs.dtype).tiny, np.inf, out=logs), out=logs)
         logs *= a
         logs += m - a
         return logs
@@ -55,6 +60,10 @@ class KullbackLeibler(Divergence):
 
     def curvature(self, a: Array, m: Array) -> Array:
         return a / m / m
+
+    def tempered(self, a: Array, m: Array, low: float, high: float) -> Array:
+        ratio = a / m
+        return np.divide(ratio.clip(low, high, out=ratio), m, out=ratio)
 
 
 @dataclass(frozen=True)

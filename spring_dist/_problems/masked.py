@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends.team import Spread, in_turn
-from .._kernels.grams import outer_rows, times_each, unpack
+from .._kernels.grams import descend_each, outer_rows, packed_places, times_each
 from .._kernels.sweeps import Accuracy
-from .._rows.rows import spans
 from .._types import Array
 from ..prox import Prox
 from .factorization import COMPONENTS, CodeTerms, MatrixShard, Visit, pieces
@@ -22,7 +21,6 @@ from .quadratics import descend_with_own_grams
 
 _ACCURACY = Accuracy(sweeps=30, slowdown=0.003)
 _COLD_ACCURACY = Accuracy(sweeps=60, slowdown=1e-5)  # From zero, the first sweep is no yardstick.
-_UNPACKED_NUMBERS = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -104,9 +102,7 @@ def _diagonals(x: Array, statistics: Array) -> Array:
 
 
 def descend_packed(packed: Array, targets: Array, x: Array, prox: Prox, accuracy: Accuracy) -> None:
-    rank = x.shape[1]
-    height = len(x) if separable(prox) is None else max(1, _UNPACKED_NUMBERS // rank**2)
-    for span in spans(len(x), None, height):
-        grams = np.empty((len(x[span]), rank, rank), x.dtype)
-        unpack(packed[span], grams)
-        descend_with_own_grams(grams, targets[span], x[span], prox, accuracy)
+    if (terms := separable(prox)) is not None:
+        descend_each(packed, targets, x, terms, accuracy)
+    else:
+        descend_with_own_grams(packed[:, packed_places(x.shape[1])], targets, x, prox, accuracy)

@@ -28,7 +28,7 @@ def raised(x: Array, exponent: float) -> Array | float:
 
 def positive_fit(entries: Entries, codes: Array) -> Array:
     m = entries.fitted(codes)
-    return np.maximum(m, np.finfo(m.dtype).tiny ** 0.5, out=m)
+    return m.clip(np.finfo(m.dtype).tiny ** 0.5, np.inf, out=m)  # Thrice as fast as `maximum`.
 
 
 class GradientParts:
@@ -90,7 +90,7 @@ class _EvenPushes:
         return self._of_components
 
     def add(self, entries: Entries, m: Array, codes: Array) -> None:
-        self._of_codes += codes.sum(axis=0)
+        self._of_codes += np.ones(len(codes), codes.dtype) @ codes
 
     def total(self) -> Array:
         return self._of_codes

@@ -262,9 +262,9 @@ def descend_with_own_grams(
             lambda y: (grams @ y[..., None])[..., 0], lipschitz, prox, targets, x, accuracy
         )
         return
-    penalty = pivot_penalty(terms, rank)
-    grams.reshape(len(x), -1)[:, :: rank + 1] += terms.l2
-    sweeps = _SWEEPS_BEFORE_PIVOTS if accuracy.is_exact else accuracy.sweeps
-    descend_each(grams, targets, x, penalty, sweep_orders(rank), sweeps, accuracy.slowdown)
+    flat, (rows, columns) = grams.reshape(len(x), -1), np.tril_indices(rank)
+    rough = accuracy._replace(sweeps=_SWEEPS_BEFORE_PIVOTS) if accuracy.is_exact else accuracy
+    descend_each(flat.take(rows * rank + columns, axis=1), targets, x, terms, rough)
     if accuracy.is_exact:
-        solve_exactly(grams, targets, x, np.arange(len(x)), penalty)
+        flat[:, :: rank + 1] += terms.l2
+        solve_exactly(grams, targets, x, np.arange(len(x)), pivot_penalty(terms, rank))

@@ -15,9 +15,10 @@ _ROUNDS_PER_EPOCH = 20  # More rounds add noise faster than they add progress.
 _FEWEST_ROUNDS = 4  # With fewer, the extrapolated full batch is as good.
 _ROWS_PER_COMPONENT = 10  # For a batch's Gram matrix to stand in for the whole one.
 _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top.
-_WARM_UP_RATE = 1.04
+_WARM_UP_RATE = 1.035
 _LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
 _SHORT_TRIP, _SPARSE_ROUND_SECONDS = 1e-3, 2e-3
+_DENSE_ROUND_SECONDS = 2e-4
 _FLOPS = 5e10  # The order of one core's speed, to weigh a round trip against a batch.
 _SPARSE_PENALTY = 4  # How much slower than a dense one a sparse multiply-add runs.
 
@@ -67,7 +68,8 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
     fraction, first = fraction_of(settings.batch_size, n_rows), math.inf
     if fraction is None:
         # A growing sample takes as many rounds from a larger start, so it ignores the round trip.
-        first = smallest / n_rows
+        cheap = min(_DENSE_ROUND_SECONDS * _FLOPS / row_cost, _LARGEST_FIRST_BATCH * n_rows)
+        first = max(smallest, cheap) / n_rows
         # Larger batches save few rounds, so a long round trip is not worth outweighing.
         seconds = min(3 * round_trip, _SHORT_TRIP + round_trip / 2)
         smallest = max(smallest, seconds * _FLOPS * n_shards / row_cost)

@@ -14,19 +14,20 @@ from .._backends.cluster import Cluster
 from .._problems.factorization import COMPONENTS, MatrixShard, Visit
 from .._problems.on_shards import code_terms
 from .._types import Array, Key
-from .state import State
+from .state import Clock, State
 from .update import WarmUp
 
 PACE = 10.0
 """The full-batch epochs that a stochastic epoch is worth at most."""
 
-_ROUNDS_PER_CHECK = 9  # The rows so far double in two of these.
+_ROUNDS_PER_CHECK = 10  # The rows so far double in two of these.
 _SLIGHT = 6.0  # Times `tol`.
 _CHEAP_EPOCHS = 3.5  # Past them a doubling costs whole passes, and must gain in proportion.
-_FEWEST_ROUNDS = 45
+_FEWEST_ROUNDS = 50
 _LARGEST_BATCH = 0.4
 _FADING = 0.6  # Of the running average of the iterates, which has less noise than the last one.
 _JUDGING_SHARE = 0.25  # Of the batch.
+_CONFIRMING_SHARE = 0.02  # Of all the rows.
 _ODD_LOSS = 40  # Times the mean.
 
 
@@ -48,16 +49,23 @@ class GrowingSample:
         fraction, is_enough = self._warm_up.fraction_at(clock), False
         if clock.round % _ROUNDS_PER_CHECK == 0:
             if "older" in memory and clock.round >= _FEWEST_ROUNDS and self._tol:
-                draw = (clock.seed, clock.round, 0, 4), _JUDGING_SHARE * fraction
-                before, now = self._cluster.sum(_fresh_losses, [memory["older"], average], *draw)
-                dearness = max(1.0, clock.epochs / _CHEAP_EPOCHS)
-                is_enough = abs(before - now) <= dearness * self.slight(now)
+                is_enough = self._gains_little(clock, [memory["older"], average])
             memory["older"], memory["old"] = memory.get("old", average), average
         if is_enough or fraction > _LARGEST_BATCH or not np.isfinite(x).all():
             clock.warm_until, clock.refresh, clock.streak = clock.epochs, True, 0
             state.point[COMPONENTS] = average
             del state.memory["sample"]
         return is_enough
+
+    def _gains_little(self, clock: Clock, points: list[Array]) -> bool:
+        """A small batch may say so by chance, which would waste a pass, so a larger one checks."""
+        fraction = _JUDGING_SHARE * self._warm_up.fraction_at(clock)
+        dearness, key = max(1.0, clock.epochs / _CHEAP_EPOCHS), (clock.seed, clock.round, 0, 4)
+        for share in sorted({fraction, max(fraction, _CONFIRMING_SHARE)}):
+            before, now = self._cluster.sum(_fresh_losses, points, key, share)
+            if not abs(before - now) <= dearness * self.slight(now):
+                return False
+        return True
 
     def has_odd_rows(self, loss: float) -> bool:
         """Whether a few rows hold much of the loss. Batches would seldom have seen their kind."""
