@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problems.factorization import MatrixShard
-from .._types import Array
+from .._types import Array, Index
 from .placement import Placed
 
 _OVERSAMPLING = 10
 _ROTATIONS = 40
 _SAMPLE_ROWS_PER_COMPONENT = 60
 _SAMPLE_ENTRIES_PER_WEIGHT = 20
+_FAINT = 0.1  # Of the usual row or column. Evening does not blow up those below it.
+_COLUMN_EVENING = 1 / 8  # Poisson noise asks for a power of ½, but that leads to rare words.
 _FILL = 0.3  # NNDSVD's zeros become this share of the mean entry, which follows the data's units.
 
 
@@ -21,6 +23,8 @@ class Effort(NamedTuple):
     is_signed: bool = False
     is_whole: bool = False
     """Whether to use every row."""
+    is_evened: bool = False
+    """Whether to scale down large rows and columns first, as the noise of counts asks."""
 
 
 NNDSVD = Effort(3)
@@ -35,6 +39,8 @@ class Spectrum(NamedTuple):
     values: Array
     positive_share: Array
     """How much of each left singular vector's squared norm is in its positive entries."""
+    units: Array | None
+    """What each column was divided by."""
 
 
 def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
@@ -47,20 +53,34 @@ def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
         placed, n_rows if effort.is_whole or placed.weights.rows is not None else int(size), rng
     )
     share = 1.0 if own[0][0] is None else int(size) / n_rows
-    width = min(rank + _OVERSAMPLING, n_rows, n_columns)
+    spare = _OVERSAMPLING if effort.is_signed else min(_OVERSAMPLING, rank + 2)
+    width = min(rank + spare, n_rows, n_columns)
+    units, usual_row = _evening(placed, own) if effort.is_evened else (None, 0.0)
+
+    def evened(matrix: Array) -> Array:
+        return matrix if units is None else matrix / units
+
     # Drawn in float32 for either dtype, so that both start alike.
     basis = (rng.random((n_columns, width), np.float32) - 0.5).astype(placed.dtype, copy=False)
     scale = (placed.squares * share) or 1.0
     for _ in range(effort.passes):
-        image = cluster.sum(_apply, basis, own=own) / scale
+        image = evened(cluster.sum(_apply, evened(basis), usual_row, own=own) / scale)
         basis, values = _left_singular(image) if effort.is_signed else _orthonormal(image)
     values = np.sqrt(values * scale / share)
     padding = (0, max(0, rank - width))
     vectors = np.ascontiguousarray(np.pad(basis, ((0, 0), padding))[:, :rank])
-    positive, both = (
-        np.ones((2, rank)) if effort.is_signed else cluster.sum(_signs, vectors, own=own)
-    )
-    return Spectrum(vectors, np.pad(values, padding)[:rank], positive / np.where(both, both, 1))
+    positive, both = np.ones((2, rank))
+    if not effort.is_signed:
+        positive, both = cluster.sum(_signs, evened(vectors), usual_row, own=own)
+    shares = positive / np.where(both, both, 1)
+    return Spectrum(vectors, np.pad(values, padding)[:rank], shares, units)
+
+
+def _evening(placed: Placed, own: list[tuple[Array | None]]) -> tuple[Array, float]:
+    """Each column's unit, and the norm of a usual row."""
+    sums = placed.cluster.sum(_column_sums, own=own)
+    units = (sums / (sums.mean() or 1) + _FAINT) ** _COLUMN_EVENING
+    return units, float(placed.squares / placed.total_weight) ** 0.5
 
 
 def sample_rows(placed: Placed, size: int, rng: np.random.Generator) -> list[tuple[Array | None]]:
@@ -88,18 +108,32 @@ def _orthonormal(basis: Array) -> tuple[Array, Array]:
     return basis @ rotation.astype(basis.dtype), values
 
 
-def _apply(shard: MatrixShard, rows: Array | None, basis: Array) -> Array:
-    products = shard.data.products(basis)
+def _column_sums(shard: MatrixShard, rows: Array | None) -> Array:
+    products = shard.data.products(np.zeros((shard.data.shape[1], 1), shard.data.dtype))
     for index, tile in shard.data.tiles(rows):
-        products.add(tile, shard.weighted(index, products.right(tile)))
+        ones = np.ones((len(shard.squares[index]), 1), shard.data.dtype)
+        products.add(tile, shard.weighted(index, ones))
     return products.total()
 
 
-def _signs(shard: MatrixShard, rows: Array | None, vectors: Array) -> Array:
+def _weighted(shard: MatrixShard, index: Index, left: Array, usual_row: float) -> Array:
+    if usual_row:
+        left = left / (shard.squares[index, None] ** 0.5 / usual_row + _FAINT).astype(left.dtype)
+    return shard.weighted(index, left)
+
+
+def _apply(shard: MatrixShard, rows: Array | None, basis: Array, usual_row: float) -> Array:
+    products = shard.data.products(basis)
+    for index, tile in shard.data.tiles(rows):
+        products.add(tile, _weighted(shard, index, products.right(tile), usual_row))
+    return products.total()
+
+
+def _signs(shard: MatrixShard, rows: Array | None, vectors: Array, usual_row: float) -> Array:
     products, sums = shard.data.products(vectors), np.zeros((2, vectors.shape[1]))
     for index, tile in shard.data.tiles(rows):
         left = products.right(tile)
-        squares = shard.weighted(index, np.square(left))
+        squares = _weighted(shard, index, np.square(left), usual_row)
         sums += (squares * (left > 0)).sum(axis=0), squares.sum(axis=0)
     return sums
 
@@ -114,7 +148,7 @@ class SignedStart:
     is_turned: bool
 
     def __call__(self, placed: Placed, seed: int) -> Array:
-        vectors, values, _ = spectrum(placed, self.rank, seed, self.effort)
+        vectors, values, *_ = spectrum(placed, self.rank, seed, self.effort)
         lengths = values if self.has_whole_values else np.sqrt(values)
         x = upright(vectors) * lengths.astype(placed.dtype)
         return varimax(x) if self.is_turned else x
@@ -172,7 +206,7 @@ def upright(x: Array) -> Array:
 
 def nndsvd_start(placed: Placed, rank: int, seed: int, variant: str, effort: Effort) -> Array:
     """Boutsidis and Gallopoulos's start: the heavier non-negative half of each singular pair."""
-    vectors, values, left = spectrum(placed, rank, seed, effort)
+    vectors, values, left, units = spectrum(placed, rank, seed, effort)
     x = np.maximum(vectors, 0)
     right = np.einsum("jk,jk->k", x, x).astype(np.float64)
     is_flipped = left * right < (1 - left) * (1 - right)
@@ -184,7 +218,7 @@ def nndsvd_start(placed: Placed, rank: int, seed: int, variant: str, effort: Eff
         if variant == "nndsvdar":
             fill = fill * np.random.default_rng([seed, 2]).random(x.shape, np.float32)
         x += (x == 0) * fill
-    return x
+    return x if units is None else x * units
 
 
 def random_start(placed: Placed, rank: int, seed: int) -> Array:

@@ -6,7 +6,17 @@ import numpy as np
 
 from .._types import Array
 from .jit import kernel
-from .simd import VECTOR_BYTES, at_least, at_most, load, padded_zeros, store, total, where, zeros_for
+from .simd import (
+    VECTOR_BYTES,
+    at_least,
+    at_most,
+    load,
+    padded_zeros,
+    store,
+    total,
+    where,
+    zeros_for,
+)
 from .sweeps import Accuracy, Separable, sweep_orders
 
 

@@ -1,4 +1,4 @@
-"""Inertia, in one pass over a factor."""
+"""Inertia and floors, each in one pass over a factor. NumPy is slow at short rows."""
 
 import numpy as np
 
@@ -30,4 +30,13 @@ def leap(x: Array, previous: Array, scales: Array, inertia: float, most: float) 
             old = previous[j, k] * scales[k]
             ratio = min(max(x[j, k] / old, low), high) if old > 0 else one
             new[j, k] = x[j, k] * (more * ratio + less) / (less * ratio + more)
+    return new
+
+
+@kernel
+def at_or_above(x: Array, floors: Array) -> Array:
+    new = np.empty(x.shape, x.dtype)
+    for j in range(len(x)):
+        for k in range(x.shape[1]):
+            new[j, k] = floors[k] if x[j, k] < floors[k] else x[j, k]
     return new

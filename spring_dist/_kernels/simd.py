@@ -10,7 +10,7 @@ Numba's cache watches only the file that defines a kernel: after editing this on
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -188,24 +188,60 @@ at_least = _lanewise(lambda ir, a, b: ir.select(ir.fcmp_ordered("<", a, b), b, a
 at_most = _lanewise(lambda ir, a, b: ir.select(ir.fcmp_ordered(">", a, b), b, a))
 
 
+def _picked(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.VectorType(_WORD, len(lanes))([*lanes]))
+
+
+def _folded(builder: Any, value: Any, vector: _Vector) -> Any:
+    """The sum of its parts."""
+    width = PART_BYTES * 8 // vector.dtype.bitwidth
+    parts = (
+        _picked(builder, piece, piece, range(start, start + width))
+        for piece in cgutils.unpack_tuple(builder, value)
+        for start in range(0, piece.type.count, width)
+    )
+    return functools.reduce(builder.fadd, parts)
+
+
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def lanes(whole: Any, start: int, count: int) -> Any:
-            mask = ir.VectorType(_WORD, count)([*range(start, start + count)])
-            return builder.shuffle_vector(whole, whole, mask)
-
-        width = PART_BYTES * 8 // vector.dtype.bitwidth
-        pieces = cgutils.unpack_tuple(builder, args[0])
-        parts = (lanes(p, start, width) for p in pieces for start in range(0, p.type.count, width))
-        value = functools.reduce(builder.fadd, parts)
-        while width := width // 2:
-            value = builder.fadd(lanes(value, 0, width), lanes(value, width, width))
+        value = _folded(builder, args[0], vector)
+        while (width := value.type.count // 2) > 0:
+            halves = range(width), range(width, 2 * width)
+            value = builder.fadd(*(_picked(builder, value, value, half) for half in halves))
         return builder.extract_element(value, _WORD(0))
 
     return vector.dtype(vector), generate
+
+
+@intrinsic
+def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """`total` of each of four vectors, for little more than the cost of one."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def pair(left: Any, right: Any) -> Any:
+            """Sums of neighbours, two from each in turn, as the CPU's own shuffles take them."""
+            n = left.type.count
+            evens = [at + k for at in range(0, n, 4) for k in (0, 2, n, n + 2)]
+            odds = [lane + 1 for lane in evens]
+            return builder.fadd(*(_picked(builder, left, right, lanes) for lanes in (evens, odds)))
+
+        parts = [_folded(builder, value, a) for value in args]
+        sums = pair(pair(*parts[:2]), pair(*parts[2:]))
+        fours = (range(at, at + 4) for at in range(0, sums.type.count, 4))
+        sums = functools.reduce(builder.fadd, (_picked(builder, sums, sums, f) for f in fours))
+        return cgutils.pack_struct(builder, [sums])
+
+    return _Vector(a.dtype, 4 * a.dtype.bitwidth // 8)(a, b, c, d), generate
+
+
+@intrinsic
+def load_like(_: Any, array: Any, row: Any, column: Any, like: Any) -> Any:
+    """`load`, of a vector as long as `like`."""
+    return like(array, row, column, like), _load
 
 
 @intrinsic

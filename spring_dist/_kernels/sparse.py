@@ -4,20 +4,31 @@ The dense operands have one padded row for each row or column of the sparse one,
 costs a multiply-add on as few bytes as hold the rank. The time goes into fetching those bytes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import Array
 from .jit import kernel
-from .simd import PART_BYTES, load_parts, padded, padded_zeros, prefetch, store, total, zeros_for
+from .simd import (
+    PART_BYTES,
+    load_like,
+    load_parts,
+    padded,
+    padded_zeros,
+    prefetch,
+    store,
+    total,
+    totals,
+    zeros_for,
+)
 
 Parts = tuple[int, ...]
 
 _MOST_PARTS = 6  # In a vector. Two such vectors of sums stay in the registers.
 _CACHE_BYTES = 1 << 20  # Of an operand that needs no prefetching.
 # Positions are unsigned throughout, which spares Numba's test for a negative index.
-_ONE, _TWO, _LOOK_AHEAD = np.uint64(1), np.uint64(2), np.uint64(32)
+_ONE, _TWO, _THREE, _LOOK_AHEAD = map(np.uint64, (1, 2, 3, 32))
 
 
 class Operand(NamedTuple):
@@ -113,11 +124,22 @@ def sample_product(
 ) -> None:
     """`left @ right.T`, at the places of `A[rows]` alone, written where their values would lie."""
     last, lanes = np.uint64(len(indices) - 1), len(parts) * PART_BYTES // right.itemsize
+    line = out[None]
+
+    def term(own: Any, p: Any, k: int) -> Any:
+        if is_large:
+            prefetch(right, indices[min(p + _LOOK_AHEAD, last)], k, own)
+        return own * load_parts(right, indices[p], k, parts)
+
     for i in range(len(rows)):
         for k in range(0, right.shape[1], lanes):
             own = load_parts(left, i, k, parts)
-            for p in range(np.uint64(indptr[rows[i]]), np.uint64(indptr[rows[i] + 1])):
-                if is_large:
-                    prefetch(right, indices[min(p + _LOOK_AHEAD, last)], k, own)
-                product = total(own * load_parts(right, indices[p], k, parts))
-                out[p] = out[p] + product if k else product
+            p, stop = np.uint64(indptr[rows[i]]), np.uint64(indptr[rows[i] + 1])
+            while p + _THREE < stop:
+                a, b = term(own, p, k), term(own, p + _ONE, k)
+                four = totals(a, b, term(own, p + _TWO, k), term(own, p + _THREE, k))
+                store(line, 0, p, four + load_like(line, 0, p, four) if k else four)
+                p += _TWO + _TWO
+            for q in range(p, stop):
+                product = total(term(own, q, k))
+                out[q] = out[q] + product if k else product

@@ -367,7 +367,7 @@ class NMF(Factorizer):
     def _start(self, placed: Placed, rank: int, is_varied: bool) -> NonnegativeStart:
         has_sum = isinstance(self.code_prox, Simplex | CappedSimplex)
         code_sum = (getattr(self.code_prox, "total", 1) or 1) if has_sum else None
-        effort = NNDSVD if self._beta == 2 else COUNTS
+        effort = NNDSVD if self._beta == 2 else COUNTS._replace(is_evened=self._beta < 2)
         return NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed), effort)
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:

@@ -15,15 +15,17 @@ from .._kernels.sweeps import Accuracy
 from .._rows.entries import Entries, products_for
 from .._rows.rows import Rows
 from .._types import Array
+from ..prox import Prox
 from .divergences import Divergence
 from .entrywise import EntrywiseTerms, updated
 from .factorization import CodeTerms, MatrixShard
 from .masked import Masked, descend_packed
-from .parts import GradientParts, Weigh, floored, positive_fit
+from .parts import GradientParts, Weigh, floored, positive_fit, raised
 from .penalties import separable, unpinned
 
 _ACCURACY = Accuracy(sweeps=8, slowdown=0.02)
 _LEAST_KEPT = 0.15  # Of an entry, in one move. The loss has a wall at zero, which a parabola lacks.
+_STRETCHES = 0.3, 4.0
 _CURVATURES = 0.5, 1e4  # Times that of an entry that is fitted exactly.
 
 
@@ -44,6 +46,19 @@ class Curved(Masked):
 
     def extrapolated(self, x: Array, previous: Array, inertia: float) -> Array:
         return np.maximum(super().extrapolated(x, previous, inertia), _LEAST_KEPT * x)
+
+    def targets(self, grams: Array, x: Array, gradient: Array, prox: Prox) -> Array:
+        """Against a logarithm, Newton's step at most doubles an entry, and may shrink it past zero.
+
+        Scaling each slope by its pull over its push makes it exact for disjoint components.
+        """
+        penalty, pull = separable(prox), times_each(grams, x)
+        assert penalty is not None
+        slope, (low, high) = gradient + penalty.l1 + penalty.l2 * x, _STRETCHES
+        push = np.maximum(pull + slope, pull / high)
+        ratio = np.divide(pull, push, out=np.ones_like(x), where=push > 0).clip(low, high)
+        stretch = raised(ratio, min(1, 1 - self.divergence.exponents[1]))
+        return (pull - gradient - (stretch - 1) * slope).astype(x.dtype, copy=False)
 
     def step(self, x: Array, estimate: Array, metric: Array, gamma: float, spread: Spread) -> Array:
         new = super().step(floored(x), estimate, metric, gamma, spread)
@@ -84,6 +99,9 @@ class _CurvedTerms(EntrywiseTerms):
     def offset(self) -> float:
         return 0.0
 
+    def _note_constant(self, x: Array, statistics: Array) -> None:
+        """There is no bound."""
+
     def losses(self, x: Array) -> Array:
         losses = self._losses(floored(x))
         self.shard.losses[:] = self.shard.weighted(slice(None), losses)
@@ -92,13 +110,16 @@ class _CurvedTerms(EntrywiseTerms):
     def _improved(
         self, sums: GradientParts, entries: Entries, codes: Array, is_cold: bool
     ) -> Array:
-        assert isinstance(sums, _CurvedParts)
+        problem = self.shard.problem
+        assert isinstance(sums, _CurvedParts) and isinstance(problem, Curved)
         codes = sums.lifted(super()._improved(sums, entries, codes, True) if is_cold else codes)
-        m, prox = positive_fit(entries, codes), self.shard.problem.code_prox
+        m, prox = positive_fit(entries, codes), problem.code_prox
         pull, push = sums.pull_on_codes(entries, m), sums.push_on_codes(entries, m)
         grams, new, penalty = sums.code_grams(entries, m), codes.copy(), separable(prox)
         assert penalty is not None
-        descend_packed(grams, times_each(grams, codes) + pull - push, new, prox, _ACCURACY)
+        descend_packed(
+            grams, problem.targets(grams, codes, push - pull, prox), new, prox, _ACCURACY
+        )
         new = prox(np.maximum(new, _LEAST_KEPT * codes), 0.0)
         # Where the trapezoid rule finds that a row went uphill, it takes the safe update instead.
         m = positive_fit(entries, new)

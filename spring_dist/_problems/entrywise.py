@@ -48,7 +48,7 @@ class Entrywise(Incomplete):
 
     def code_squares(self, x: Array, statistics: Array) -> Array:
         """Only whether they are zero is known."""
-        return statistics[len(x) :].max(axis=0)
+        return np.ones(len(x), statistics.dtype) @ statistics[len(x) :].clip(0, np.inf)
 
     def gradient(self, x: Array, statistics: Array) -> Array:
         (p, q), x = self.divergence.exponents, floored(x)
@@ -116,11 +116,14 @@ def updated(
     if l2:
         push = push + l2 * x
         exponent = power / (p - q + max(2 - p, 0) * l2 * x / push)
-    ratio = np.divide(pull, push, out=np.ones_like(x), where=push > 0)
-    new = x * (ratio if isinstance(exponent, float) and exponent == 1 else ratio**exponent)
-    if lift:
-        unmet = np.divide(ratio - 1, pull, out=np.zeros_like(x), where=ratio > 1)
-        np.maximum(new, unmet * (lift * np.vecdot(x, push))[:, None], out=new)
+    with np.errstate(divide="ignore", invalid="ignore"):  # A masked division is far slower.
+        ratio = np.divide(pull, push, dtype=x.dtype)
+        if not push.min() > 0:
+            ratio[np.broadcast_to(~(push > 0), x.shape)] = 1
+        new = x * (ratio if isinstance(exponent, float) and exponent == 1 else ratio**exponent)
+        if lift:
+            least = (ratio - 1) / pull * (lift * np.einsum("jk,jk->j", x, push))[:, None]
+            np.fmax(new, least, out=new)
     return np.clip(new, lower, upper) if lower or upper < np.inf else new
 
 

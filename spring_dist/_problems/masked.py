@@ -50,6 +50,10 @@ class Masked(Incomplete):
         packed = moments[1:, 1:][np.tril_indices(x.shape[1])]
         return np.hstack([x @ moments[1:, 1:], np.tile(packed, (len(x), 1))], dtype=x.dtype)
 
+    def targets(self, grams: Array, x: Array, gradient: Array, prox: Prox) -> Array:
+        """Of the quadratics that each row of `x` steps by."""
+        return times_each(grams, x) - gradient
+
     def step(self, x: Array, estimate: Array, metric: Array, gamma: float, spread: Spread) -> Array:
         n_fixed, prox = unpinned(self.component_prox)
         if n_fixed == x.shape[1]:
@@ -61,9 +65,8 @@ class Masked(Incomplete):
         def improve(piece: slice) -> None:
             grams = metric[piece].take(places, axis=1) / gamma
             gradient = self.gradient(x[piece], estimate[piece])[:, n_fixed:]
-            descend_packed(
-                grams, times_each(grams, free[piece]) - gradient, free[piece], prox, _ACCURACY
-            )
+            targets = self.targets(grams, free[piece], gradient, prox)
+            descend_packed(grams, targets, free[piece], prox, _ACCURACY)
 
         spread(improve, pieces(x, separable(prox) is not None))
         return np.hstack([x[:, :n_fixed], free])

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from .._kernels.leaps import at_or_above
 from .._rows.entries import Entries, products_for
 from .._rows.observed import Observed
 from .._rows.products import Products
@@ -19,7 +20,8 @@ FLOOR = 1e-9  # Of a factor's mean. A product cannot lift an exact zero.
 
 def floored(x: Array) -> Array:
     means = np.ones(len(x), x.dtype) @ x / len(x)
-    return np.maximum(x, FLOOR * np.maximum(means, FLOOR * (means.max() or 1.0)))
+    floors = FLOOR * np.maximum(means, FLOOR * (means.max() or 1.0))
+    return at_or_above(x, floors)
 
 
 def raised(x: Array, exponent: float) -> Array | float:
