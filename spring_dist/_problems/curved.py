@@ -25,7 +25,7 @@ from .penalties import separable, unpinned
 
 _ACCURACY = Accuracy(sweeps=8, slowdown=0.02)
 _LEAST_KEPT = 0.15  # Of an entry, in one move. The loss has a wall at zero, which a parabola lacks.
-_STRETCHES = 0.3, 4.0
+_MOST_STRETCH = 3.0
 _CURVATURES = 0.5, 1e4  # Times that of an entry that is fitted exactly.
 
 
@@ -48,15 +48,15 @@ class Curved(Masked):
         return np.maximum(super().extrapolated(x, previous, inertia), _LEAST_KEPT * x)
 
     def targets(self, grams: Array, x: Array, gradient: Array, prox: Prox) -> Array:
-        """Against a logarithm, Newton's step at most doubles an entry, and may shrink it past zero.
+        """Against a logarithm, Newton's step at most doubles an entry.
 
-        Scaling each slope by its pull over its push makes it exact for disjoint components.
+        Stretching a slope by its pull over its push makes it exact for disjoint components.
         """
         penalty, pull = separable(prox), times_each(grams, x)
         assert penalty is not None
-        slope, (low, high) = gradient + penalty.l1 + penalty.l2 * x, _STRETCHES
-        push = np.maximum(pull + slope, pull / high)
-        ratio = np.divide(pull, push, out=np.ones_like(x), where=push > 0).clip(low, high)
+        slope = gradient + penalty.l1 + penalty.l2 * x
+        push = np.maximum(pull + np.minimum(slope, 0), pull / _MOST_STRETCH)
+        ratio = np.divide(pull, push, out=np.ones_like(x), where=push > 0)
         stretch = raised(ratio, min(1, 1 - self.divergence.exponents[1]))
         return (pull - gradient - (stretch - 1) * slope).astype(x.dtype, copy=False)
 

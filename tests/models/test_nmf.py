@@ -187,11 +187,13 @@ def test_a_tighter_tolerance_gives_a_more_critical_point(planted):
 
 def test_restarts_keep_the_best_fit_and_its_codes():
     A = np.random.default_rng(0).random((60, 40)) ** 8
-    singles = [NMF(6, init="random", random_state=seed).fit(A).objective_ for seed in range(1, 5)]
+    models = [NMF(6, init="random", random_state=seed).fit(A) for seed in range(1, 5)]
+    singles = [model.objective_ for model in models]
     assert np.argmin(singles) != 3
     model = NMF(6, init="random", random_state=1, n_init=4)
     W = model.fit_transform(A)
-    assert model.objective_ == min(singles)
+    np.testing.assert_array_equal(model.components_, models[np.argmin(singles)].components_)
+    assert model.objective_ == pytest.approx(min(singles), rel=1e-14)  # Summed anew.
     assert objective(A, W, model.components_) == pytest.approx(min(singles))
 
 
