@@ -13,16 +13,16 @@ from .._types import Array
 from .factorize import Fit
 
 FOUND = 0.9
-"""The cosine to its cluster's median from which a start has found a component."""
+"""The cosine to its cluster's centre from which a start has found a component."""
 STABLE_ON_AVERAGE, STABLE_AT_LEAST = 0.8, 0.2
 
-_CANDIDATES, _ROUNDS, _FEWEST_KIN = 25, 2, 3
-_FAIR_SUPPORT = 0.4
+_CANDIDATES, _ROUNDS = 25, 2
+_FAIR_SUPPORT = 0.35
 
 
 class Clusters(NamedTuple):
     x: Array
-    """The median of each cluster's members that have found it."""
+    """The mean of each cluster's members that have found it."""
     stability: Array
     """Each cluster's silhouette, or 0 where that is negative."""
     share: Array
@@ -50,11 +50,8 @@ def cluster(fits: Sequence[Fit], are_comparable: bool = True) -> Clusters:
     centres = _anchor(units, _FAIR_SUPPORT if are_comparable else 1.0)
     for _ in range(_ROUNDS):
         places = np.arange(len(units)), _orders(_cosines(centres, units)).T
-        members = kin = units[places]
-        if are_comparable:  # Parts of different minima do not fit together.
-            likeness = np.vecdot(members, centres[:, None]).sum(axis=0)
-            kin = members[:, np.argsort(-likeness)[: max(_FEWEST_KIN, len(units) // 5)]]
-        centres = np.array(list(map(_median_near, centres, kin)))
+        members = units[places]
+        centres = np.array(list(map(_mean_near, centres, members)))
     shares = np.mean(np.vecdot(members, centres[:, None]) >= FOUND, axis=1)
     x = centres.T * np.median(np.linalg.norm(starts, axis=2)[places], axis=1)
     return Clusters(np.ascontiguousarray(x), _silhouettes(members), shares, members)
@@ -82,9 +79,10 @@ def _orders(cosines: Array) -> Array:
     return np.array([linear_sum_assignment(table, maximize=True)[1] for table in cosines])
 
 
-def _median_near(centre: Array, members: Array) -> Array:
+def _mean_near(centre: Array, members: Array) -> Array:
+    """A mean fits better than a median where the members come from rival minima."""
     near = members[members @ centre >= FOUND]
-    return unit(np.median(near, axis=0)) if len(near) else centre
+    return unit(near.mean(axis=0)) if len(near) else centre
 
 
 def _silhouettes(members: Array) -> Array:

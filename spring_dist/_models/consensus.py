@@ -23,7 +23,7 @@ from .._types import Array, Index, public
 from .nmf import NMF
 from .rank import checked_ranks, warn_of_choice
 
-_MOST_UNFINISHED = 0.1  # Of the starts. The medians hardly feel so few.
+_MOST_UNFINISHED = 0.1  # Of the starts. The centres hardly feel so few.
 
 
 @public
@@ -179,7 +179,7 @@ class ConsensusNMF(NMF):
     def _agree(
         self, placed: Placed, trials: list[Trial], fits: dict[str, Fit]
     ) -> tuple[Clusters, Fit]:
-        """The clusters, most used first, and their medians as a fit with the best's history."""
+        """The clusters, most used first, and their centres as a fit with the best's history."""
         problem, own = trials[0].problem, [fits[t.name] for t in trials if t.name in fits]
         clusters, best = (
             cluster(own, self.resample is None),
