@@ -126,7 +126,7 @@ class BlockUpdate:
         step = self.rule(Situation(shards, at, draw, estimator, estimate, caution, memory, clock))
         point[self.name] = step.x
         if inertia != 0:
-            memory["previous"] = self.extrapolate(x, ahead, -extra / (1 + extra)) if extra else x
+            memory["previous"] = extrapolated(x, ahead, -extra / (1 + extra)) if extra else x
         squared_map = (
             np.square((step.x - x) / step.gamma, dtype=float).sum() if self.is_probe else 0
         )

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spring_dist import prox
-from spring_dist._kernels.grams import outer_rows, times_each
+from spring_dist._kernels.grams import descend_each, outer_rows, times_each
 from spring_dist._kernels.proxes import apply_prox
+from spring_dist._kernels.sparse import Operand
 from spring_dist._kernels.sweeps import Accuracy, Quadratic, Separable
 from spring_dist._problems.factorization import final_accuracy
 from spring_dist._problems.incomplete import OwnGrams
@@ -19,6 +20,7 @@ from spring_dist._problems.penalties import Transposed, Weighted, compiled, nonn
 from spring_dist._problems.quadratics import descend_with_own_grams, descent_for, improved
 from spring_dist._rows.centred import Centred
 from spring_dist._rows.observed import Pattern
+from spring_dist._rows.products import SparseTile
 from spring_dist._rows.rows import rows_of
 
 seeds, dtypes = st.integers(0, 10**6), st.sampled_from([np.float32, np.float64])
@@ -77,6 +79,33 @@ def test_products_match_numpy(seed, rank, dtype, is_sparse, is_centred):
     np.testing.assert_allclose(rows.residuals(x, codes), residuals, rtol=1e-4)
     flipped = np.concatenate([tile for _, tile in rows.transposed().dense_tiles()])
     np.testing.assert_allclose(flipped, dense.T, atol=1e-6)
+
+
+@given(seeds, st.sampled_from([3, 20, 50]), dtypes)
+def test_a_product_is_sampled_at_the_stored_places(seed, rank, dtype):
+    rng = np.random.default_rng(seed)
+    places = scipy.sparse.csr_array(rng.random((9, 14)) < rng.random((9, 1)), dtype=dtype)
+    left, right = rng.random((9, rank)).astype(dtype), rng.random((14, rank)).astype(dtype)
+    expected = places.toarray() * (left @ right.T)
+    SparseTile.of(places).sample(left, Operand.of(right))
+    np.testing.assert_allclose(places.toarray(), expected, 1e-5)
+
+
+@given(seeds, st.integers(1, 9), dtypes)
+def test_a_rows_sweeps_do_not_depend_on_its_neighbours(seed, rank, dtype):
+    rng = np.random.default_rng(seed)
+    factors, (targets, start) = rng.random((37, rank, 12)), rng.random((2, 37, rank)).astype(dtype)
+    grams, terms, accuracy = factors @ factors.mT, Separable(0.1, 0.1, 0.0), Accuracy(9, 0.02)
+    packed = grams[:, *np.tril_indices(rank)].astype(dtype, order="C")
+
+    def solved(rows):
+        shared, own = start[rows], start[rows]
+        Quadratic(grams[0], terms, np.dtype(dtype)).descend(targets[rows], shared, accuracy)
+        descend_each(packed[rows], targets[rows], own, terms, accuracy)
+        return np.hstack([shared, own])
+
+    some = rng.permutation(37)[:5]
+    np.testing.assert_array_equal(solved(np.arange(37))[some], solved(some))
 
 
 SCAN = """

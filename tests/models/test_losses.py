@@ -184,6 +184,11 @@ def test_select_rank_under_kl(planted, form):
     assert select_rank(form(A), [2, 3, 5], **KL).rank == 3
 
 
+def test_sorted_cells_reach_the_published_divergence(data_file):
+    A = scipy.sparse.load_npz(data_file("pbmc_facs.npz")).astype(np.float32)
+    assert NMF(6, n_shards=2, **KL).fit(A).objective_ < 5_423_942
+
+
 def test_three_components_are_the_pianos_notes(data_file):
     sound = scipy.io.wavfile.read(data_file("piano.wav"))[1] / 32768
     frames = np.lib.stride_tricks.sliding_window_view(sound, 256)[::128]
