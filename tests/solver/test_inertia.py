@@ -49,10 +49,10 @@ def test_inertia_leaves_out_growth_only_where_the_scale_is_free(seed):
             )
 
 
-def test_the_components_of_tall_data_keep_their_scale(data_file):
+def test_no_component_of_tall_data_shrinks_away(data_file):
     A = np.load(data_file("fashion_mnist.npz"))["X"].astype(np.float32) / 255
     norms = np.linalg.norm(NMF(49, random_state=0, n_shards=2).fit(A).components_, axis=1)
-    assert norms.max() < 100 * norms.min()
+    assert norms.min() > 0.05 * np.median(norms)
 
 
 @given(seeds, st.floats(0, 2))
