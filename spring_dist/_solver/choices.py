@@ -18,7 +18,7 @@ _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top
 _WARM_UP_RATE = 1.035
 _LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
 _SHORT_TRIP, _SPARSE_ROUND_SECONDS = 1e-3, 2e-3
-_DENSE_ROUND_SECONDS = 2e-4
+_DENSE_ROUND_SECONDS = 1e-4  # A smaller batch would leave a round hardly any shorter.
 _FLOPS = 5e10  # The order of one core's speed, to weigh a round trip against a batch.
 _SPARSE_PENALTY = 4  # How much slower than a dense one a sparse multiply-add runs.
 
