@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import prox as prox
-    from ._deblur import Deblurred as Deblurred
-    from ._deblur import deblur as deblur
+    from ._deblur.interface import Deblurred as Deblurred
+    from ._deblur.interface import deblur as deblur
     from ._io.opening import open_matrix as open_matrix
     from ._models.consensus import ConsensusNMF as ConsensusNMF
     from ._models.drop_in import MiniBatchNMF as MiniBatchNMF
@@ -35,8 +35,8 @@ _HOMES = {
     "MiniBatchNMF": "._models.drop_in",
     "MiniBatchSparsePCA": "._models.drop_in",
     "non_negative_factorization": "._models.drop_in",
-    "deblur": "._deblur",
-    "Deblurred": "._deblur",
+    "deblur": "._deblur.interface",
+    "Deblurred": "._deblur.interface",
     "minimize": "._models.minimize",
     "check_gradients": "._models.minimize",
     "Result": "._models.minimize",

@@ -83,15 +83,15 @@ def cnmf(options):
 
 
 def seeds(_):
-    A = suite.counts("pbmc3k")
-    for rank in (6, 8, 10, 12):
+    for name, rank in [("pbmc3k", rank) for rank in (6, 7, 8, 10, 12)] + [("kang_ifnb", 10)]:
+        A = suite.counts(name)
         models = [ConsensusNMF(rank, n_genes=2000, random_state=seed).fit(A) for seed in (0, 1)]
         agreement = matched(*(model.components_ / model.scale_ for model in models)).mean()
         prepared = A[:, np.isfinite(scale := models[0].scale_)] / scale[np.isfinite(scale)]
         singles = [NMF(rank, init="random", random_state=s).fit(prepared) for s in range(20)]
         pairs = zip(singles[::2], singles[1::2], strict=True)
         single = np.mean([matched(a.components_, b.components_) for a, b in pairs])
-        yield f"Rank {rank}: two consensuses {agreement:.4f}, two single fits {single:.4f}"
+        yield f"{name}, rank {rank}: two consensuses {agreement:.4f}, two single fits {single:.4f}"
 
 
 def starts(_):

@@ -16,7 +16,7 @@ from .flags import OutputFlags, SolverFlags, given, option
 from .run import Run
 
 if TYPE_CHECKING:
-    from .._deblur import Deblurred
+    from .._deblur.interface import Deblurred
     from .._deblur.photographs import Photograph
     from .._types import Array
 
@@ -62,7 +62,6 @@ def deblur(
     """Remove camera shake or another uniform blur from a photograph."""
     import numpy as np
 
-    from .._deblur import deblur as sharpen
     from .._deblur.photographs import read_photograph
 
     photograph = read_photograph(file)
@@ -71,6 +70,8 @@ def deblur(
     inputs = [path for path in (file, blur.kernel) if path is not None]
 
     def solve(callback: Callable[..., None]) -> "Deblurred":
+        from .._deblur.interface import deblur as sharpen  # Late, so that a refusal is prompt.
+
         return sharpen(photograph.pixels, kernel=kernel, callback=callback, **keywords)
 
     target = as_path(out)

@@ -1,5 +1,1 @@
-"""Removing a uniform blur from a photograph."""
-
-from .interface import Deblurred, deblur
-
-__all__ = ["Deblurred", "deblur"]
+"""Removing a uniform blur from a photograph. Start at `interface.py`."""
