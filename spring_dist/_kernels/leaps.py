@@ -17,8 +17,8 @@ def stride(x: Array, previous: Array, scales: Array, inertia: float) -> Array:
 
 
 @kernel
-def leap(x: Array, previous: Array, scales: Array, inertia: float, most: float) -> Array:
-    """`x·(x / (previous·scales))^inertia`, of positive numbers, for ratios up to `most` either way.
+def leap(x: Array, previous: Array, inertia: float, most: float) -> Array:
+    """`x·(x / previous)^inertia`, of positive numbers, for ratios up to `most` either way.
 
     The power is Padé's approximation, which is as good a guess and costs no logarithm.
     """
@@ -27,7 +27,7 @@ def leap(x: Array, previous: Array, scales: Array, inertia: float, most: float) 
     more, less = np.float32(1 + inertia), np.float32(1 - inertia)
     for j in range(len(x)):
         for k in range(x.shape[1]):
-            old = previous[j, k] * scales[k]
+            old = previous[j, k]
             ratio = min(max(x[j, k] / old, low), high) if old > 0 else one
             new[j, k] = x[j, k] * (more * ratio + less) / (less * ratio + more)
     return new

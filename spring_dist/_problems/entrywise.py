@@ -72,7 +72,8 @@ class Entrywise(Incomplete):
         return np.vstack([push * raised(x, 1 - q), push * raised(x, 1 - p)], dtype=x.dtype)
 
     def extrapolated(self, x: Array, previous: Array, inertia: float) -> Array:
-        return leap(x, previous, self._drift(x, previous), inertia, _LARGEST_LEAP)
+        """A product cannot pass zero, and sampled fits end worse with the drift left out."""
+        return leap(x, previous, inertia, _LARGEST_LEAP)
 
     def step(self, x: Array, estimate: Array, metric: Array, gamma: float, spread: Spread) -> Array:
         (p, q), (n_fixed, prox) = self.divergence.exponents, unpinned(self.component_prox)

@@ -53,10 +53,8 @@ def test_a_divergences_parts_are_its_derivatives(beta):
 @pytest.mark.parametrize("inertia", [0, 0.5, 0.9, 1])
 def test_a_leap_is_nearly_a_power_and_is_bounded(inertia):
     x, previous = 1 + np.random.default_rng(0).random((2, 30, 4)) / 2
-    scales = np.arange(1.0, 5)
-    found = leap(x, previous / scales, scales, inertia, 5)
-    np.testing.assert_allclose(found, x * (x / previous) ** inertia, 3e-3)
-    far = leap(np.ones((1, 3)), np.array([[1e-30, 1e30, 0]]), np.ones(3), inertia, 5)[0]
+    np.testing.assert_allclose(leap(x, previous, inertia, 5), x * (x / previous) ** inertia, 3e-3)
+    far = leap(np.ones((1, 3)), np.array([[1e-30, 1e30, 0]]), inertia, 5)[0]
     assert 1 <= far[0] <= 5 and 0.2 <= far[1] <= 1 and far[2] == 1
 
 
