@@ -5,7 +5,7 @@ other are never merged. Likeness is the cosine.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ _FAIR_SUPPORT = 0.35
 
 class Clusters(NamedTuple):
     x: Array
-    """The mean of each cluster's members that have found it."""
+    """The average of each cluster's members that have found it."""
     stability: Array
     """Each cluster's silhouette, or 0 where that is negative."""
     share: Array
@@ -48,10 +48,12 @@ def cluster(fits: Sequence[Fit], are_comparable: bool = True) -> Clusters:
     starts = np.array([fit.x.T for fit in sorted(fits, key=lambda fit: fit.objective)])
     units = unit(starts)
     centres = _anchor(units, _FAIR_SUPPORT if are_comparable else 1.0)
+    # Medians of rival minima do not fit together, and a mean of resampled ones keeps their noise.
+    average = np.mean if are_comparable else np.median
     for _ in range(_ROUNDS):
         places = np.arange(len(units)), _orders(_cosines(centres, units)).T
         members = units[places]
-        centres = np.array(list(map(_mean_near, centres, members)))
+        centres = np.array([_centre(*pair, average) for pair in zip(centres, members, strict=True)])
     shares = np.mean(np.vecdot(members, centres[:, None]) >= FOUND, axis=1)
     x = centres.T * np.median(np.linalg.norm(starts, axis=2)[places], axis=1)
     return Clusters(np.ascontiguousarray(x), _silhouettes(members), shares, members)
@@ -79,10 +81,9 @@ def _orders(cosines: Array) -> Array:
     return np.array([linear_sum_assignment(table, maximize=True)[1] for table in cosines])
 
 
-def _mean_near(centre: Array, members: Array) -> Array:
-    """A mean fits better than a median where the members come from rival minima."""
+def _centre(centre: Array, members: Array, average: Any) -> Array:
     near = members[members @ centre >= FOUND]
-    return unit(near.mean(axis=0)) if len(near) else centre
+    return unit(average(near, axis=0)) if len(near) else centre
 
 
 def _silhouettes(members: Array) -> Array:

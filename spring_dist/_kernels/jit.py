@@ -57,7 +57,8 @@ def kernel(function: _Function) -> _Function:
     """Compile `function` on its first call, and keep the code on disk where that is possible."""
     # No "nnan" or "ninf": a diverging run must stay visible to the guard.
     fastmath = {"contract", "reassoc", "nsz"}
-    compiled: Any = numba.njit(nogil=True, fastmath=fastmath, error_model="numpy")(function)
+    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled: Any = numba.njit(fastmath=fastmath, **options)(function)
     with suppress(RuntimeError):  # Numba found no folder that it may write to.
         compiled._cache = _OptionalCache(function)
     return cast(_Function, compiled)
