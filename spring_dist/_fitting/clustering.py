@@ -34,8 +34,9 @@ class Clusters(NamedTuple):
 
     @property
     def is_stable(self) -> bool:
-        mean, least = self.stability.mean(), self.stability.min()
-        return bool(mean >= STABLE_ON_AVERAGE and least >= STABLE_AT_LEAST)
+        # The starts that missed a component spoil its silhouette, even if most starts found it.
+        is_sound = (self.stability >= STABLE_AT_LEAST) | (self.share > 0.5)
+        return bool(self.stability.mean() >= STABLE_ON_AVERAGE and is_sound.all())
 
 
 def unit(vectors: Array) -> Array:

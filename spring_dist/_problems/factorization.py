@@ -29,7 +29,7 @@ from .terms import Shard, Terms
 CODES, COMPONENTS = "W", "X"
 
 _CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
-_STEP_ACCURACY = Accuracy(sweeps=5, slowdown=0.04)  # Its start is never more than a round old.
+_STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
 _PIECE_ENTRIES = 1 << 15  # Fixed, so that the number of threads cannot change a result.
 _LIGHT_PIECE_ENTRIES = 1 << 17  # For work that costs far less than sweeps.
 _MOST_PIECES = 16
