@@ -43,8 +43,8 @@ def _present_ranks(run: Run, model: Any) -> None:
     rule = (
         f"The chosen rank is the largest whose components have a mean stability of at least "
         f"{STABLE_ON_AVERAGE}, with none below {STABLE_AT_LEAST} unless most starts found it. "
-        "all_ranks.csv has the components "
-        "of the others. For a full report on one of them, give it alone as --ranks."
+        "all_ranks.csv has the components of the others. For a full report on one of them, give "
+        "it alone as --ranks."
     )
     charts = (
         report.Chart("rank", ranks, series).svg()

@@ -100,10 +100,8 @@ def descend_each(
 ) -> None:
     """Coordinate descent as in `sweeps.py`, but without inertia."""
     rank = x.shape[1]
-    weights = np.empty((4, rank), x.dtype)
-    weights[0], weights[1], weights[2], weights[3] = penalty
     scratch = padded_zeros(packed.shape[1] + 4 * rank, 1, x.dtype)
-    tables = weights, packed_places(rank), sweep_orders(rank), scratch
+    tables = penalty.table(rank, x.dtype), packed_places(rank), sweep_orders(rank), scratch
     _descend_each(packed, targets, x, *tables, accuracy.sweeps, accuracy.slowdown)
 
 

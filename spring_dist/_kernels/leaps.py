@@ -27,8 +27,7 @@ def leap(x: Array, previous: Array, inertia: float, most: float) -> Array:
     more, less = np.float32(1 + inertia), np.float32(1 - inertia)
     for j in range(len(x)):
         for k in range(x.shape[1]):
-            old = previous[j, k]
-            ratio = min(max(x[j, k] / old, low), high) if old > 0 else one
+            ratio = min(max(x[j, k] / previous[j, k], low), high) if previous[j, k] > 0 else one
             new[j, k] = x[j, k] * (more * ratio + less) / (less * ratio + more)
     return new
 

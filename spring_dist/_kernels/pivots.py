@@ -111,9 +111,11 @@ def _solve_rows(
 ) -> None:
     rank = x.shape[1]
     slope, value = work[rank + _N_WORK_ROWS], work[rank + _N_WORK_ROWS + 1]
+    _note_scales(grams[0], work)
     for row in rows:
         gram = grams[row if len(grams) > 1 else 0]
-        _note_scales(gram, work)
+        if len(grams) > 1:
+            _note_scales(gram, work)
         for k in range(rank):
             slope[k], value[k] = -targets[row, k], x[row, k]
         for k in range(rank):

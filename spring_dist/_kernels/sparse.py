@@ -41,9 +41,8 @@ class Operand(NamedTuple):
     @classmethod
     def of(cls, matrix: Array) -> "Operand":
         needed = -(-matrix.shape[1] * matrix.itemsize // PART_BYTES)
-        count = -(
-            -needed // -(-needed // _MOST_PARTS)
-        )  # The fewest vectors, and then the least padding.
+        n_vectors = -(-needed // _MOST_PARTS)
+        count = -(-needed // n_vectors)
         rows = padded(matrix, count * PART_BYTES)
         return cls(rows, (0,) * count, rows.nbytes > _CACHE_BYTES)
 

@@ -37,6 +37,12 @@ class Separable(NamedTuple):
     def has_l1(self) -> bool:
         return bool(self.l1.any() if isinstance(self.l1, np.ndarray) else self.l1)
 
+    def table(self, rank: int, dtype: Any = np.float64) -> Array:
+        """A row for each of the four, and a column for each coordinate."""
+        table = np.empty((4, rank), dtype)
+        table[0], table[1], table[2], table[3] = self
+        return table
+
 
 class Accuracy(NamedTuple):
     """When a row's sweeps end. Moves and sizes are squared, and weighted by the Gram diagonal.
@@ -69,8 +75,7 @@ class Quadratic:
     def __init__(self, gram: Array, penalty: Separable, dtype: np.dtype[Any]) -> None:
         size = -(-len(gram) // 4) * 4
         self._coupling, self._terms = np.zeros((size, size), dtype), np.zeros((5, size), dtype)
-        weights = np.empty((4, len(gram)))
-        weights[0], weights[1], weights[2], weights[3] = penalty
+        weights = penalty.table(len(gram))
         _prepare(gram, weights, float(np.finfo(dtype).tiny), self._coupling, self._terms)
         self._orders = sweep_orders(size)
         self._rounding = float(2 * np.finfo(dtype).eps) ** 2
