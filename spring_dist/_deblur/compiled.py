@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._kernels.jit import kernel
+from .._kernels.jit import inner, kernel
 from .._types import Array
 
 
@@ -68,7 +68,7 @@ def sweep_taps(blur: Array, gradient: Array, lags: Array, n_sweeps: int) -> None
                             target[column] += change * source[column]
 
 
-@kernel
+@inner
 def _respond(image: Array, row: int, filters: Array, shared: float, z: Array, t: Array) -> None:
     """Fill in z and t of `Patterns`, for each filter and each patch whose top is at `row`."""
     count, side, _ = filters.shape

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Array
 from .jit import kernel
+from .lanes import from_lanes, to_lanes
 from .simd import (
     VECTOR_BYTES,
     at_least,
@@ -102,7 +103,10 @@ def descend_each(
     rank = x.shape[1]
     scratch = padded_zeros(packed.shape[1] + 4 * rank, 1, x.dtype)
     tables = penalty.table(rank, x.dtype), packed_places(rank), sweep_orders(rank), scratch
-    _descend_each(packed, targets, x, *tables, accuracy.sweeps, accuracy.slowdown)
+    packed, targets = packed.astype(x.dtype, copy=False), targets.astype(x.dtype, copy=False)
+    _descend_each(
+        packed, targets, x, np.arange(len(x)), *tables, accuracy.sweeps, accuracy.slowdown
+    )
 
 
 @kernel
@@ -110,6 +114,7 @@ def _descend_each(
     packed: Array,
     targets: Array,
     x: Array,
+    rows: Array,
     weights: Array,
     places: Array,
     orders: Array,
@@ -121,17 +126,14 @@ def _descend_each(
     l1, l2, lower, upper = weights[0], weights[1], weights[2], weights[3]
     tile, goal, diagonal = scratch[:rank], scratch[rank:], scratch[2 * x.shape[1] :]
     step, gram = scratch[3 * x.shape[1] :], scratch[4 * x.shape[1] :]
+    tiny = np.finfo(x.dtype).tiny  # A smaller curvature has no inverse.
     for start in range(0, len(x), lanes):
-        count = min(lanes, len(x) - start)
-        for lane in range(np.uint64(lanes)):
-            at = start + np.intp(lane)
-            row = np.uint64(at if at < len(x) else start)  # Spare lanes repeat a row.
-            for p in range(np.uint64(packed.shape[1])):
-                gram[p, lane] = packed[row, p]
-            for k in range(rank):
-                tile[k, lane], goal[k, lane] = x[row, k], targets[row, k]
+        to_lanes(packed, rows, start, gram, 0)
+        to_lanes(x, rows, start, tile, 0)
+        to_lanes(targets, rows, start, goal, 0)
         for k in range(rank):
-            curvature = at_least(load(gram, places[k, k], 0) + l2[k], 0)
+            curvature = load(gram, places[k, k], 0) + l2[k]
+            curvature = where(at_least(curvature - tiny, 0), curvature, zero)
             store(diagonal, k, 0, curvature)
             store(step, k, 0, (zero + 1) / curvature)
             store(gram, places[k, k], 0, zero)
@@ -152,6 +154,4 @@ def _descend_each(
             active = where(at_least(move - enough, 0), active, zero)
             if not total(active):
                 break
-        for lane in range(np.uint64(count)):
-            for k in range(rank):
-                x[np.uint64(start) + lane, k] = tile[k, lane]
+        from_lanes(x, rows, start, tile, 0)

@@ -53,12 +53,27 @@ class _OptionalCache(FunctionCache):
             super().save_overload(sig, data)
 
 
+# No "nnan" or "ninf": a diverging run must stay visible to the guard.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
 def kernel(function: _Function) -> _Function:
     """Compile `function` on its first call, and keep the code on disk where that is possible."""
-    # No "nnan" or "ninf": a diverging run must stay visible to the guard.
-    fastmath = {"contract", "reassoc", "nsz"}
-    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    compiled: Any = numba.njit(fastmath=fastmath, **options)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError):  # Numba found no folder that it may write to.
         compiled._cache = _OptionalCache(function)
     return cast(_Function, compiled)
+
+
+def inner(function: _Function) -> _Function:
+    """A part of a kernel, which makes no arrays, and so need not count references to them.
+
+    Python must not call it. It is cached within its callers, which watch only their own files.
+    """
+    options: Any = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
+    return cast(_Function, numba.njit(**options)(function))

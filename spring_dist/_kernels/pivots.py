@@ -1,38 +1,107 @@
 """Small quadratics solved exactly, in float64, by an active set. Conditioning does not slow it."""
 
+from typing import Any
+
 import numpy as np
 
 from .._types import Array
-from .jit import kernel
+from .jit import inner, kernel
+from .simd import VECTOR_BYTES, load, padded_zeros, store
 
 _ROUNDING = 1e-15
 # Of the diagonal, for each coordinate. Above rounding, so a singular matrix has a factor too.
 _RIDGE = 1e-15
-_N_WORK_ROWS = 4  # Below the Cholesky factor.
+# `work` has the upper Cholesky factor, and below it these rows. The inverse is its diagonal's.
+_STEP, _GIVEN, _INVERSE, _SIGN, _ROOT, _INVERSE_ROOT, _N_WORK_ROWS = range(7)
+_LANES = VECTOR_BYTES // 8
+_ZERO: Any = np.intp(0)  # Passed on, a literal would have each part compiled twice.
 
 
-@kernel
-def _note_scales(gram: Array, work: Array) -> None:
+@inner
+def note_scales(gram: Array, work: Array) -> None:
     """The roots of the diagonal and their inverses, which rows that share `gram` share too."""
     rank = len(gram)
     for k in range(rank):
-        root = work[rank + 2, k] = np.sqrt(gram[k, k])
-        work[rank + 3, k] = 1 / root if root > 0 else 0.0
+        root = work[rank + _ROOT, k] = np.sqrt(gram[k, k])
+        work[rank + _INVERSE_ROOT, k] = 1 / root if root > 0 else 0.0
 
 
-@kernel
+@inner
+def _factor(gram: Array, free: Array, count: int, work: Array) -> None:
+    """Cholesky's method on the free coordinates. Lanes outside the triangle hold rubbish."""
+    rank = len(gram)
+    for j in range(count):
+        for i in range(np.uint64(j), np.uint64(count)):
+            work[j, i] = gram[np.uint64(free[j]), np.uint64(free[i])]
+    for j in range(count):
+        ridge, first = _RIDGE * rank * work[j, j], j - j % _LANES
+        for at in range(first, count, _LANES):
+            rest = load(work, j, at)
+            for p in range(j):
+                rest -= load(work, p, at) * work[p, j]
+            store(work, j, at, rest)
+        root = np.sqrt(max(work[j, j], 0) + ridge)
+        inverse = work[rank + _INVERSE, j] = 1 / root
+        for at in range(first, count, _LANES):
+            store(work, j, at, load(work, j, at) * inverse)
+        work[j, j] = root
+
+
+@inner
+def _forward(work: Array, rank: int, count: int) -> None:
+    """Solve `Uᵀ step = given`, which uses up `given`."""
+    for j in range(count):
+        own = work[rank + _STEP, j] = work[rank + _GIVEN, j] * work[rank + _INVERSE, j]
+        for at in range(j - j % _LANES, count, _LANES):
+            store(work, rank + _GIVEN, at, load(work, rank + _GIVEN, at) - load(work, j, at) * own)
+
+
+@inner
+def _extend(gram: Array, free: Array, count: int, work: Array) -> None:
+    """Give the factor a column for `free[count]`."""
+    rank, k = len(gram), free[count]
+    for j in range(count):
+        work[rank + _GIVEN, j] = gram[k, free[j]]
+    _forward(work, rank, count)
+    rest = gram[k, k]
+    for j in range(count):
+        own = work[j, count] = work[rank + _STEP, j]
+        rest -= own * own
+    work[count, count] = np.sqrt(max(rest, 0) + _RIDGE * rank * gram[k, k])
+    work[rank + _INVERSE, count] = 1 / work[count, count]
+
+
+@inner
+def _drop(free: Array, gone: int, count: int, rank: int, work: Array) -> None:
+    """Take a column out of the factor, to leave `count`. Rotations mend the triangle."""
+    for i in range(np.uint64(gone), np.uint64(count)):
+        after = i + np.uint64(1)
+        free[i] = free[after]
+        for p in range(after + np.uint64(1)):
+            work[p, i] = work[p, after]
+    for j in range(gone, count):
+        inverse = work[rank + _INVERSE, j] = 1 / np.sqrt(work[j, j] ** 2 + work[j + 1, j] ** 2)
+        cos, sin = work[j, j] * inverse, work[j + 1, j] * inverse
+        for at in range(j - j % _LANES, count, _LANES):
+            upper, lower = load(work, j, at), load(work, j + 1, at)
+            store(work, j, at, upper * cos + lower * sin)
+            store(work, j + 1, at, lower * cos - upper * sin)
+
+
+@inner
 def pivot(gram: Array, slope: Array, x: Array, penalty: Array, free: Array, work: Array) -> None:
     """Minimise `½ xᵀGx − tᵀx + l1·|x|` between bounds, from a feasible `x` and its `Gx − t`.
 
     Both change in place. `penalty` has the rows l1, lower and upper. The free coordinates take a
     Newton step, as far as the first bound or kink, which then holds its coordinate. After a whole
     step, the held coordinate that pulls hardest is freed. So the objective never rises.
-    `_note_scales` must have prepared `work`.
+    `note_scales` must have prepared `work`.
     """
     rank = len(x)
     l1, lower, upper = penalty[0], penalty[1], penalty[2]
-    step, sign, root, inverse_root = work[rank], work[rank + 1], work[rank + 2], work[rank + 3]
-    count, size = 0, 0.0
+    step, given, inverse = work[rank + _STEP], work[rank + _GIVEN], work[rank + _INVERSE]
+    sign, root, inverse_root = work[rank + _SIGN], work[rank + _ROOT], work[rank + _INVERSE_ROOT]
+    count, size = _ZERO, 0.0
     for k in range(rank):
         size += abs(slope[k]) * inverse_root[k] + abs(x[k]) * root[k]
         is_free = (root[k] > 0) & (lower[k] < x[k]) & (x[k] < upper[k])
@@ -40,7 +109,7 @@ def pivot(gram: Array, slope: Array, x: Array, penalty: Array, free: Array, work
     for k in range(rank):
         free[count] = k
         count += sign[k] != 0
-    factored, is_solved = 0, count == 0
+    factored, is_solved = _ZERO, count == 0
     for _ in range(10 * rank + 10):
         if is_solved:
             hardest, chosen = _ROUNDING * size, -1
@@ -57,25 +126,18 @@ def pivot(gram: Array, slope: Array, x: Array, penalty: Array, free: Array, work
             side = 1.0 if x[chosen] > 0 or (x[chosen] == 0 and rises) else -1.0
             sign[chosen], free[count] = side, chosen
             count += 1
-        for i in range(factored, count):  # New rows of the factor.
-            for j in range(i + 1):
-                rest = gram[free[i], free[j]]
-                for p in range(j):
-                    rest -= work[i, p] * work[j, p]
-                if j < i:
-                    work[i, j] = rest / work[j, j]
-                else:
-                    work[i, i] = np.sqrt(max(rest, 0) + _RIDGE * rank * gram[free[i], free[i]])
+        if not factored:
+            _factor(gram, free, count, work)
+        elif factored < count:
+            _extend(gram, free, factored, work)
         for i in range(count):
-            rest = -slope[free[i]] - sign[free[i]] * l1[free[i]]
-            for p in range(i):
-                rest -= work[i, p] * step[p]
-            step[i] = rest / work[i, i]
-        length, blocked, wall = 1.0, -1, 0.0
+            given[i] = -slope[free[i]] - sign[free[i]] * l1[free[i]]
+        _forward(work, rank, count)
+        length, blocked, wall = 1.0, _ZERO - 1, 0.0
         for i in range(count - 1, -1, -1):
-            move = step[i] = step[i] / work[i, i]
-            for p in range(i):
-                step[p] -= work[i, p] * move
+            move = step[i] = step[i] * inverse[i]
+            for p in range(np.uint64(i)):
+                step[p] -= work[p, np.uint64(i)] * move
             k = free[i]
             limit = upper[k] if move > 0 else lower[k]
             if l1[k] > 0 and sign[k] * move < 0 and sign[k] * limit < 0:
@@ -92,16 +154,7 @@ def pivot(gram: Array, slope: Array, x: Array, penalty: Array, free: Array, work
         if blocked >= 0:
             sign[free[blocked]] = 0.0
             count -= 1
-            for i in range(blocked, count):  # Its row goes, and rotations mend the triangle.
-                free[i] = free[i + 1]
-                for p in range(i + 2):
-                    work[i, p] = work[i + 1, p]
-            for j in range(blocked, count):
-                norm = np.sqrt(work[j, j] ** 2 + work[j, j + 1] ** 2)
-                cos, sin = work[j, j] / norm, work[j, j + 1] / norm
-                for i in range(j, count):
-                    left, right = work[i, j], work[i, j + 1]
-                    work[i, j], work[i, j + 1] = cos * left + sin * right, cos * right - sin * left
+            _drop(free, blocked, count, rank, work)
         factored, is_solved = count, blocked < 0 or count == 0
 
 
@@ -110,12 +163,12 @@ def _solve_rows(
     grams: Array, targets: Array, x: Array, rows: Array, penalty: Array, free: Array, work: Array
 ) -> None:
     rank = x.shape[1]
-    slope, value = work[rank + _N_WORK_ROWS], work[rank + _N_WORK_ROWS + 1]
-    _note_scales(grams[0], work)
+    slope, value = work[rank + _N_WORK_ROWS, :rank], work[rank + _N_WORK_ROWS + 1, :rank]
+    note_scales(grams[0], work)
     for row in rows:
         gram = grams[row if len(grams) > 1 else 0]
         if len(grams) > 1:
-            _note_scales(gram, work)
+            note_scales(gram, work)
         for k in range(rank):
             slope[k], value[k] = -targets[row, k], x[row, k]
         for k in range(rank):
@@ -131,11 +184,11 @@ def _solve_rows(
 def solve_exactly(grams: Array, targets: Array, x: Array, rows: Array, penalty: Array) -> None:
     """Solve those rows of `x`. They share the one float64 matrix in `grams`, or have one each."""
     if len(rows):
-        _solve_rows(grams, targets, x, rows, penalty, *_room(x.shape[1]))
+        _solve_rows(grams, targets, x, rows, penalty, *pivot_room(x.shape[1]))
 
 
-def _room(rank: int) -> tuple[Array, Array]:
-    return np.empty(rank, np.intp), np.empty((rank + _N_WORK_ROWS + 2, rank))
+def pivot_room(rank: int) -> tuple[Array, Array]:
+    return np.empty(rank, np.intp), padded_zeros(rank + _N_WORK_ROWS + 2, rank, np.float64)
 
 
 @kernel
@@ -164,8 +217,8 @@ def _solve_duals(
 ) -> int:
     """The rows that it leaves move to the end of `rows`. Returns where they begin."""
     rank, first_left = x.shape[1], len(rows)
-    value = work[rank + _N_WORK_ROWS]
-    _note_scales(inverse, work)
+    value = work[rank + _N_WORK_ROWS, :rank]
+    note_scales(inverse, work)
     for i in range(len(rows) - 1, -1, -1):
         slope, n_negative = unbounded[i], 0
         for k in range(rank):
@@ -193,7 +246,7 @@ def solve_duals(inverse: Array, targets: Array, x: Array, penalty: Array, most: 
     if not len(few):
         return order
     unbounded = targets.take(few, axis=0).astype(float) @ inverse
-    return order[_solve_duals(inverse, unbounded, x, few, penalty, most, *_room(x.shape[1])) :]
+    return order[_solve_duals(inverse, unbounded, x, few, penalty, most, *pivot_room(x.shape[1])) :]
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from .jit import kernel
+from .jit import inner, kernel
 from .simd import VECTOR_BYTES, load, padded, padded_zeros, store
 from .sweeps import Accuracy
 
@@ -24,7 +24,7 @@ class ProxCode(NamedTuple):
     lower: float = -np.inf
 
 
-@kernel
+@inner
 def _keep_largest(x: Array, count: int, spare: Array) -> None:
     """Bisects on the bits of the sizes, since counting runs in SIMD and selection does not."""
     bits, n = spare.view(np.int32), len(x)
@@ -53,7 +53,7 @@ def _keep_largest(x: Array, count: int, spare: Array) -> None:
             x[least] = 0
 
 
-@kernel
+@inner
 def _onto_simplex(x: Array, total: float, is_capped: bool) -> None:
     """Michelot's method: the shift for the entries that the last shift left."""
     shift, last = -np.inf, -1
@@ -138,7 +138,7 @@ def _sweep_components(
     return moved
 
 
-@kernel
+@inner
 def _set_slope(gram: Array, target: Array, x: Array, work: Array) -> None:
     """`work[0] = G x − t`."""
     for k in range(len(x)):

@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, codegen, config
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 from numpy.typing import DTypeLike
 
 from .._types import Array
@@ -170,11 +170,15 @@ def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 def _define(symbol: Any, instruction: str) -> None:
-    operation = _lanewise(lambda ir, a, b: getattr(ir, instruction)(a, b, flags=["contract"]))
+    """An overload would do too, and would be compiled as a function for each pair of types."""
 
-    @overload(symbol, strict=False)
-    def _(a: Any, b: Any) -> Any:
-        return (lambda a, b: operation(a, b)) if isinstance(a, _Vector) else None
+    @extending.type_callable(symbol)
+    def _(_: Any) -> Any:
+        return lambda a, b: a if isinstance(a, _Vector) else None
+
+    emit = _piecewise(lambda ir, a, b: getattr(ir, instruction)(a, b, flags=["contract"]))
+    for other in (_Vector, types.Number, types.Boolean):
+        extending.lower_builtin(symbol, _Vector, other)(emit)
 
 
 for _symbol in (operator.add, operator.iadd):
@@ -252,3 +256,56 @@ def where(_: Any, flags: Any, chosen: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("!=", flag, flag.type(None)), *options)
 
     return flags(flags, chosen, otherwise), _piecewise(emit)
+
+
+def _transposed(builder: Any, square: list[Any]) -> list[Any]:
+    """Each stage swaps the off-diagonal quarters of blocks twice as large as the last's."""
+    n, square = len(square), square.copy()
+    for half in (1 << bit for bit in range(n.bit_length() - 1)):
+        upper = [n + lane - half if lane & half else lane for lane in range(n)]
+        lower = [lane + half for lane in upper]
+        for i in (i for i in range(n) if not i & half):
+            pair = square[i], square[i + half]
+            square[i], square[i + half] = (_picked(builder, *pair, at) for at in (upper, lower))
+    return square
+
+
+def _crossing(is_inward: bool) -> Any:
+    @intrinsic
+    def cross(
+        _: Any, array: Any, rows: Any, at: Any, column: Any, panel: Any, row: Any, lane: Any
+    ) -> Any:
+        """Transpose a square of `PART_BYTES` a side between `array[rows[at:], column:]` and
+        `panel[row:, lane:]`. Past the end of `rows`, its last one repeats."""
+        given, part = (array, rows, at, column, panel, row, lane), _Vector(array.dtype, PART_BYTES)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            def address(which: int, row: Any, column: int) -> Any:
+                place = types.void(given[which], types.intp, given[column])
+                return _addresses(context, builder, place, (args[which], row, args[column]), part)[
+                    0
+                ]
+
+            listed = context.make_array(rows)(context, builder, args[1])
+            first, top = (context.cast(builder, args[i], given[i], types.intp) for i in (2, 5))
+            last = builder.sub(builder.extract_value(listed.shape, 0), first.type(1))
+            outer, inner = [], []
+            for i in map(first.type, range(part.pieces[0])):
+                place = builder.add(first, i)
+                place = builder.select(builder.icmp_signed("<", place, last), place, last)
+                own = builder.load(
+                    cgutils.get_item_pointer(context, builder, rows, listed, [place])
+                )
+                outer.append(address(0, context.cast(builder, own, rows.dtype, types.intp), 3))
+                inner.append(address(4, builder.add(top, i), 6))
+            sources, targets = (outer, inner) if is_inward else (inner, outer)
+            square = _transposed(builder, [builder.load(source, align=1) for source in sources])
+            for value, target in zip(square, targets, strict=True):
+                builder.store(value, target, align=1)
+
+        return types.void(*given), generate
+
+    return cross
+
+
+square_to_lanes, square_from_lanes = _crossing(True), _crossing(False)

@@ -142,3 +142,14 @@ def sample_product(
             for q in range(p, stop):
                 product = total(term(own, q, k))
                 out[q] = out[q] + product if k else product
+
+
+@kernel
+def list_nonzeros(dense: Array, indptr: Array, indices: Array, data: Array) -> None:
+    """Fill a CSR matrix, whose arrays have room for all the entries."""
+    count = indptr[0] = np.uint64(0)
+    for i in range(len(dense)):
+        for j in range(dense.shape[1]):
+            indices[count], data[count] = j, dense[i, j]
+            count += np.uint64(dense[i, j] != 0)
+        indptr[i + 1] = count

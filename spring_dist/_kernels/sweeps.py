@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import Array
 from .jit import kernel
+from .lanes import from_lanes, to_lanes
 from .simd import (
     VECTOR_BYTES,
     at_least,
@@ -87,7 +88,7 @@ class Quadratic:
         scratch = padded_zeros(4 * len(self._coupling) + 1, 1, x.dtype)
         rows = np.arange(len(x)) if rows is None else rows
         limits = accuracy.sweeps, accuracy.slowdown, max(accuracy.negligible, self._rounding)
-        moving = np.empty_like(rows)
+        moving, targets = np.empty_like(rows), targets.astype(x.dtype, copy=False)
         arrays = self._coupling, self._terms, self._orders, targets, x, rows, moving, scratch
         return moving[: _descend(*arrays, *limits)]
 
@@ -142,12 +143,8 @@ def _descend(
         return new - old
 
     for start in range(0, n_rows, lanes):
-        count = min(lanes, n_rows - start)
-        for lane in range(np.uint64(lanes)):
-            at = start + np.intp(lane)
-            row = np.uint64(rows[at if at < n_rows else start])  # Spare lanes repeat a row.
-            for k in range(rank):
-                last[k, lane], goal[k, lane] = x[row, k], targets[row, k]
+        to_lanes(x, rows, start, last, 0)
+        to_lanes(targets, rows, start, goal, 0)
         for k in range(rank):
             store(goal, k, 0, load(goal, k, 0) * step[k])
             store(tile, k, 0, load(last, k, 0))
@@ -194,9 +191,8 @@ def _descend(
             if not total(active):
                 break
         store(flags, 0, 0, active)
-        for lane in range(np.uint64(count)):
-            row = moving[n_moving] = np.uint64(rows[start + np.intp(lane)])
+        from_lanes(x, rows, start, last, 0)
+        for lane in range(min(lanes, n_rows - start)):
+            moving[n_moving] = rows[start + lane]
             n_moving += flags[0, lane] != 0
-            for k in range(rank):
-                x[row, k] = last[k, lane]
     return n_moving

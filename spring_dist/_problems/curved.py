@@ -11,21 +11,24 @@ import numpy as np
 
 from .._backends.team import Spread
 from .._kernels.grams import outer_rows, times_each
+from .._kernels.poisson import Effort
 from .._kernels.sweeps import Accuracy
 from .._rows.entries import Entries, products_for
 from .._rows.rows import Rows
 from .._types import Array
 from ..prox import Prox
-from .divergences import Divergence
+from .divergences import Divergence, KullbackLeibler
 from .entrywise import EntrywiseTerms, updated
 from .factorization import CodeTerms, MatrixShard
 from .masked import Masked, descend_packed
+from .newton import descend_counts
 from .parts import GradientParts, Weigh, floored, positive_fit, raised
 from .penalties import separable, unpinned
 
 _ACCURACY = Accuracy(sweeps=8, slowdown=0.02)
 _LEAST_KEPT = 0.15  # Of an entry, in one move. The loss has a wall at zero, which a parabola lacks.
 _MOST_STRETCH = 3.0
+_COLD_UPDATES = 3
 _CURVATURES = 0.5, 1e4  # Times that of an entry that is fitted exactly.
 
 
@@ -112,11 +115,14 @@ class _CurvedTerms(EntrywiseTerms):
     ) -> Array:
         problem = self.shard.problem
         assert isinstance(sums, _CurvedParts) and isinstance(problem, Curved)
+        prox, penalty = problem.code_prox, self._penalty
+        if self._divergence == KullbackLeibler() and entries.omits_zeros:  # Else BLAS wins.
+            effort = Effort(_COLD_UPDATES * is_cold, steps=1, least_kept=_LEAST_KEPT)
+            return descend_counts(sums, entries, codes, penalty, effort)
         codes = sums.lifted(super()._improved(sums, entries, codes, True) if is_cold else codes)
-        m, prox = positive_fit(entries, codes), problem.code_prox
+        m = positive_fit(entries, codes)
         pull, push = sums.pull_on_codes(entries, m), sums.push_on_codes(entries, m)
-        grams, new, penalty = sums.code_grams(entries, m), codes.copy(), separable(prox)
-        assert penalty is not None
+        grams, new = sums.code_grams(entries, m), codes.copy()
         descend_packed(
             grams, problem.targets(grams, codes, push - pull, prox), new, prox, _ACCURACY
         )

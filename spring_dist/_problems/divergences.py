@@ -39,6 +39,7 @@ class Divergence(ABC):
         return (self.curvature(a, m) / at_rest).clip(low, high) * at_rest
 
 
+@dataclass(frozen=True)
 class KullbackLeibler(Divergence):
     """`a·log(a/m) − a + m`."""
 

@@ -18,10 +18,10 @@ from .._kernels.sweeps import Separable
 from .._rows.entries import Entries, entries_of
 from .._rows.spilled import stretches
 from .._types import Array, Key, Point
-from .divergences import Beta, Divergence
+from .divergences import Beta, Divergence, KullbackLeibler
 from .factorization import CODES, COMPONENTS, CodeTerms, MatrixShard, Visit, pieces
 from .incomplete import Incomplete, IncompleteTerms
-from .newton import settle_by_newton
+from .newton import descend_counts, exactly, settle_by_newton
 from .parts import GradientParts, floored, positive_fit, raised
 from .penalties import separable, unpinned
 from .terms import EVERYTHING, Batch, Terms, batch_size
@@ -201,6 +201,12 @@ class EntrywiseTerms(IncompleteTerms):
             self._note_constant(x, statistics)
         return statistics
 
+    @property
+    def _penalty(self) -> Separable:
+        penalty = separable(self.shard.problem.code_prox)
+        assert penalty is not None
+        return penalty
+
     def _parts(self, x: Array) -> GradientParts:
         return GradientParts(self.shard.data, x, self._divergence)
 
@@ -210,8 +216,7 @@ class EntrywiseTerms(IncompleteTerms):
         return self._updated(sums, entries, codes, _COLD_UPDATES if is_cold else _UPDATES)
 
     def _updated(self, sums: GradientParts, entries: Entries, codes: Array, count: int) -> Array:
-        penalty, (p, q) = separable(self.shard.problem.code_prox), self._divergence.exponents
-        assert penalty is not None
+        penalty, (p, q) = self._penalty, self._divergence.exponents
         for left in reversed(range(count)):
             m = positive_fit(entries, codes := sums.lifted(codes))
             parts = sums.pull_on_codes(entries, m), sums.push_on_codes(entries, m)
@@ -228,12 +233,18 @@ class EntrywiseTerms(IncompleteTerms):
             super().make_exact(x, codes, how, batch)
             return
         data, x, count = self.shard.data, floored(x), x.shape[1] // _RANK_PER_LAST_UPDATE
-        sums = GradientParts(data, x, self._divergence)
+        sums, penalty = GradientParts(data, x, self._divergence), self._penalty
+        is_compiled = self._divergence == KullbackLeibler()
         for index, entries in entries_of(data, x, None, self._divergence.skips_zeros):
             if time.monotonic() > how.deadline:
                 return
-            codes[index] = self._updated(sums, entries, codes[index], count)
-        settle_by_newton(self, self._divergence, x, codes, how)
+            if is_compiled:
+                given = sums, entries, codes[index], penalty
+                codes[index] = descend_counts(*given, exactly(x), *self.prior_of(index))
+            else:
+                codes[index] = self._updated(sums, entries, codes[index], count)
+        if not is_compiled:
+            settle_by_newton(self, self._divergence, x, codes, how)
 
     def ceiling(self) -> float:
         return math.nan

@@ -85,9 +85,7 @@ class OwnGrams:
             if self._lists_all:
                 has_whole = _counted(listed != 1) < _counted(listed != 0)
                 listed = listed - has_whole[:, None].astype(listed.dtype)
-            rows, columns = np.divmod(np.flatnonzero(listed != 0), listed.shape[1])
-            indptr = np.searchsorted(rows, np.arange(height + 1))
-            listed = SparseTile(indptr, columns, listed[rows, columns], rows, 0)
+            listed = SparseTile.of_dense(listed)
         for span in spans(height, None, max(1, _GRAM_BYTES // (8 * self._rank**2))):
             assert isinstance(span, slice)
             grams = self._whole[groups[span]]

@@ -5,9 +5,11 @@ import time
 import numpy as np
 
 from .._kernels.pivots import solve_exactly
+from .._kernels.poisson import Effort, descend_poisson
 from .._kernels.sweeps import Separable
 from .._rows.entries import Entries, entries_of
 from .._rows.observed import Pattern
+from .._rows.products import SparseTile
 from .._rows.rows import spans
 from .._types import Array
 from .divergences import Divergence
@@ -22,6 +24,31 @@ _HESSIAN_BYTES = 1 << 24
 _NEGLIGIBLE = {4: 1e-7, 8: 1e-17}  # By itemsize: a step's square, against the code's.
 _RETREAT = 0.25
 _FAINT = 3e-3  # Of a row's largest part. The active set starts without such codes.
+
+
+def exactly(x: Array) -> Effort:
+    # The kernel does not take the step that it finds negligible, as `_Tile` does.
+    return Effort(updates=1, steps=_HESSIANS, negligible=_NEGLIGIBLE[x.itemsize] / 100)
+
+
+def descend_counts(
+    parts: GradientParts,
+    entries: Entries,
+    codes: Array,
+    penalty: Separable,
+    effort: Effort,
+    pull: Array | float = 0.0,
+    centre: Array | float = 0.0,
+) -> Array:
+    """Better `codes` under Kullback-Leibler loss, whose push is constant. It has a kernel."""
+    counts, rank = entries.tile(entries.values), codes.shape[1]
+    listed = SparseTile.of_dense(counts) if isinstance(counts, np.ndarray) else counts
+    zeros, push = np.zeros((1, rank)), parts.push_on_codes(entries, entries.values)
+    linear, ridge = zeros + push + penalty.l1 - pull * centre, zeros + penalty.l2 + pull
+    codes = np.clip(parts.lifted(codes), penalty.lower, penalty.upper, dtype=entries.x.dtype)
+    bounds = pivot_penalty(penalty._replace(l1=0.0), rank)
+    descend_poisson(listed[:3], entries.x, linear, ridge, bounds, codes, effort)
+    return codes
 
 
 def settle_by_newton(

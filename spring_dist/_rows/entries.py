@@ -19,13 +19,14 @@ class Entries:
     """A dense tile. Entries that do not count have a weight of zero."""
 
     def __init__(self, values: Array, weights: Array | None, x: Array) -> None:
-        self.values, self.weights, self._x = values, weights, x
+        self.values, self.weights, self.x = values, weights, x
+        """In a listed tile, the rows of `x` are padded."""
         self.pattern: Pattern | None = None
         self.omits_zeros = False
         """Whether there are zeros that count, and that these entries leave out."""
 
     def fitted(self, codes: Array) -> Array:
-        return codes @ self._x.T
+        return codes @ self.x.T
 
     def weigh(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
@@ -44,8 +45,8 @@ class _Listed(Entries):
         self._places, self._operand = places, x
 
     def fitted(self, codes: Array) -> Array:
-        out = self._places._replace(data=np.empty(len(self.values), self._x.dtype))
-        out.sample(codes.astype(self._x.dtype, copy=False), self._operand)
+        out = self._places._replace(data=np.empty(len(self.values), self.x.dtype))
+        out.sample(codes.astype(self.x.dtype, copy=False), self._operand)
         return out.data
 
     def tile(self, values: Array) -> SparseTile:

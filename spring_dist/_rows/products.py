@@ -23,6 +23,13 @@ class SparseTile(NamedTuple):
     def of(cls, csr: Any) -> "SparseTile":
         return cls(csr.indptr, csr.indices, csr.data, np.arange(csr.shape[0]), csr.shape[1])
 
+    @classmethod
+    def of_dense(cls, tile: Array) -> "SparseTile":
+        indptr, indices = np.empty(len(tile) + 1, np.int32), np.empty(tile.size, np.int32)
+        sparse.list_nonzeros(tile, indptr, indices, data := np.empty(tile.size, tile.dtype))
+        stored = slice(indptr[-1])
+        return cls(indptr, indices[stored], data[stored], np.arange(len(tile)), tile.shape[1])
+
     def sample(self, left: Array, right: Operand) -> None:
         """Make its values those of `left @ right.T`."""
         sparse.sample_product(*self[:4], Operand.of(left).rows, *right)

@@ -11,11 +11,13 @@ from hypothesis import strategies as st
 
 from spring_dist import prox
 from spring_dist._kernels.grams import descend_each, outer_rows, times_each
+from spring_dist._kernels.poisson import descend_poisson
 from spring_dist._kernels.proxes import apply_prox
 from spring_dist._kernels.sparse import Operand
 from spring_dist._kernels.sweeps import Accuracy, Quadratic, Separable
 from spring_dist._problems.factorization import final_accuracy
 from spring_dist._problems.incomplete import OwnGrams
+from spring_dist._problems.newton import exactly
 from spring_dist._problems.penalties import Transposed, Weighted, compiled, nonnegative
 from spring_dist._problems.quadratics import descend_with_own_grams, descent_for, improved
 from spring_dist._rows.centred import Centred
@@ -227,3 +229,28 @@ def test_each_rows_own_gram_matrix(seed, rank, share, dtype):
     weights[rng.random(weights.shape) < share] = rng.choice([0, 2.5])
     found = np.concatenate([grams for _, grams in OwnGrams(x).of(Pattern(weights, None, 6))])
     np.testing.assert_allclose(found, np.einsum("ij,jk,jl->ikl", weights, x, x), atol=1e-4)
+
+
+@given(
+    seed=seeds,
+    rank=st.sampled_from([1, 3, 8, 13]),
+    width=st.sampled_from([5, 16, 90]),
+    l1=st.sampled_from([0.0, 2.0]),
+    l2=st.sampled_from([0.0, 0.5]),
+    upper=st.sampled_from([np.inf, 3.0]),
+    start=st.sampled_from([1e-9, 1.0, 1e6]),
+)
+def test_codes_of_counts_are_optimal_from_any_start(seed, rank, width, l1, l2, upper, start):
+    rng = np.random.default_rng(seed)
+    x = rng.random((width, rank)) ** 8 + 1e-9
+    counts = rng.poisson(10.0 ** rng.uniform(-2, 6, (20, 1)) * rng.random((20, rank)) ** 4 @ x.T)
+    listed = SparseTile.of_dense(counts.astype(float))
+    np.testing.assert_array_equal(listed.csr().toarray(), counts)
+    codes, push = np.minimum(start * rng.random((20, rank)), upper), x.sum(axis=0) + l1
+    terms = push[None], np.full((1, rank), l2), np.outer([0, 0, upper], np.ones(rank))
+    descend_poisson(listed[:3], x, *terms, codes, exactly(x))
+    pull = counts / np.maximum(codes @ x.T, 1e-300) @ x
+    slopes = 1 - pull / (push + l2 * codes)
+    assert np.abs(slopes[(codes > 0) & (codes < upper)]).max(initial=0) < 1e-5
+    assert slopes[codes == 0].min(initial=0) > -1e-5
+    assert slopes[codes == upper].max(initial=0) < 1e-5
