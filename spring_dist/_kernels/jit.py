@@ -75,5 +75,5 @@ def inner(function: _Function) -> _Function:
 
     Python must not call it. It is cached within its callers, which watch only their own files.
     """
-    options: Any = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
+    options: Any = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
     return cast(_Function, numba.njit(**options)(function))
