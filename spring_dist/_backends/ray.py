@@ -73,8 +73,9 @@ class _RayWorker(_RayLink, Worker):
         super().submit(call)
 
     def close(self) -> None:
-        with suppress(Exception):
-            ray.kill(self._actor)
+        if ray.is_initialized():  # Otherwise `kill` would start Ray, or wait minutes for one.
+            with suppress(Exception):
+                ray.kill(self._actor)
 
 
 def _cpus_by_node() -> dict[str, int]:

@@ -31,16 +31,18 @@ def span(kernel: Array) -> int:
     return int(np.ptp(_extent(kernel), axis=1).max()) + 1
 
 
-def pruned(kernel: Array, faint: float) -> Array:
-    """Without taps below that share of the largest, and without light, detached pieces."""
+def pruned(kernel: Array, faint: float, reach: int = 0) -> Array:
+    """Without taps below that share of the largest, and without light, detached pieces.
+
+    Pieces are grown by `reach` first, so that a faint path may have gaps."""
     kernel = kernel * (kernel >= faint * kernel.max())
-    pieces, _ = ndimage.label(kernel, np.ones((3, 3)))
+    pieces, _ = ndimage.label(ndimage.maximum_filter(kernel, 2 * reach + 1), np.ones((3, 3)))
     masses = np.bincount(pieces.ravel(), kernel.ravel())
     return normalised(kernel * (masses[pieces] >= min(_LIGHTEST_PIECE, masses.max())))
 
 
-def tidied(point: Point, faint: float) -> Point:
-    return recentred(point | {KERNEL: pruned(point[KERNEL], faint)})
+def tidied(point: Point, faint: float, reach: int = 0) -> Point:
+    return recentred(point | {KERNEL: pruned(point[KERNEL], faint, reach)})
 
 
 def recentred(point: Point) -> Point:

@@ -141,7 +141,7 @@ class Level:
         # At full weight, the quadratic terms would spread a slight blur.
         easing = min(1, kernels.area(start.point[KERNEL]) / _USUAL_AREA) ** 2
         point = self._refine(*self._model(_RIPPLES, _LEFT_BY_DETAIL), start.point, easing)
-        polished = self._judge(kernels.tidied(point, _FAINT_ON_DETAIL), _SETTLING_EPOCHS)
+        polished = self._judge(kernels.tidied(point, _FAINT_ON_DETAIL, 1), _SETTLING_EPOCHS)
         # Its long steps can overshoot, from a kernel that is far off.
         return polished if polished.surprise < start.surprise + _SURPRISE_ERROR else start
 

@@ -15,12 +15,17 @@ from .convolution import Fourier, power, slopes, slopes_adjoint
 SLOPES = np.array([[[-1, 0], [1, 0]], [[-1, 1], [0, 0]]], float)
 
 
+def cosines() -> Array:
+    """An orthonormal basis of 3 × 3 patches."""
+    waves = fft.dct(np.eye(3), axis=0, norm="ortho").round(12)
+    return np.kron(waves, waves).reshape(9, 3, 3)
+
+
 def ripples(fading: float) -> Array:
-    """The 3 × 3 cosines but the flat one, times that power of their frequency, since in a
-    photograph finer detail is fainter."""
-    cosines = fft.dct(np.eye(3), axis=0, norm="ortho").round(12)
-    frequencies = np.hypot(*np.indices((3, 3))).reshape(9, 1)
-    return (np.kron(cosines, cosines) * frequencies**fading / 3).reshape(9, 3, 3)[1:]
+    """The cosines but the flat one, times that power of their frequency, since in a photograph
+    finer detail is fainter."""
+    frequencies = np.hypot(*np.indices((3, 3))).reshape(9, 1, 1)
+    return (cosines() * frequencies**fading / 3)[1:]
 
 
 @dataclass(frozen=True)
@@ -78,8 +83,8 @@ class Patterns:
         """For each patch and filter, the curvature of the quadratic that bounds the penalty there.
         That is 1 where the image is flat."""
         squares = np.square(np.tensordot(patches, self.filters, ((1, 2), (1, 2))))
-        inverse = 1 / (1 + self._mixed(squares))
-        return self._mixed(inverse * (1 - self.flat + self.flat * inverse))
+        inverse = 1 / (1 + self.mixed(squares))
+        return self.mixed(inverse * (1 - self.flat + self.flat * inverse))
 
     def value(self, window: Array, n_rows: int | None) -> float:
         return self.weight / 2 * pattern_cost(*self._arguments(window, n_rows))
@@ -88,8 +93,8 @@ class Patterns:
         weight = window.dtype.type(share * self.weight)
         add_pattern_gradient(*self._arguments(window, n_rows), weight, out)
 
-    def _mixed(self, values: Array) -> Array:
-        return (1 - self.shared) * values + self.shared * values.mean(axis=1, keepdims=True)
+    def mixed(self, values: Array) -> Array:
+        return (1 - self.shared) * values + self.shared * values.mean(axis=-1, keepdims=True)
 
     def _arguments(self, window: Array, n_rows: int | None) -> tuple[Array, Array, float, float]:
         if n_rows is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Array, Point
 from . import kernels, routes
 from .deconvolution import IMAGE, KERNEL
+from .guesses import by_spectrum
 from .levels import Explanation, Level
 from .pictures import busiest_window, padded, zoomed
 from .routes import Route
@@ -24,6 +25,8 @@ _SPARE_TAPS = 4  # Room for the kernel to drift while it is sought,
 _GROWTH = 1.6  # and to grow on a level. No more is given, so a size that is too large does no harm.
 _THE_SAME = 0.98  # An agreement.
 _CLEAN = 0.005  # The noise, as a share of white, below which edges are enough to go by.
+_SLIGHT = 12  # The area of a blur that has no nulls for the spectrum to go by.
+_POLISHES = 3  # Of a kernel by the spectrum, which is too thin at first.
 
 
 class _Trial(NamedTuple):
@@ -32,7 +35,7 @@ class _Trial(NamedTuple):
 
     @classmethod
     def of(cls, route: Route, level: Level, seen_as: Level, size: int) -> "_Trial":
-        rough = _coarse_to_fine(seen_as, size + _SPARE_TAPS, route)
+        rough = _coarse_to_fine(seen_as, size, route)
         return cls(route, level.polish(level.explain(rough)))
 
 
@@ -40,17 +43,36 @@ def find_kernel(
     stages: Stages, photograph: Array, size: int, is_auto: bool
 ) -> tuple[Array, Verdict]:
     """In a square of `size`, or if `is_auto` in the least one that holds it."""
-    level = Level.of(stages, busiest_window(photograph, max(_WINDOW, _WINDOW_IN_KERNELS * size)))
+    window = busiest_window(photograph, max(_WINDOW, _WINDOW_IN_KERNELS * size))
+    level, kernel = Level.of(stages, window), kernels.no_blur()
     verdict: Verdict = "no_blur"
     if size > 1 and np.ptp(level.pixels) and not is_sharp(level):
-        trials = [_Trial.of(route, level, own, size) for route, own in _routes(level)]
-        chosen = _chosen(trials)
-        best = chosen.found
-        for _ in range(chosen.route.polishes):
-            best = level.polish(best)
-        verdict = judge(level, best, [trial.found for trial in trials if trial is not chosen])
-    kernel = kernels.no_blur() if verdict == "no_blur" else best.point[KERNEL]
+        found, *rivals = _candidates(level, window, size + _SPARE_TAPS)
+        if (verdict := judge(level, found, rivals)) != "no_blur":
+            kernel = found
     return kernels.framed(kernel, kernels.least_frame(kernel) if is_auto else size), verdict
+
+
+def _candidates(level: Level, window: Array, size: int) -> list[Array]:
+    """The best comes first. Where edges are not enough, the spectrum has the last word."""
+    trials = [_Trial.of(route, level, own, size) for route, own in _routes(level)]
+    chosen = _chosen(trials)
+    best, polishes = chosen.found, chosen.route.polishes
+    rivals = [trial.found.point[KERNEL] for trial in trials if trial is not chosen]
+    if _needs_spectrum(level, best.point[KERNEL], rivals):
+        likeliest, *rivals = by_spectrum(level, window, [best.point[KERNEL], *rivals], size)
+        best, polishes = level.explain(likeliest), _POLISHES
+    for _ in range(polishes):
+        best = level.polish(best)
+    return [best.point[KERNEL], *rivals]
+
+
+def _needs_spectrum(level: Level, kernel: Array, rivals: list[Array]) -> bool:
+    verdict = judge(level, kernel, rivals)
+    if verdict == "no_blur" or kernels.area(kernel) < _SLIGHT:
+        return False
+    is_confirmed = max(kernels.agreement(kernel, rival) for rival in rivals) >= _THE_SAME
+    return verdict == "doubtful" or (level.noise > _CLEAN and not is_confirmed)
 
 
 def _chosen(trials: list[_Trial]) -> _Trial:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -93,6 +94,11 @@ class Stages:
     def can_follow(self) -> bool:
         """Whether steps are exact enough for the long ones that `Followed` takes."""
         return self.settings.step == "metric" and self.choice.fraction >= 1
+
+    def allows(self, n_steps: int) -> int:
+        """How many of those steps a search between two stages may take."""
+        is_late = time.perf_counter() - self.began >= (self.settings.max_time or math.inf)
+        return 1 if is_late else min(n_steps, self.max_iter or n_steps)
 
     def run(self, photograph: Array, stage: Stage, point: Point) -> Point:
         self._count += 1

@@ -2,9 +2,9 @@
 
 from typing import Literal
 
+from .._types import Array
 from . import kernels
-from .deconvolution import KERNEL
-from .levels import Explanation, Level
+from .levels import Level
 
 Verdict = Literal["found", "doubtful", "no_blur", "unjudged"]
 
@@ -20,7 +20,7 @@ WARNINGS: dict[Verdict, str] = {
 # Of `crispness`. Sharp photographs have 0.3 to 0.7, and only fine texture stays as crisp in a blur.
 _SURELY_SHARP, _PERHAPS_SHARP = 0.39, 0.28
 _OWN_AREA = 20  # Pixels. The search finds a blur of up to this area in many a sharp picture.
-_AGREEMENT = 0.88
+_AGREEMENT = 0.93
 
 
 def is_sharp(level: Level) -> bool:
@@ -28,11 +28,10 @@ def is_sharp(level: Level) -> bool:
     return level.crispness >= _SURELY_SHARP
 
 
-def judge(level: Level, best: Explanation, rivals: list[Explanation]) -> Verdict:
+def judge(level: Level, kernel: Array, rivals: list[Array]) -> Verdict:
     """The routes go wrong in different ways, so they seldom agree on a wrong kernel."""
-    kernel = best.point[KERNEL]
     may_be_sharp = level.crispness >= _PERHAPS_SHARP and kernels.area(kernel) < _OWN_AREA
     if kernel.max() == 1 or may_be_sharp:
         return "no_blur"
-    agreement = max(kernels.agreement(kernel, rival.point[KERNEL]) for rival in rivals)
+    agreement = max(kernels.agreement(kernel, rival) for rival in rivals)
     return "found" if agreement >= _AGREEMENT else "doubtful"

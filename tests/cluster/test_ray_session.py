@@ -53,3 +53,15 @@ def test_an_address_is_never_ignored(ray_cluster, dead_address, planted):
     with pytest.raises(RuntimeError, match=r"already connected.*ray\.shutdown"):
         NMF(2, backend=f"ray://{dead_address}").fit(planted(20))
     assert ray_cluster.is_initialized()
+
+
+def test_closing_a_worker_does_not_start_a_ray_that_was_shut_down(monkeypatch):
+    from spring_dist._backends.ray import _RayWorker, ray
+
+    worker, killed = object.__new__(_RayWorker), []
+    worker._actor = "actor"
+    monkeypatch.setattr(ray, "kill", killed.append)
+    for is_running in (False, True):
+        monkeypatch.setattr(ray, "is_initialized", lambda answer=is_running: answer)
+        worker.close()
+        assert len(killed) == is_running
