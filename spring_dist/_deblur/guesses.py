@@ -25,7 +25,7 @@ def by_spectrum(level: Level, window: Array, known: list[Array], size: int) -> l
     """Each `known` kernel improved, and one more, the likeliest first. `level` is of `window`."""
     side = min(size, max(_USUAL_SIDE, int(_ROOM * max(map(kernels.span, known)))) | 1)
     part = busiest_window(window, max(_WINDOW, _WINDOW_IN_KERNELS * side))
-    guesser = _Guesser(Level.of(level.stages, part), side)
+    guesser = _Guesser(level if part is window else Level.of(level.stages, part), side)
     own = routes.EDGES.fit(level, padded(level.pixels, guesser.from_nothing()), True)[KERNEL]
     return _likeliest_first([guesser.near(kernel) for kernel in (*known, own)])
 

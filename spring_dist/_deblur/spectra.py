@@ -14,7 +14,7 @@ from scipy import fft, ndimage, optimize, signal
 
 from .._types import Array
 from .convolution import Fourier, power
-from .penalties import Patterns, cosines
+from .penalties import COSINES, Patterns
 from .pictures import shrunk
 from .steps import normalised
 
@@ -77,13 +77,14 @@ class Spectrum:
         inside[...] = weights * slopes + np.sqrt(1 - weights**2) * inside
         self._values, self._n_pixels = fourier.forward(whole) / whole.size**0.5, whole.size
         laplacian[0, 0] = laplacian[1, 0]
-        leaked = ndimage.gaussian_filter(power(self._values), _LEAK_WIDTH, mode=("wrap", "mirror"))
+        self._periodogram = power(self._values)
+        leaked = ndimage.gaussian_filter(self._periodogram, _LEAK_WIDTH, mode=("wrap", "mirror"))
         self._noise, self._shares = noise**2 * laplacian + _LEAK * leaked, fourier.shares()
         self._shares[0, 0] = 0
         count = min(max(min(shape) // _PIXELS_PER_DIRECTION, _FEWEST_DIRECTIONS), _MOST_DIRECTIONS)
         self._basis, precision = _smooth_spectra(fourier, laplacian, count)
         self._precision = precision / self._n_pixels
-        bands = [power(fourier.forward(cosine.astype(np.float32))) for cosine in cosines()]
+        bands = [power(fourier.forward(cosine.astype(np.float32))) for cosine in COSINES]
         self._bands = np.reshape(bands, (len(bands), -1))
 
     def improved(self, kernel: Array, path: Path, n_steps: int) -> Guess:
@@ -111,10 +112,10 @@ class Spectrum:
         self, kernel: Array, scene: Array, doubts: Array, path: Path
     ) -> tuple[float, Array, Array]:
         """The value, and its gradients in the kernel and in the scene."""
-        (blur, root), noise = self._parts(kernel, scene), self._noise
+        blur, root = self._parts(kernel, scene)
         passed = power(blur) * root**2
-        inverse = 1 / (passed + noise)
-        misfits, matched = power(self._values) * inverse, self._values * (root * inverse)
+        inverse = 1 / (passed + self._noise)
+        misfits, matched = self._periodogram * inverse, self._values * (root * inverse)
         restored = matched * blur.conj()  # The scene's expected slopes, whitened.
         sparsity, pull = self._sparsity(restored, doubts)
         on_size = pull.real * restored.real + pull.imag * restored.imag
@@ -131,7 +132,7 @@ class Spectrum:
         """The patterns' mean logarithm less their mean's, and its gradient, as a spectrum."""
         size = math.sqrt(self._n_pixels)
         picture = np.pad(self._fourier.back(restored * size, slice(None)), 1)
-        filters = cosines() / np.sqrt(doubts)[:, None, None]
+        filters = COSINES / np.sqrt(doubts)[:, None, None]
         patterns, pull = Patterns(filters, 1 / len(doubts), _SHARED, 0), np.zeros_like(picture)
         patterns.add_gradient(picture, None, 1 / size, pull)
         energies = self._bands @ (self._shares * power(restored)).ravel() / doubts
@@ -148,19 +149,20 @@ class Spectrum:
 
     def _doubts(self, kernel: Array, scene: Array) -> Array:
         """For each pattern, the share of its variance that the photograph leaves open."""
-        (blur, root), noise = self._parts(kernel, scene), self._noise
-        doubts = self._bands @ (self._shares * noise / (power(blur) * root**2 + noise)).ravel()
+        blur, root = self._parts(kernel, scene)
+        variance = power(blur) * root**2 + self._noise
+        doubts = self._bands @ (self._shares * self._noise / variance).ravel()
         return (1 - _SHARED) * doubts + _SHARED * doubts.mean() + _LEAST_DOUBT
 
     def _scene_under(self, kernel: Array) -> tuple[Array, Array]:
         """By Fisher's scoring of Whittle's likelihood. Then its information."""
-        scene, periodogram = np.zeros(len(self._precision)), power(self._values)
+        scene, periodogram = np.zeros(len(self._precision)), self._periodogram
         passed = np.vdot(self._shares, power(self._parts(kernel, scene)[0]))
         scene[:-4] = np.log(np.vdot(self._shares, periodogram + self._noise) / passed)
         for _ in range(_SCORING_STEPS):
-            (blur, root), noise = self._parts(kernel, scene), self._noise
-            variance = power(blur) * root**2 + noise
-            design = (1 - noise / variance).reshape(-1, 1) * self._basis
+            blur, root = self._parts(kernel, scene)
+            variance = power(blur) * root**2 + self._noise
+            design = (1 - self._noise / variance).reshape(-1, 1) * self._basis
             weighted = design.T * (self._shares.ravel() / 2)
             information = weighted @ design + self._precision
             gradient = weighted @ (1 - periodogram / variance).ravel() + self._precision @ scene

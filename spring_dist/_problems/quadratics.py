@@ -141,9 +141,8 @@ def conditioning(gram: Array) -> tuple[Array, float]:
 
 
 def pivot_penalty(terms: Separable, rank: int) -> Array:
-    penalty = np.empty((3, rank))
-    penalty[0], penalty[1], penalty[2] = terms.l1, terms.lower, terms.upper
-    return penalty
+    """The rows l1, lower and upper."""
+    return terms.table(rank)[[0, 2, 3]]
 
 
 class _Ridge(Descent):
