@@ -5,7 +5,8 @@ import numpy as np
 from .._problems.factorization import MatrixShard
 from .._types import Array
 from .placement import Placed
-from .starts import sample_rows, upright
+from .spectrum import sample_rows
+from .starts import upright
 
 _PILOT_ENTRIES = 1_000_000
 _PILOT_ROWS_PER_COMPONENT = 10

@@ -1,141 +1,17 @@
-"""First components: from a sharded randomized SVD, or at random."""
+"""First components: from the leading singular vectors, or at random."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from .._problems.factorization import MatrixShard
-from .._types import Array, Index
+from .._types import Array
 from .placement import Placed
+from .spectrum import Effort, Spectrum, positive_shares, spectrum
 
-_OVERSAMPLING = 10
 _ROTATIONS = 40
-_SAMPLE_ROWS_PER_COMPONENT = 60
-_SAMPLE_ENTRIES_PER_WEIGHT = 20
-_FAINT = 0.1  # Of the usual row or column. Evening does not blow up those below it.
-_COLUMN_EVENING = 1 / 8  # Poisson noise asks for a power of ½, but that leads to rare words.
-_FILL = 0.3  # NNDSVD's zeros become this share of the mean entry, which follows the data's units.
-
-
-class Effort(NamedTuple):
-    passes: int
-    is_signed: bool = False
-    is_whole: bool = False
-    """Whether to use every row."""
-    is_evened: bool = False
-    """Whether to scale down large rows and columns first, as the noise of counts asks."""
-
-
-NNDSVD = Effort(3)
-COUNTS = Effort(7)  # Under a divergence, a rougher start ends at worse minima on text.
-SIGNED = Effort(6, True)  # Such fits run longer, and their last components rest on a flat spectrum.
-PRINCIPAL = Effort(25, True, True)  # It is the answer itself.
-
-
-class Spectrum(NamedTuple):
-    vectors: Array
-    """The leading right singular vectors, as columns. Those past the data's rank are zero."""
-    values: Array
-    positive_share: Array
-    """How much of each left singular vector's squared norm is in its positive entries."""
-    units: Array | None
-    """What each column was divided by."""
-
-
-def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
-    """Subspace iteration on a sample of the rows, which is the same for any number of shards."""
-    (n_rows, n_columns), cluster = placed.shape, placed.cluster
-    rng = np.random.default_rng([seed, 1])
-    per_row = max(placed.n_stored or n_rows * n_columns, 1) / n_rows
-    size = rank * max(_SAMPLE_ROWS_PER_COMPONENT, _SAMPLE_ENTRIES_PER_WEIGHT * n_columns / per_row)
-    own = sample_rows(
-        placed, n_rows if effort.is_whole or placed.weights.rows is not None else int(size), rng
-    )
-    share = 1.0 if own[0][0] is None else int(size) / n_rows
-    spare = _OVERSAMPLING if effort.is_signed else min(_OVERSAMPLING, rank + 2)
-    width = min(rank + spare, n_rows, n_columns)
-    units, usual_row = _evening(placed, own) if effort.is_evened else (None, 0.0)
-
-    def evened(matrix: Array) -> Array:
-        return matrix if units is None else matrix / units
-
-    # Drawn in float32 for either dtype, so that both start alike.
-    basis = (rng.random((n_columns, width), np.float32) - 0.5).astype(placed.dtype, copy=False)
-    scale = (placed.squares * share) or 1.0
-    for _ in range(effort.passes):
-        image = evened(cluster.sum(_apply, evened(basis), usual_row, own=own) / scale)
-        basis, values = _left_singular(image) if effort.is_signed else _orthonormal(image)
-    values = np.sqrt(values * scale / share)
-    padding = (0, max(0, rank - width))
-    vectors = np.ascontiguousarray(np.pad(basis, ((0, 0), padding))[:, :rank])
-    positive, both = np.ones((2, rank))
-    if not effort.is_signed:
-        positive, both = cluster.sum(_signs, evened(vectors), usual_row, own=own)
-    shares = positive / np.where(both, both, 1)
-    return Spectrum(vectors, np.pad(values, padding)[:rank], shares, units)
-
-
-def _evening(placed: Placed, own: list[tuple[Array | None]]) -> tuple[Array, float]:
-    """Each column's unit, and the norm of a usual row."""
-    sums = placed.cluster.sum(_column_sums, own=own)
-    units = (sums / (sums.mean() or 1) + _FAINT) ** _COLUMN_EVENING
-    return units, float(placed.squares / placed.total_weight) ** 0.5
-
-
-def sample_rows(placed: Placed, size: int, rng: np.random.Generator) -> list[tuple[Array | None]]:
-    """Each shard's part of a sample, or `None` for all its rows if a sample would save little."""
-    n_rows, starts = placed.shape[0], placed.bounds[:-1]
-    if 2 * size >= n_rows:
-        return [(None,)] * len(starts)
-    rows = np.sort(rng.choice(n_rows, size, replace=False))
-    pieces = np.split(rows, np.searchsorted(rows, starts[1:]))
-    return [(piece - start,) for piece, start in zip(pieces, starts, strict=True)]
-
-
-def _left_singular(image: Array) -> tuple[Array, Array]:
-    """As `_orthonormal`, but it keeps directions that are faint beside the first."""
-    return np.linalg.svd(image, full_matrices=False)[:2]
-
-
-def _orthonormal(basis: Array) -> tuple[Array, Array]:
-    """The left singular vectors and values, by way of the small Gram matrix: QR is far slower."""
-    wide = basis.astype(np.float64, copy=False)
-    squares, rotation = np.linalg.eigh(wide.T @ wide)
-    squares, rotation = squares[::-1], rotation[:, ::-1]
-    values = np.sqrt(np.maximum(squares, 1e-15 * squares[0]))
-    rotation = np.divide(rotation, values, out=np.zeros_like(rotation), where=values > 0)
-    return basis @ rotation.astype(basis.dtype), values
-
-
-def _column_sums(shard: MatrixShard, rows: Array | None) -> Array:
-    products = shard.data.products(np.zeros((shard.data.shape[1], 1), shard.data.dtype))
-    for index, tile in shard.data.tiles(rows):
-        ones = np.ones((len(shard.squares[index]), 1), shard.data.dtype)
-        products.add(tile, shard.weighted(index, ones))
-    return products.total()
-
-
-def _weighted(shard: MatrixShard, index: Index, left: Array, usual_row: float) -> Array:
-    if usual_row:
-        left = left / (shard.squares[index, None] ** 0.5 / usual_row + _FAINT).astype(left.dtype)
-    return shard.weighted(index, left)
-
-
-def _apply(shard: MatrixShard, rows: Array | None, basis: Array, usual_row: float) -> Array:
-    products = shard.data.products(basis)
-    for index, tile in shard.data.tiles(rows):
-        products.add(tile, _weighted(shard, index, products.right(tile), usual_row))
-    return products.total()
-
-
-def _signs(shard: MatrixShard, rows: Array | None, vectors: Array, usual_row: float) -> Array:
-    products, sums = shard.data.products(vectors), np.zeros((2, vectors.shape[1]))
-    for index, tile in shard.data.tiles(rows):
-        left = products.right(tile)
-        squares = _weighted(shard, index, np.square(left), usual_row)
-        sums += (squares * (left > 0)).sum(axis=0), squares.sum(axis=0)
-    return sums
+_TURNS, _TURNING_INERTIA, _TURNING_ROWS_PER_COMPONENT = 12, 0.7, 30
+_FILL = 0.3  # Zeros become this share of the mean entry, which follows the data's units.
 
 
 @dataclass(frozen=True)
@@ -174,12 +50,52 @@ class NonnegativeStart:
         elif self.init == "random" or (self.init is None and (is_gappy or self.is_varied)):
             x = random_start(placed, rank, seed)
         else:
-            x = nndsvd_start(placed, rank, seed, self.init or "nndsvda", self.effort)
+            x = self._spectral(placed, seed)
         if self.code_sum:
             # Such codes cannot mend the scale, and would all settle on one component.
             length = (placed.squares / placed.total_weight) ** 0.5 / self.code_sum
             x = x * (length / np.maximum(np.linalg.norm(x, axis=0), np.finfo(x.dtype).tiny))
         return x if self.fixed is None else beside(self.fixed, x)
+
+    def _spectral(self, placed: Placed, seed: int) -> Array:
+        found = spectrum(placed, self.rank, seed, self.effort)
+        x = _turned(found) if self.init is None else _halved(found, positive_shares(placed, found))
+        if self.init != "nndsvd":
+            fill = _FILL * x.mean()
+            if self.init == "nndsvdar":
+                fill = fill * np.random.default_rng([seed, 2]).random(x.shape, np.float32)
+            x += (x == 0) * fill
+        return x if found.units is None else x * found.units
+
+
+def _turned(found: Spectrum) -> Array:
+    """The singular vectors, rotated as far as they go into the non-negative orthant.
+
+    The rotation first points an axis at each of the most distinct features. Then it alternates
+    between clipping and Procrustes' problem, on the features that matter most.
+    """
+    vectors, values = found.vectors, found.values
+    # Whole values suit counts, whose faint components must not displace the strong ones' variants.
+    lengths = (values if found.usual_row else np.sqrt(values)).astype(vectors.dtype)
+    count = min(_TURNING_ROWS_PER_COMPONENT * len(values), len(vectors))
+    leading = vectors[np.argpartition(-np.einsum("jk,jk->j", vectors, vectors), count - 1)[:count]]
+    _, distinct = scipy.linalg.qr(leading.T, mode="r", pivoting=True, check_finite=False)
+    leading = leading * lengths
+    turn = last = _nearest_rotation(leading[np.resize(distinct, len(values))].T)
+    for _ in range(_TURNS):
+        clipped = np.maximum(leading @ (turn + _TURNING_INERTIA * (turn - last)), 0)
+        turn, last = _nearest_rotation(leading.T @ clipped), turn
+    strengths = values @ np.square(turn)
+    order = np.argsort(-strengths)
+    x = vectors @ (lengths[:, None] * turn[:, order])
+    norms = np.einsum("jk,jk->k", x.clip(0, np.inf, out=x), x)
+    x *= np.sqrt(strengths[order] / np.where(norms, norms, 1)).astype(x.dtype)
+    return x
+
+
+def _nearest_rotation(matrix: Array) -> Array:
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
 
 
 def varimax(x: Array) -> Array:
@@ -192,8 +108,7 @@ def varimax(x: Array) -> Array:
     turned = base = x[:, is_real] / norms.max()
     for _ in range(_ROTATIONS):
         squares = turned * turned
-        left, _, right = np.linalg.svd(base.T @ (turned * (squares - squares.mean(axis=0))))
-        turned = base @ (left @ right)
+        turned = base @ _nearest_rotation(base.T @ (turned * (squares - squares.mean(axis=0))))
     x = x.copy()
     x[:, is_real] = upright(turned) * norms.max()
     return x
@@ -204,21 +119,16 @@ def upright(x: Array) -> Array:
     return np.where(np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], 0) < 0, 0 - x, x)
 
 
-def nndsvd_start(placed: Placed, rank: int, seed: int, variant: str, effort: Effort) -> Array:
-    """Boutsidis and Gallopoulos's start: the heavier non-negative half of each singular pair."""
-    vectors, values, left, units = spectrum(placed, rank, seed, effort)
+def _halved(found: Spectrum, left: Array) -> Array:
+    """Boutsidis and Gallopoulos's NNDSVD: the heavier non-negative half of each singular pair."""
+    vectors, values = found.vectors, found.values
     x = np.maximum(vectors, 0)
     right = np.einsum("jk,jk->k", x, x).astype(np.float64)
     is_flipped = left * right < (1 - left) * (1 - right)
     x -= vectors * is_flipped.astype(x.dtype)
     left, right = (np.where(is_flipped, 1 - share, share).clip(1e-12) for share in (left, right))
     x *= np.sqrt(values * np.sqrt(left / right)).astype(x.dtype)
-    if variant != "nndsvd":
-        fill = _FILL * x.mean()
-        if variant == "nndsvdar":
-            fill = fill * np.random.default_rng([seed, 2]).random(x.shape, np.float32)
-        x += (x == 0) * fill
-    return x if units is None else x * units
+    return x
 
 
 def random_start(placed: Placed, rank: int, seed: int) -> Array:

@@ -19,7 +19,8 @@ from .._fitting.names import check_columns, given_components, match_columns
 from .._fitting.placement import Allowed, Placed
 from .._fitting.posing import observe_entries, problem_for, refuse_zeros
 from .._fitting.shrinkage import Shrinkage
-from .._fitting.starts import COUNTS, NNDSVD, NonnegativeStart
+from .._fitting.spectrum import COUNTS, SQUARES
+from .._fitting.starts import NonnegativeStart
 from .._io.opening import as_source
 from .._io.source import Source
 from .._kernels.sweeps import Separable
@@ -69,8 +70,8 @@ class NMF(Factorizer):
     fixed_components : matrix, optional
         The first components, which stay as they are. They count towards `n_components`.
     init : None, "nndsvda", "nndsvd", "nndsvdar", "random" or "custom"
-        The start. The default is "nndsvda", or "random" with missing values. "custom" takes
-        `H`, and optionally `W`, from `fit`.
+        The start. The default turns the singular vectors until they are nearly non-negative, or is
+        "random" with missing values. "custom" takes `H`, and optionally `W`, from `fit`.
     warm_start : bool
         Whether `fit` starts from the fitted components.
     absent : "zero" or "missing"
@@ -367,7 +368,7 @@ class NMF(Factorizer):
     def _start(self, placed: Placed, rank: int, is_varied: bool) -> NonnegativeStart:
         has_sum = isinstance(self.code_prox, Simplex | CappedSimplex)
         code_sum = (getattr(self.code_prox, "total", 1) or 1) if has_sum else None
-        effort = NNDSVD if self._beta == 2 else COUNTS._replace(is_evened=self._beta < 2)
+        effort = SQUARES if self._beta == 2 else COUNTS._replace(is_evened=self._beta < 2)
         return NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed), effort)
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._fitting.factorize import Fit, Start, given_start
 from .._fitting.placement import Allowed, Placed
-from .._fitting.starts import PRINCIPAL, SIGNED, SignedStart, upright
+from .._fitting.spectrum import PRINCIPAL, SIGNED
+from .._fitting.starts import SignedStart, upright
 from .._fitting.variance import centre, column_means, explained_squares, principal_axes
 from .._io.source import Source
 from .._problems.factorization import Factorization

@@ -1,0 +1,139 @@
+"""The leading singular vectors of placed rows, by a randomized SVD."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problems.factorization import MatrixShard
+from .._types import Array, Index
+from .placement import Placed
+
+_OVERSAMPLING = 10
+_SAMPLE_ROWS_PER_COMPONENT = 60
+_SAMPLE_ENTRIES_PER_WEIGHT = 20
+_FAINT = 0.1  # Of the usual row or column. Evening does not blow up those below it.
+_COLUMN_EVENING = 1 / 4  # Poisson noise asks for a power of ½, but that leads to rare words.
+
+
+class Effort(NamedTuple):
+    passes: int
+    is_signed: bool = False
+    is_whole: bool = False
+    """Whether to use every row."""
+    is_evened: bool = False
+    """Whether to scale down large rows and columns first, as the noise of counts asks."""
+
+
+SQUARES = Effort(3)
+COUNTS = Effort(7)  # Under a divergence, a rougher start ends at worse minima on text.
+SIGNED = Effort(6, True)  # Such fits run longer, and their last components rest on a flat spectrum.
+PRINCIPAL = Effort(25, True, True)  # It is the answer itself.
+
+
+class Spectrum(NamedTuple):
+    vectors: Array
+    """The leading right singular vectors, as columns. Those past the data's rank are zero."""
+    values: Array
+    units: Array | None
+    """What each column was divided by."""
+    usual_row: float
+    """The norm towards which rows were evened, or zero."""
+    sample: list[tuple[Array | None]]
+
+
+def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
+    """Subspace iteration on a sample of the rows, which is the same for any number of shards."""
+    (n_rows, n_columns), cluster = placed.shape, placed.cluster
+    rng = np.random.default_rng([seed, 1])
+    per_row = max(placed.n_stored or n_rows * n_columns, 1) / n_rows
+    size = rank * max(_SAMPLE_ROWS_PER_COMPONENT, _SAMPLE_ENTRIES_PER_WEIGHT * n_columns / per_row)
+    own = sample_rows(
+        placed, n_rows if effort.is_whole or placed.weights.rows is not None else int(size), rng
+    )
+    share = 1.0 if own[0][0] is None else int(size) / n_rows
+    spare = _OVERSAMPLING if effort.is_signed else min(_OVERSAMPLING, rank + 2)
+    width = min(rank + spare, n_rows, n_columns)
+    units, usual_row = _evening(placed, own) if effort.is_evened else (None, 0.0)
+
+    def evened(matrix: Array) -> Array:
+        return matrix if units is None else matrix / units
+
+    # Drawn in float32 for either dtype, so that both start alike.
+    basis = (rng.random((n_columns, width), np.float32) - 0.5).astype(placed.dtype, copy=False)
+    scale = (placed.squares * share) or 1.0
+    for _ in range(effort.passes):
+        image = evened(cluster.sum(_apply, evened(basis), usual_row, own=own) / scale)
+        basis, values = _left_singular(image) if effort.is_signed else _orthonormal(image)
+    values = np.sqrt(values * scale / share)
+    padding = (0, max(0, rank - width))
+    vectors = np.ascontiguousarray(np.pad(basis, ((0, 0), padding))[:, :rank])
+    return Spectrum(vectors, np.pad(values, padding)[:rank], units, usual_row, own)
+
+
+def positive_shares(placed: Placed, found: Spectrum) -> Array:
+    """How much of each left singular vector's squared norm is in its positive entries."""
+    vectors = found.vectors if found.units is None else found.vectors / found.units
+    positive, both = placed.cluster.sum(_signs, vectors, found.usual_row, own=found.sample)
+    return positive / np.where(both, both, 1)
+
+
+def _evening(placed: Placed, own: list[tuple[Array | None]]) -> tuple[Array, float]:
+    """Each column's unit, and the norm of a usual row."""
+    sums = placed.cluster.sum(_column_sums, own=own)
+    units = (sums / (sums.mean() or 1) + _FAINT) ** _COLUMN_EVENING
+    return units, float(placed.squares / placed.total_weight) ** 0.5
+
+
+def sample_rows(placed: Placed, size: int, rng: np.random.Generator) -> list[tuple[Array | None]]:
+    """Each shard's part of a sample, or `None` for all its rows if a sample would save little."""
+    n_rows, starts = placed.shape[0], placed.bounds[:-1]
+    if 2 * size >= n_rows:
+        return [(None,)] * len(starts)
+    rows = np.sort(rng.choice(n_rows, size, replace=False))
+    pieces = np.split(rows, np.searchsorted(rows, starts[1:]))
+    return [(piece - start,) for piece, start in zip(pieces, starts, strict=True)]
+
+
+def _left_singular(image: Array) -> tuple[Array, Array]:
+    """As `_orthonormal`, but it keeps directions that are faint beside the first."""
+    return np.linalg.svd(image, full_matrices=False)[:2]
+
+
+def _orthonormal(basis: Array) -> tuple[Array, Array]:
+    """The left singular vectors and values, by way of the small Gram matrix: QR is far slower."""
+    wide = basis.astype(np.float64, copy=False)
+    squares, rotation = np.linalg.eigh(wide.T @ wide)
+    squares, rotation = squares[::-1], rotation[:, ::-1]
+    values = np.sqrt(np.maximum(squares, 1e-15 * squares[0]))
+    rotation = np.divide(rotation, values, out=np.zeros_like(rotation), where=values > 0)
+    return basis @ rotation.astype(basis.dtype), values
+
+
+def _column_sums(shard: MatrixShard, rows: Array | None) -> Array:
+    products = shard.data.products(np.zeros((shard.data.shape[1], 1), shard.data.dtype))
+    for index, tile in shard.data.tiles(rows):
+        ones = np.ones((len(shard.squares[index]), 1), shard.data.dtype)
+        products.add(tile, shard.weighted(index, ones))
+    return products.total()
+
+
+def _weighted(shard: MatrixShard, index: Index, left: Array, usual_row: float) -> Array:
+    if usual_row:
+        left = left / (shard.squares[index, None] ** 0.5 / usual_row + _FAINT).astype(left.dtype)
+    return shard.weighted(index, left)
+
+
+def _apply(shard: MatrixShard, rows: Array | None, basis: Array, usual_row: float) -> Array:
+    products = shard.data.products(basis)
+    for index, tile in shard.data.tiles(rows):
+        products.add(tile, _weighted(shard, index, products.right(tile), usual_row))
+    return products.total()
+
+
+def _signs(shard: MatrixShard, rows: Array | None, vectors: Array, usual_row: float) -> Array:
+    products, sums = shard.data.products(vectors), np.zeros((2, vectors.shape[1]))
+    for index, tile in shard.data.tiles(rows):
+        left = products.right(tile)
+        squares = _weighted(shard, index, np.square(left), usual_row)
+        sums += (squares * (left > 0)).sum(axis=0), squares.sum(axis=0)
+    return sums
