@@ -17,7 +17,7 @@ from .._problems.robust import Robust
 from .._solver.checkpoint import Checkpoints
 from .._solver.choices import Workload
 from .._solver.loop import solve
-from .._solver.metric import MetricScheme, settle
+from .._solver.metric import MetricScheme, gradient_map_at, settle
 from .._solver.paper import PaperScheme
 from .._solver.settings import Settings
 from .._solver.state import Clock, Progress, State, Status
@@ -87,12 +87,14 @@ def factorize(
     seed: int,
     began: float,
     identity: dict[str, Any] | None = None,
+    is_tentative: bool = False,
 ) -> Fit:
-    """One fit. Its final codes are left on the shards."""
+    """One fit. Its final codes are left on the shards, unless it is to be `settled` later."""
     cluster, n_columns = placed.cluster, placed.shape[1]
     sizes = n_columns, placed.n_stored, placed.n_observed, start.rank, placed.dtype.itemsize
     kind = MetricScheme if settings.step in ("auto", "metric") else PaperScheme
     scheme = kind(cluster, problem, settings, Workload(placed.bounds, *sizes, cluster.round_trip))
+    scheme.is_tentative = is_tentative
     identity = {**(identity or {}), "the start": start.label}
     checkpoints = Checkpoints(settings.checkpoint, cluster, identity)
     state = checkpoints.resume(_form(problem))
@@ -122,6 +124,8 @@ def settled(placed: Placed, problem: Factorization, fit: Fit) -> Fit:
     """`fit`, with the exact codes of its components on the shards, and their figures."""
     placed.cluster.install("problem", attach, problem)
     objective, loss, statistics = settle(placed.cluster, problem, fit.x, math.inf)
+    if math.isnan(fit.gradient_map):
+        fit = replace(fit, gradient_map=gradient_map_at(problem, fit.x, statistics))
     return replace(fit, objective=objective, loss=loss, statistics=statistics)
 
 

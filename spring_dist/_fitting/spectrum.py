@@ -32,13 +32,25 @@ PRINCIPAL = Effort(25, True, True)  # It is the answer itself.
 
 class Spectrum(NamedTuple):
     vectors: Array
-    """The leading right singular vectors, as columns. Those past the data's rank are zero."""
+    """The right singular vectors, as columns. A few rough ones follow those that were asked for."""
     values: Array
     units: Array | None
     """What each column was divided by."""
     usual_row: float
     """The norm towards which rows were evened, or zero."""
     sample: list[tuple[Array | None]]
+
+    def leading(self, rank: int) -> "Spectrum":
+        """Just that many. Those past the data's rank are zero."""
+        vectors, values = self.vectors[:, :rank].copy(), self.values[:rank]
+        if lack := rank - len(values):
+            vectors, values = np.pad(vectors, ((0, 0), (0, lack))), np.pad(values, (0, lack))
+        return self._replace(vectors=vectors, values=values)
+
+    @property
+    def evened(self) -> Array:
+        """What the rows as they are stored must be multiplied by."""
+        return self.vectors if self.units is None else self.vectors / self.units
 
 
 def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
@@ -65,15 +77,17 @@ def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
         image = evened(cluster.sum(_apply, evened(basis), usual_row, own=own) / scale)
         basis, values = _left_singular(image) if effort.is_signed else _orthonormal(image)
     values = np.sqrt(values * scale / share)
-    padding = (0, max(0, rank - width))
-    vectors = np.ascontiguousarray(np.pad(basis, ((0, 0), padding))[:, :rank])
-    return Spectrum(vectors, np.pad(values, padding)[:rank], units, usual_row, own)
+    return Spectrum(basis, values, units, usual_row, own)
+
+
+def left_factor(placed: Placed, found: Spectrum, rows: list[tuple[Array | None]]) -> Array:
+    """The coordinates of those rows, each times the root of its weight."""
+    return np.vstack(placed.cluster.map(_coordinates, found.evened, found.usual_row, own=rows))
 
 
 def positive_shares(placed: Placed, found: Spectrum) -> Array:
     """How much of each left singular vector's squared norm is in its positive entries."""
-    vectors = found.vectors if found.units is None else found.vectors / found.units
-    positive, both = placed.cluster.sum(_signs, vectors, found.usual_row, own=found.sample)
+    positive, both = placed.cluster.sum(_signs, found.evened, found.usual_row, own=found.sample)
     return positive / np.where(both, both, 1)
 
 
@@ -137,3 +151,11 @@ def _signs(shard: MatrixShard, rows: Array | None, vectors: Array, usual_row: fl
         squares = _weighted(shard, index, np.square(left), usual_row)
         sums += (squares * (left > 0)).sum(axis=0), squares.sum(axis=0)
     return sums
+
+
+def _coordinates(shard: MatrixShard, rows: Array | None, vectors: Array, usual_row: float) -> Array:
+    products, pieces = shard.data.products(vectors), [vectors[:0]]
+    for index, tile in shard.data.tiles(rows):
+        left = products.right(tile)
+        pieces.append(left * np.sqrt(_weighted(shard, index, np.ones_like(left[:, :1]), usual_row)))
+    return np.vstack(pieces)

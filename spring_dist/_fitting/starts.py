@@ -1,12 +1,13 @@
 """First components: from the leading singular vectors, or at random."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
 from .._types import Array
 from .placement import Placed
+from .sketch import Rehearsal, Sketch
 from .spectrum import Effort, Spectrum, positive_shares, spectrum
 
 _ROTATIONS = 40
@@ -24,7 +25,7 @@ class SignedStart:
     is_turned: bool
 
     def __call__(self, placed: Placed, seed: int) -> Array:
-        vectors, values, *_ = spectrum(placed, self.rank, seed, self.effort)
+        vectors, values, *_ = spectrum(placed, self.rank, seed, self.effort).leading(self.rank)
         lengths = values if self.has_whole_values else np.sqrt(values)
         x = upright(vectors) * lengths.astype(placed.dtype)
         return varimax(x) if self.is_turned else x
@@ -40,14 +41,20 @@ class NonnegativeStart:
     """What each row's codes must add up to."""
     fixed: Array | None
     effort: Effort
+    sketch: Sketch | None = None
+
+    def rehearsing(self, placed: Placed, seed: int, how: Rehearsal) -> "NonnegativeStart":
+        """For many starts. This seed's stays as it is, and the others are random but rehearsed."""
+        if self.init is not None or _is_gappy(placed):
+            return self
+        return replace(self, sketch=Sketch.of(placed, self.rank, seed, self.effort, how))
 
     def __call__(self, placed: Placed, seed: int) -> Array:
         (n_rows, n_columns), rank = placed.shape, self.rank
-        # The SVD takes missing entries for zeros, and many would lead the fit to wild guesses.
-        is_gappy = (placed.n_observed or np.inf) < 0.95 * n_rows * n_columns
-        if self.init is None and not is_gappy and n_rows < n_columns <= rank:
+        is_noise = _is_gappy(placed) or (self.is_varied and self.sketch is None)
+        if self.init is None and not _is_gappy(placed) and n_rows < n_columns <= rank:
             x = np.eye(n_columns, rank, dtype=placed.dtype)  # Of the many exact fits, the plainest.
-        elif self.init == "random" or (self.init is None and (is_gappy or self.is_varied)):
+        elif self.init == "random" or (self.init is None and is_noise):
             x = random_start(placed, rank, seed)
         else:
             x = self._spectral(placed, seed)
@@ -58,14 +65,32 @@ class NonnegativeStart:
         return x if self.fixed is None else beside(self.fixed, x)
 
     def _spectral(self, placed: Placed, seed: int) -> Array:
-        found = spectrum(placed, self.rank, seed, self.effort)
-        x = _turned(found) if self.init is None else _halved(found, positive_shares(placed, found))
+        sketch, rank = self.sketch, self.rank
+        found = (sketch.found if sketch else spectrum(placed, rank, seed, self.effort)).leading(
+            rank
+        )
+        if sketch and (self.is_varied or seed != sketch.seed):
+            x = _with_squared_norms(sketch.rehearsed(rank, seed), found.values.mean())
+        else:
+            x = _halved(found, positive_shares(placed, found)) if self.init else _turned(found)
         if self.init != "nndsvd":
             fill = _FILL * x.mean()
             if self.init == "nndsvdar":
                 fill = fill * np.random.default_rng([seed, 2]).random(x.shape, np.float32)
             x += (x == 0) * fill
         return x if found.units is None else x * found.units
+
+
+def _is_gappy(placed: Placed) -> bool:
+    """The SVD takes missing entries for zeros, and many would lead the fit to wild guesses."""
+    return (placed.n_observed or np.inf) < 0.95 * placed.shape[0] * placed.shape[1]
+
+
+def _with_squared_norms(x: Array, wanted: Array) -> Array:
+    """A singular value for each leaves codes and components on one scale, as penalties expect."""
+    squares = np.einsum("jk,jk->k", x, x)
+    x *= np.sqrt(wanted / np.where(squares, squares, 1)).astype(x.dtype)
+    return x
 
 
 def _turned(found: Spectrum) -> Array:
@@ -88,9 +113,7 @@ def _turned(found: Spectrum) -> Array:
     strengths = values @ np.square(turn)
     order = np.argsort(-strengths)
     x = vectors @ (lengths[:, None] * turn[:, order])
-    norms = np.einsum("jk,jk->k", x.clip(0, np.inf, out=x), x)
-    x *= np.sqrt(strengths[order] / np.where(norms, norms, 1)).astype(x.dtype)
-    return x
+    return _with_squared_norms(x.clip(0, np.inf, out=x), strengths[order])
 
 
 def _nearest_rotation(matrix: Array) -> Array:

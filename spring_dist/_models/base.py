@@ -182,10 +182,15 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     ) -> tuple[Factorization, Fit]:
         """The best of `n_init` fits, with its codes on the shards."""
         problem, start = self._pose(placed, rank, began)
-        trials = self._trials(problem, given or start, seed)
+        start = given or (start if self.n_init == 1 else self._shared(placed, start, seed))
+        trials = self._trials(problem, start, seed)
         fits = fit_many(placed, trials, self._settings(), began, self._identity()).values()
         best = min(fits, key=lambda fit: np.nan_to_num(fit.objective, nan=np.inf))
         return problem, best if len(trials) == 1 else settled(placed, problem, best)
+
+    def _shared(self, placed: Placed, start: Start, seed: int) -> Start:
+        """`start`, with the work done that many starts have in common."""
+        return start
 
     def _trials(
         self, problem: Factorization, start: Start, seed: int, folder: str = ""

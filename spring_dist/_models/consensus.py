@@ -12,6 +12,7 @@ from .._fitting.many import Trial, fit_many
 from .._fitting.many.trial import RESAMPLINGS, check_counts
 from .._fitting.names import check_columns
 from .._fitting.placement import Placed
+from .._fitting.sketch import FOR_A_VOTE
 from .._io.opening import as_source
 from .._io.source import Source
 from .._problems.factorization import Factorization
@@ -62,6 +63,8 @@ class ConsensusNMF(NMF):
     n_init: int = 100
     resample: str | None = None
     n_genes: int | None = None
+
+    _rehearsal = FOR_A_VOTE
 
     @property
     def partial_fit(self) -> Any:
@@ -132,10 +135,12 @@ class ConsensusNMF(NMF):
         spread = self._prepare(placed)
         ranks = checked_ranks(self.n_components, "n_components") if self._is_survey else [rank]
         shrinkages = {rank: self._shrinkage(placed, rank, began) for rank in ranks}
-        trials = {
-            rank: self._trials(*self._posed(placed, rank, found, True), seed, f"rank-{rank}")
-            for rank, found in shrinkages.items()
-        }
+        trials = {}
+        for rank, found in shrinkages.items():
+            problem, start = self._posed(placed, rank, found, True)
+            if self.resample is None and self._beta == 2:  # Or the sketch is of another problem.
+                start = self._shared(placed, start, seed)
+            trials[rank] = self._trials(problem, start, seed, f"rank-{rank}")
         in_turn = [trial for round_ in zip(*trials.values(), strict=True) for trial in round_]
         fits = fit_many(placed, in_turn, self._settings(), began, self._identity())
         agreed = {rank: self._agree(placed, own, fits) for rank, own in trials.items()}

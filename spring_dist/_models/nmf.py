@@ -19,6 +19,7 @@ from .._fitting.names import check_columns, given_components, match_columns
 from .._fitting.placement import Allowed, Placed
 from .._fitting.posing import observe_entries, problem_for, refuse_zeros
 from .._fitting.shrinkage import Shrinkage
+from .._fitting.sketch import FOR_THE_BEST
 from .._fitting.spectrum import COUNTS, SQUARES
 from .._fitting.starts import NonnegativeStart
 from .._io.opening import as_source
@@ -108,6 +109,7 @@ class NMF(Factorizer):
     _allowed = Allowed("NMF", negative=False, missing=True)
     _penalties = ("alpha_W", "alpha_H", "code_prox", "component_prox")
     _remembered = ("_centre", "_moments", "_noise")
+    _rehearsal = FOR_THE_BEST
 
     def fit(
         self,
@@ -370,6 +372,11 @@ class NMF(Factorizer):
         code_sum = (getattr(self.code_prox, "total", 1) or 1) if has_sum else None
         effort = SQUARES if self._beta == 2 else COUNTS._replace(is_evened=self._beta < 2)
         return NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed), effort)
+
+    def _shared(self, placed: Placed, start: Start, seed: int) -> Start:
+        if not isinstance(start.components, NonnegativeStart):
+            return start
+        return start._replace(components=start.components.rehearsing(placed, seed, self._rehearsal))
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
         rank, (n_rows, n_columns) = fit.x.shape[1], placed.shape

@@ -11,7 +11,7 @@ from .._kernels.pivots import invert, solve_duals, solve_exactly
 from .._kernels.proxes import SIMPLEX, ProxCode, exchange_pairs, step_rows, sweep_components
 from .._kernels.sweeps import Accuracy, Quadratic, Separable, sweep_orders
 from .._types import Array
-from ..prox import Prox
+from ..prox import Box, Prox
 from .penalties import Transposed, compiled, separable
 
 _GUESS_RIDGE = 3e-3  # Of the diagonal. Enough to tame nearly parallel components.
@@ -19,6 +19,7 @@ _RANK_PER_ZERO = 16  # A row with fewer zeros is solved exactly for less than it
 _MOST_INVERTED_EACH_ROUND = 32  # Above that rank, too few rows have so few zeros.
 _SWEEPS_BEFORE_PIVOTS = 4  # They find most of the zeros for less.
 _SUM_STIFFNESS, _MULTIPLIER_ROUNDS = 1e4, 4  # Each round divides the sum's error by the first.
+_REFIT_ACCURACY, _REFIT_INERTIA = Accuracy(sweeps=4, slowdown=0.02), 0.7
 # Limits on the inflation of variance.
 _WORTH_A_DUAL, _LARGEST_SWEPT, _LARGEST_INVERTED = 3.0, 100.0, 1e7
 
@@ -247,6 +248,23 @@ def improved(descent: Descent, targets: Array, old: Array | None, accuracy: Accu
     if accuracy.sweeps:
         descent.descend(targets, new, accuracy)
     return new
+
+
+def best_fit(left: Array, right: Array, other: Array, old: Array | None = None) -> Array:
+    """Roughly the non-negative `new` for which `new @ other.T` is nearest to `left @ right.T`."""
+    descent = descent_for(other.T @ other, Box(0), other.dtype)
+    return improved(descent, left @ (right.T @ other), old, _REFIT_ACCURACY)
+
+
+def refitted(left: Array, right: Array, x: Array, n_rounds: int) -> tuple[Array, Array]:
+    """Non-negative codes and components for `left @ right.T`, from the start `x`."""
+    codes = best_fit(left, right, x)
+    x = last = best_fit(right, left, codes, x)  # That step mends the scale, and is no guide.
+    for _ in range(n_rounds - 1):
+        ahead = x + _REFIT_INERTIA * (x - last)
+        codes = best_fit(left, right, ahead, codes)
+        x, last = best_fit(right, left, codes, ahead), x
+    return codes, x
 
 
 def descend_with_own_grams(

@@ -16,7 +16,7 @@ from .choices import Workload, for_metric, inertia_for
 from .sample import PACE, GrowingSample
 from .scheme import Ending, Measure, Scheme
 from .settings import Settings
-from .state import State
+from .state import State, Status
 from .steps import Metric
 from .tending import dead_components, rebalanced, revived, traded
 from .update import BlockUpdate
@@ -32,6 +32,7 @@ _WORTH_REBALANCING = 0.005  # Of the objective.
 
 class MetricScheme(Scheme):
     is_guarded = True
+    loss, statistics = math.nan, np.empty(0)
 
     def __init__(
         self, cluster: Cluster, problem: Factorization, settings: Settings, work: Workload
@@ -139,14 +140,17 @@ class MetricScheme(Scheme):
     def gradient_map(self, state: State) -> float:
         x = state.point[COMPONENTS]
         statistics = self.cluster.sum(solve_codes, x, False)
-        return _gradient_map(self.problem, x, statistics)
+        return gradient_map_at(self.problem, x, statistics)
 
     def finish(self, state: State, deadline: float = math.inf) -> Ending:
         x = state.point[COMPONENTS]
         if not np.isfinite(x).all():
             return Ending(math.nan, math.nan)
+        is_measured = x is state.kept.get(COMPONENTS) and math.isfinite(state.best)
+        if self.is_tentative and is_measured and state.status == Status.CONVERGED:
+            return Ending(state.best, math.nan)
         objective, self.loss, self.statistics = settle(self.cluster, self.problem, x, deadline)
-        return Ending(objective, _gradient_map(self.problem, x, self.statistics))
+        return Ending(objective, gradient_map_at(self.problem, x, self.statistics))
 
 
 def settle(
@@ -189,7 +193,7 @@ def evaluate(
     return Measure(loss + penalties, is_exact, 10 * rounding), loss
 
 
-def _gradient_map(problem: Factorization, x: Array, statistics: Array) -> float:
+def gradient_map_at(problem: Factorization, x: Array, statistics: Array) -> float:
     """Only the components have a part in it, since the codes are at their minimum."""
     if not np.isfinite(statistics).all():
         return math.nan

@@ -29,6 +29,8 @@ class Scheme(ABC):
     is_guarded: bool
     ceiling: float | None = None
     """The objective of explaining nothing, where that has a meaning."""
+    is_tentative = False
+    """Whether the caller will `finish` only the best of many fits, so that this one need not."""
 
     @abstractmethod
     def measure(self, state: State, after_full_pass: bool) -> Measure:

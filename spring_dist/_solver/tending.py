@@ -3,14 +3,12 @@
 import numpy as np
 
 from .._backends.cluster import Cluster
-from .._kernels.sweeps import Accuracy
 from .._problems.factorization import CODES, Factorization, MatrixShard
 from .._problems.on_shards import code_sizes
 from .._problems.penalties import separable, unpinned
-from .._problems.quadratics import descent_for, improved, inverse
+from .._problems.quadratics import inverse, refitted
 from .._rows.spilled import stretches
 from .._types import Array
-from ..prox import Box
 
 _SCALES = np.geomspace(1e-3, 1e3, 601)[:, None]
 _MOST_ODD_ROWS, _ROWS_PER_COMPONENT, _REFITS = 128, 200, 60
@@ -69,24 +67,13 @@ def traded(cluster: Cluster, problem: Factorization, x: Array, statistics: Array
     spare = np.argmin(np.diagonal(code_gram) / np.diagonal(inverse(gram, 1e-9)))
     every = -(-cluster.bounds[-1] // (_ROWS_PER_COMPONENT * x.shape[1]))
     codes = np.concatenate(cluster.map(_some_codes, every, x.shape[1]))
-    others = _refitted(codes, x, np.delete(x, spare, axis=1))
+    _, others = refitted(codes, x, np.delete(x, spare, axis=1), _REFITS)
     scale = np.linalg.norm(x[:, spare]) / (np.linalg.norm(lack) or 1)
     return np.insert(others, spare, scale * lack, axis=1)
 
 
 def _some_codes(shard: MatrixShard, every: int, rank: int) -> Array:
     return shard.local.get(CODES, np.empty((0, rank), shard.data.dtype))[::every]
-
-
-def _refitted(codes: Array, x: Array, fewer: Array) -> Array:
-    """Components from the start `fewer` that fit `codes @ x.T`, which is never formed."""
-    own, positive, accuracy = None, Box(0), Accuracy(12, 0.01)
-    for _ in range(_REFITS):
-        descent = descent_for(fewer.T @ fewer, positive, x.dtype)
-        own = improved(descent, codes @ (x.T @ fewer), own, accuracy)
-        descent = descent_for(own.T @ own, positive, x.dtype)
-        fewer = improved(descent, x @ (codes.T @ own), fewer, accuracy)
-    return fewer
 
 
 def rebalanced(cluster: Cluster, problem: Factorization, x: Array, worth: float) -> Array | None:

@@ -52,7 +52,7 @@ def test_on_every_backend_the_starts_are_the_single_fits(backend, rough, n_shard
     [
         (SparsePCA, {"alpha": 0.1}),
         (RobustPCA, {}),
-        (NMF, {"step": "theory", "max_iter": 2, "batch_size": 50}),
+        (NMF, {"init": "nndsvda", "step": "theory", "max_iter": 2, "batch_size": 50}),
     ],
 )
 def test_other_models_keep_their_views_of_the_data(rough, kind, keywords, n_shards):

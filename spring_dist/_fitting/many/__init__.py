@@ -49,7 +49,7 @@ def fit_many(
 ) -> dict[str, Fit]:
     """Each trial's fit, by name and in order, but for spare ones after `max_time`.
 
-    Without `began`, each has that time for itself.
+    Without `began`, each has that time for itself. Where there are several, `settled` ends one.
     """
     if settings.checkpoint is not None:
         identity = identity | identify(placed)
@@ -58,7 +58,7 @@ def fit_many(
     ledger, cluster = Ledger(settings), placed.cluster
     with ExitStack() as stack:
         stack.enter_context(ledger.opened(identity | {"the start": trials[0].start.label}))
-        left = [trial for trial in trials if trial.name not in ledger.fits]
+        left = [t._replace(is_tentative=True) for t in trials if t.name not in ledger.fits]
         room = min(cluster.map(_room))
         is_small = _n_bytes(placed.source, placed.dtype) <= min(
             _COPY_BYTES_PER_FIT * len(trials), _LARGEST_COPY, room

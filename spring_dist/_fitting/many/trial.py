@@ -24,6 +24,7 @@ class Trial(NamedTuple):
     resample: str | None = None
     is_spare: bool = False
     """Whether it may be left out once the time is up."""
+    is_tentative: bool = False
 
     def run(self, placed: Placed, settings: Settings, began: float, identity: Any = None) -> Fit:
         """To resample, `placed` must be this trial's alone."""
@@ -31,7 +32,8 @@ class Trial(NamedTuple):
             placed.cluster.install("resampling", _resample_rows, self.seed)
         elif self.resample == "counts":
             placed.cluster.install("resampling", _resample_counts, self.seed, _units(placed))
-        return factorize(placed, self.problem, self.start, settings, self.seed, began, identity)
+        posed = placed, self.problem, self.start, settings
+        return factorize(*posed, self.seed, began, identity, self.is_tentative)
 
 
 def check_counts(placed: Placed) -> None:
