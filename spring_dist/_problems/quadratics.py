@@ -17,11 +17,13 @@ from .penalties import Transposed, compiled, separable
 _GUESS_RIDGE = 3e-3  # Of the diagonal. Enough to tame nearly parallel components.
 _RANK_PER_ZERO = 16  # A row with fewer zeros is solved exactly for less than its sweeps cost.
 _MOST_INVERTED_EACH_ROUND = 32  # Above that rank, too few rows have so few zeros.
+_FEW_SWEEPS = 6  # So few cost less than that, and will do unless the problem is ill-conditioned.
 _SWEEPS_BEFORE_PIVOTS = 4  # They find most of the zeros for less.
 _SUM_STIFFNESS, _MULTIPLIER_ROUNDS = 1e4, 4  # Each round divides the sum's error by the first.
 _REFIT_ACCURACY, _REFIT_INERTIA = Accuracy(sweeps=4, slowdown=0.02), 0.7
 # Limits on the inflation of variance.
-_WORTH_A_DUAL, _LARGEST_SWEPT, _LARGEST_INVERTED = 3.0, 100.0, 1e7
+_WORTH_A_DUAL, _WORTH_A_DUAL_TO_FEW = 3.0, 20.0
+_LARGEST_SWEPT, _LARGEST_INVERTED = 100.0, 1e7
 
 
 def inverse(gram: Array, ridge: float) -> Array:
@@ -105,7 +107,8 @@ class _Sweeps(Descent):
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         rank = x.shape[1]
         may_invert = self._has_dual and (accuracy.is_exact or rank <= _MOST_INVERTED_EACH_ROUND)
-        if may_invert and _WORTH_A_DUAL < self._exact.inflation < _LARGEST_INVERTED:
+        worth = _WORTH_A_DUAL if accuracy.sweeps > _FEW_SWEEPS else _WORTH_A_DUAL_TO_FEW
+        if may_invert and worth < self._exact.inflation < _LARGEST_INVERTED:
             most = 2 + rank // _RANK_PER_ZERO
             rows = solve_duals(self._exact.inverse, targets, x, self._exact.penalty, most)
         else:
