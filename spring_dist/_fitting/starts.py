@@ -66,9 +66,8 @@ class NonnegativeStart:
 
     def _spectral(self, placed: Placed, seed: int) -> Array:
         sketch, rank = self.sketch, self.rank
-        found = (sketch.found if sketch else spectrum(placed, rank, seed, self.effort)).leading(
-            rank
-        )
+        whole = sketch.found if sketch else spectrum(placed, rank, seed, self.effort)
+        found = whole.leading(rank)
         if sketch and (self.is_varied or seed != sketch.seed):
             x = _with_squared_norms(sketch.rehearsed(rank, seed), found.values.mean())
         else:
@@ -100,7 +99,7 @@ def _turned(found: Spectrum) -> Array:
     between clipping and Procrustes' problem, on the features that matter most.
     """
     vectors, values = found.vectors, found.values
-    # Whole values suit counts, whose faint components must not displace the strong ones' variants.
+    # Counts end at lower minima with the whole values, and squared error with their roots.
     lengths = (values if found.usual_row else np.sqrt(values)).astype(vectors.dtype)
     count = min(_TURNING_ROWS_PER_COMPONENT * len(values), len(vectors))
     leading = vectors[np.argpartition(-np.einsum("jk,jk->j", vectors, vectors), count - 1)[:count]]
