@@ -96,7 +96,7 @@ def seeds(_):
 
 def starts(_):
     A, times = suite.load("pbmc3k"), {1: [], 10: []}
-    for seed in range(6):
+    for seed in range(21):
         for n_init, own in times.items():
             own.append(seconds_of(NMF(20, n_init=n_init, random_state=seed).fit_transform, A))
     one, ten = (median(own[1:]) for own in times.values())

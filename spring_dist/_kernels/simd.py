@@ -282,9 +282,8 @@ def _crossing(is_inward: bool) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
             def address(which: int, row: Any, column: int) -> Any:
                 place = types.void(given[which], types.intp, given[column])
-                return _addresses(context, builder, place, (args[which], row, args[column]), part)[
-                    0
-                ]
+                index = args[which], row, args[column]
+                return _addresses(context, builder, place, index, part)[0]
 
             listed = context.make_array(rows)(context, builder, args[1])
             first, top = (context.cast(builder, args[i], given[i], types.intp) for i in (2, 5))
@@ -293,10 +292,9 @@ def _crossing(is_inward: bool) -> Any:
             for i in map(first.type, range(part.pieces[0])):
                 place = builder.add(first, i)
                 place = builder.select(builder.icmp_signed("<", place, last), place, last)
-                own = builder.load(
-                    cgutils.get_item_pointer(context, builder, rows, listed, [place])
-                )
-                outer.append(address(0, context.cast(builder, own, rows.dtype, types.intp), 3))
+                pointer = cgutils.get_item_pointer(context, builder, rows, listed, [place])
+                own = context.cast(builder, builder.load(pointer), rows.dtype, types.intp)
+                outer.append(address(0, own, 3))
                 inner.append(address(4, builder.add(top, i), 6))
             sources, targets = (outer, inner) if is_inward else (inner, outer)
             square = _transposed(builder, [builder.load(source, align=1) for source in sources])
