@@ -132,7 +132,7 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group("ray"))
         elif needs & {"dask", "dask_client"}:
             item.add_marker(pytest.mark.xdist_group("dask"))
-        elif not needs & {"processes", "slurm", "slow", "data_file"}:
+        elif not needs & {"processes", "slurm", "slow", "lengthy", "data_file"}:
             item.add_marker(pytest.mark.quick)
 
 

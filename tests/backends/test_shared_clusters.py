@@ -144,6 +144,7 @@ def test_fits_inside_tasks_that_fill_the_cluster(dask_client, planted, by_addres
 
 
 @pytest.mark.filterwarnings("default:.*loaded again")
+@pytest.mark.lengthy
 def test_a_survivor_streams_what_it_inherits_and_cannot_hold(planted, tmp_path):
     block = planted(10_000, 400, dtype=np.float32)
     data = np.lib.format.open_memmap(tmp_path / "a.npy", "w+", np.float32, (550_000, 400))
@@ -177,6 +178,7 @@ def test_a_survivor_streams_what_it_inherits_and_cannot_hold(planted, tmp_path):
 
 
 @pytest.mark.ray
+@pytest.mark.lengthy
 def test_a_ray_head_with_no_cpu_asks_for_nodes_and_uses_each_as_it_comes(tmp_path, monkeypatch):
     pytest.importorskip("ray")
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")

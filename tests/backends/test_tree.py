@@ -144,6 +144,7 @@ def count_up(shard, item):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["dask", pytest.param("ray", marks=pytest.mark.ray)])
+@pytest.mark.lengthy
 def test_a_lost_inner_node_and_a_frozen_leaf_cost_only_their_own_shards(name, request, monkeypatch):
     monkeypatch.setattr(tree, "_ROOTS", 1)
     if name == "ray":

@@ -70,6 +70,7 @@ def counters(cluster):
     cluster.install("second", count_up, "set up more")
 
 
+@pytest.mark.lengthy
 def test_a_frozen_worker_is_replaced_and_no_call_runs_twice(mortal):
     with cluster_of(mortal, 2) as cluster:
         counters(cluster)
@@ -91,6 +92,7 @@ def die_once(shard, marker, item):
     return count_up(shard, item)
 
 
+@pytest.mark.lengthy
 def test_a_second_loss_during_recovery_repeats_no_step(tmp_path):
     with cluster_of("processes", 1) as cluster:
         counters(cluster)

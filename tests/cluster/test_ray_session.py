@@ -28,6 +28,7 @@ def python(script, home, **variables):
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=150)
 
 
+@pytest.mark.lengthy
 def test_a_local_ray_starts_despite_a_stale_address_and_a_long_tmpdir(tmp_path, dead_address):
     scratch = tmp_path / ("long" * 15)
     (scratch / "ray").mkdir(parents=True)

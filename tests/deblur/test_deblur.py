@@ -5,7 +5,6 @@ import signal as signals
 
 import numpy as np
 import pytest
-from hosts import on_request
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from sklearn.exceptions import ConvergenceWarning
@@ -145,10 +144,8 @@ def test_smoothing_trades_detail_for_noise():
 
 @pytest.mark.slow
 @unfinished
-@pytest.mark.parametrize(
-    "method",
-    ["palm", "saga", "sarah", *(pytest.param(m, marks=on_request) for m in ("sgd", "sag", "svrg"))],
-)
+@pytest.mark.lengthy
+@pytest.mark.parametrize("method", ["palm", "sgd", "saga", "sag", "svrg", "sarah"])
 def test_every_method_finds_the_blur(method):
     result = deblur(BLURRED, 5, method=method, batch_size=0.25, max_iter=25, random_state=0)
     assert gain(result.image) > 5
