@@ -51,8 +51,9 @@ class NonnegativeStart:
 
     def __call__(self, placed: Placed, seed: int) -> Array:
         (n_rows, n_columns), rank = placed.shape, self.rank
-        is_noise = _is_gappy(placed) or (self.is_varied and self.sketch is None)
-        if self.init is None and not _is_gappy(placed) and n_rows < n_columns <= rank:
+        is_gappy = _is_gappy(placed)
+        is_noise = is_gappy or (self.is_varied and self.sketch is None)
+        if self.init is None and not is_gappy and n_rows < n_columns <= rank:
             x = np.eye(n_columns, rank, dtype=placed.dtype)  # Of the many exact fits, the plainest.
         elif self.init == "random" or (self.init is None and is_noise):
             x = random_start(placed, rank, seed)

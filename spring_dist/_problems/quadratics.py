@@ -17,7 +17,7 @@ from .penalties import Transposed, compiled, separable
 _GUESS_RIDGE = 3e-3  # Of the diagonal. Enough to tame nearly parallel components.
 _RANK_PER_ZERO = 16  # A row with fewer zeros is solved exactly for less than its sweeps cost.
 _MOST_INVERTED_EACH_ROUND = 32  # Above that rank, too few rows have so few zeros.
-_FEW_SWEEPS = 6  # So few cost less than that, and will do unless the problem is ill-conditioned.
+_FEW_SWEEPS = 6  # So few cost less than an exact solve, and will do if it is well-conditioned.
 _SWEEPS_BEFORE_PIVOTS = 4  # They find most of the zeros for less.
 _SUM_STIFFNESS, _MULTIPLIER_ROUNDS = 1e4, 4  # Each round divides the sum's error by the first.
 _REFIT_ACCURACY, _REFIT_INERTIA = Accuracy(sweeps=4, slowdown=0.02), 0.7
