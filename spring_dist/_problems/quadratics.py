@@ -1,14 +1,14 @@
 """Minimising `½ xᵀ G x − tᵀx + R(x)` for each row of a matrix, under any penalty R."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._kernels.grams import descend_each
 from .._kernels.pivots import invert, solve_duals, solve_exactly
-from .._kernels.proxes import SIMPLEX, ProxCode, exchange_pairs, step_rows, sweep_components
+from .._kernels.proxes import SIMPLEX, ProxCode, step_rows, sweep_components
 from .._kernels.sweeps import Accuracy, Quadratic, Separable, sweep_orders
 from .._types import Array
 from ..prox import Box, Prox
@@ -19,7 +19,9 @@ _RANK_PER_ZERO = 16  # A row with fewer zeros is solved exactly for less than it
 _MOST_INVERTED_EACH_ROUND = 32  # Above that rank, too few rows have so few zeros.
 _FEW_SWEEPS = 6  # So few cost less than an exact solve, and will do if it is well-conditioned.
 _SWEEPS_BEFORE_PIVOTS = 4  # They find most of the zeros for less.
-_SUM_STIFFNESS, _MULTIPLIER_ROUNDS = 1e4, 4  # Each round divides the sum's error by the first.
+_SWEPT_STIFFNESS = 6.0  # A stiffer sum would slow the sweeps down.
+_EXACT_STIFFNESS, _MULTIPLIER_ROUNDS = 1e4, 4  # Each round divides the sum's error by the first.
+_BEFORE_EXACT_SHARES = Accuracy(sweeps=20, slowdown=1e-4)
 _REFIT_ACCURACY, _REFIT_INERTIA = Accuracy(sweeps=4, slowdown=0.02), 0.7
 # Limits on the inflation of variance.
 _WORTH_A_DUAL, _WORTH_A_DUAL_TO_FEW = 3.0, 20.0
@@ -183,26 +185,83 @@ class _RowSteps(Descent):
         step_rows(self._cast, self._lipschitz, targets, x, self._code, accuracy)
 
 
-class _Exchanges(_RowSteps):
-    """On the simplex."""
+class _Shares(Descent):
+    """On the simplex. An augmented Lagrangian holds the sum, which leaves only x ≥ 0.
+
+    With the sum fixed, the components may be measured from any point among them. The sweeps take
+    one near the shortest, since a part that all share would slow them down.
+    """
+
+    splits_by_rows = True
+
+    def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], code: ProxCode) -> None:
+        super().__init__(gram, prox, dtype)
+        squares = np.diagonal(gram)
+        centre = 1 / (squares + (1e-12 * squares.max() or 1))
+        centre /= centre.sum()
+        along = gram @ centre
+        centred = gram - along - along[:, None] + centre @ along
+        usual = np.sort(np.diagonal(centred))[(len(gram) + 1) // 3]
+        self._stiffness = float(_SWEPT_STIFFNESS * usual / len(gram) if usual > 0 else 1)
+        self._sweeps = descent_for(centred + self._stiffness, Box(0), dtype)
+        self._stiff = (centred + self._stiffness).astype(dtype)
+        self._total, self._centre = code.size, centre.astype(dtype)
+        self._shift = (code.size * along).astype(dtype)
+
+    def guess(self, targets: Array) -> Array:
+        pulled = targets - self._shift
+        pulled += (self._stiffness * self._total - pulled @ self._centre)[:, None]
+        return self._sweeps.guess(pulled)
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        total = self._code.size
-        sweeps = _SWEEPS_BEFORE_PIVOTS if accuracy.is_exact else accuracy.sweeps
-        exchange_pairs(self._cast, targets, x, total, sweeps, accuracy.slowdown)
-        if not (accuracy.is_exact and total and self._gram.any()):
+        rough = _BEFORE_EXACT_SHARES if accuracy.is_exact else accuracy
+        sweep = partial(self._sweeps.descend, accuracy=rough)
+        self._hold(sweep, self._stiff, self._stiffness, targets - self._shift, x, rough)
+        if not (accuracy.is_exact and self._gram.any()):
             return
-        # The sum is held by an augmented Lagrangian, so that the active set needs only x ≥ 0.
-        stiffness, wide = _SUM_STIFFNESS * self._gram.max(), x.astype(np.float64)
-        gram, rows = (self._gram + stiffness)[None], np.arange(len(x))
-        penalty = pivot_penalty(Separable(lower=0.0), x.shape[1])
-        pull = stiffness * total + np.vecdot(wide @ self._gram - targets, wide) / total
-        for _ in range(_MULTIPLIER_ROUNDS):
-            solve_exactly(gram, targets + pull[:, None], wide, rows, penalty)
-            lack = total - wide.sum(axis=1)
-            pull += stiffness * lack
-            rows = np.flatnonzero(np.abs(lack) > max(np.finfo(x.dtype).eps, 1e-12) * total)
-        x[:] = wide * (total / wide.sum(axis=1, keepdims=True))
+        # By the size of the fits. That of the longest component may drown the others in rounding.
+        wide, penalty = x.astype(np.float64), pivot_penalty(Separable(lower=0.0), x.shape[1])
+        size = np.vecdot(wide @ self._gram, wide).max() / self._total**2
+        stiffness = _EXACT_STIFFNESS * (size or self._stiffness)
+        stiff = self._gram + stiffness
+
+        def pivot(pulled: Array, part: Array) -> None:
+            solve_exactly(stiff[None], pulled, part, np.arange(len(part)), penalty)
+
+        rounding = max(float(np.finfo(x.dtype).eps), 1e-12) ** 2
+        self._hold(pivot, stiff, stiffness, targets, wide, Accuracy(_MULTIPLIER_ROUNDS, rounding))
+        x[:] = wide
+
+    def _hold(
+        self,
+        improve: Callable[[Array, Array], None],
+        stiff: Array,
+        stiffness: float,
+        targets: Array,
+        x: Array,
+        accuracy: Accuracy,
+    ) -> None:
+        """The method of multipliers, until the squared share that a sum lacks is `slowdown`."""
+        ones = np.ones(x.shape[1], x.dtype)
+        self._scale(np.maximum(x, 0, out=x), targets)
+        weights = (x > 0) * self._centre  # A short component's slope is the least sensitive.
+        pulled = targets + (np.vecdot(x @ stiff - targets, weights) / (weights @ ones))[:, None]
+        improve(pulled, x)
+        for _ in range(accuracy.sweeps):
+            lack = self._total - x @ ones
+            if not len(rows := np.flatnonzero(np.abs(lack) > accuracy.slowdown**0.5 * self._total)):
+                break
+            pulled[rows] += stiffness * lack[rows, None]
+            improve(pulled[rows], part := x[rows])
+            x[rows] = part
+        self._scale(x, targets)
+
+    def _scale(self, x: Array, targets: Array) -> None:
+        """To the sum. A row of zeros gets the component that pulls hardest."""
+        sums = x @ np.ones(x.shape[1], x.dtype)
+        if len(empty := np.flatnonzero(sums == 0)):
+            x[empty, targets[empty].argmax(axis=1)] = sums[empty] = 1
+        x *= (self._total / sums)[:, None]
 
 
 class _ComponentSweeps(Descent):
@@ -241,7 +300,9 @@ def descent_for(gram: Array, prox: Prox, dtype: np.dtype[Any]) -> Descent:
         is_smooth = (terms.lower, terms.upper) == (-np.inf, np.inf) and not terms.has_l1
         return (_Ridge if is_smooth else _Sweeps)(gram, prox, dtype, terms)
     if (code := compiled(prox)) is not None:
-        return (_Exchanges if code.kind == SIMPLEX else _RowSteps)(gram, prox, dtype, code)
+        return (_Shares if code.kind == SIMPLEX and code.size else _RowSteps)(
+            gram, prox, dtype, code
+        )
     by_component = isinstance(prox, Transposed) and prox.inner.rowwise
     return (_ComponentSweeps if by_component else Descent)(gram, prox, dtype)
 

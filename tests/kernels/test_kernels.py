@@ -222,6 +222,23 @@ def test_codes_on_the_simplex_are_exact_for_overlapping_components(seed, width, 
     assert far != 1 or np.abs(found - truth).max() < 1e-6
 
 
+@given(seed=seeds, decades=st.sampled_from([0, 3, 6]), n_zero=st.integers(0, 2))
+def test_codes_on_the_simplex_are_exact_for_components_of_any_lengths(seed, decades, n_zero):
+    rng = np.random.default_rng(seed)
+    x, rows = rng.random((12, 5)) ** 3, rng.random((4, 12))
+    x *= 10 ** (decades * rng.random(5)) * (np.arange(5) >= n_zero)
+    descent = descent_for(x.T @ x, prox.Simplex(), x.dtype)
+    for row, code in zip(
+        rows, improved(descent, rows @ x, None, final_accuracy(x.dtype)), strict=True
+    ):
+        # With the row taken from each component, a soft sum leaves the proportions exact.
+        lifted = np.vstack([x - row[:, None], np.ones(5)])
+        lengths = np.linalg.norm(lifted, axis=0)
+        best = scipy.optimize.nnls(lifted / lengths, np.eye(13)[-1])[0] / lengths
+        errors = [np.linalg.norm(x @ w - row) for w in (code, best / best.sum())]
+        assert code.min() >= 0 and abs(code.sum() - 1) < 1e-14 and errors[0] < errors[1] + 1e-7
+
+
 @given(seed=seeds, rank=st.sampled_from([1, 5, 18]), share=st.floats(0, 1), dtype=dtypes)
 def test_each_rows_own_gram_matrix(seed, rank, share, dtype):
     rng = np.random.default_rng(seed)
