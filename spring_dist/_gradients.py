@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ._backends.cluster import Shards
-from ._problems.terms import Shard, Terms
+from ._problems.terms import Batch, Shard, Terms
 from ._types import Array, Key, Point
 
 # Shards whose scales differ only by the rounding of their batches share one, and one message.
@@ -48,6 +48,9 @@ class Estimator:
 
     def start(self, terms: Terms, point: Point) -> Array:
         return terms.sum(point, None)
+
+    def batch(self, terms: Terms, draw: Draw) -> Batch:
+        return terms.draw(draw.key, draw.fraction)
 
     def sample(self, terms: Terms, point: Point, chosen: Array | None) -> tuple[Array, int]:
         """A sum over the batch, and the gradients that it took for each term."""
@@ -93,6 +96,17 @@ class Sgd(Estimator):
 
     def _can_sample(self, memory: dict[str, Array]) -> bool:
         return True
+
+
+@dataclass(frozen=True)
+class Dealt(Sgd):
+    """SGD that sees each row once before any twice, so that its batches' errors cancel."""
+
+    epochs: float = 0.0
+    """Those dealt before this batch."""
+
+    def batch(self, terms: Terms, draw: Draw) -> Batch:
+        return terms.deal(draw.key[0], self.epochs, draw.fraction)
 
 
 class Saga(Estimator):
@@ -219,6 +233,6 @@ def _sample(shard: Shard, estimator: Estimator, point: Point, draw: Draw) -> _Sa
     if not (has_started or isinstance(estimator, Sgd)):
         return _Sampled(0.0, shard.n_rows, None)
     terms = shard.terms[draw.name]
-    chosen, scale = terms.draw(draw.key, draw.fraction)
+    chosen, scale = estimator.batch(terms, draw)
     change, per_term = estimator.sample(terms, shard.local | point, chosen)
     return _Sampled(per_term * shard.n_rows / scale, shard.n_rows, change, scale)

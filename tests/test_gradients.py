@@ -5,6 +5,8 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
 
 from spring_dist import prox
 from spring_dist._backends.tree import added
@@ -14,7 +16,7 @@ from spring_dist._problems import factorization
 from spring_dist._problems.factorization import Factorization, MatrixShard, Visit
 from spring_dist._problems.on_shards import attach
 from spring_dist._problems.terms import Batch
-from spring_dist._rows.rows import rows_of
+from spring_dist._rows.rows import rows_of, scattered
 
 RNG = np.random.default_rng(0)
 A = RNG.random((9, 6))
@@ -111,6 +113,16 @@ def test_batches_reach_every_row_equally_often():
     batches = [terms.draw((7, number, 0), 0.4) for number in range(4000)]
     weights = np.bincount(np.concatenate([batch.chosen for batch in batches])) * batches[0].scale
     np.testing.assert_allclose(weights / 4000, 1, atol=0.06)
+
+
+@given(st.integers(1, 3000), st.integers(0, 2**64), st.floats(0.01, 0.5))
+def test_dealt_batches_reach_every_row_before_any_twice_and_spread_evenly(n_rows, first, share):
+    size = max(1, int(share * n_rows))
+    batches = [
+        scattered(n_rows, first + at, min(size, n_rows - at)) for at in range(0, n_rows, size)
+    ]
+    assert sorted(np.concatenate(batches)) == list(range(n_rows))
+    assert size < 100 or abs(np.mean(batches[0] < n_rows / 2) - 0.5) < 0.1
 
 
 def test_sarah_restarts_with_the_given_probability():

@@ -23,17 +23,19 @@ from .._types import Array, Index, Point
 from ..prox import Prox
 from .memory import Memory
 from .penalties import is_cone, separable, unpinned
-from .quadratics import Descent, conditioning, descent_for, improved
+from .quadratics import Descent, conditioning, descent_for, improved, inverse
 from .terms import Shard, Terms
 
 CODES, COMPONENTS = "W", "X"
 
 _CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
+_COLD_ACCURACY = Accuracy(sweeps=20, slowdown=0.003)  # Rougher codes would bias a growing sample.
 _STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
 _PIECE_ENTRIES = 1 << 15  # Fixed, so that the number of threads cannot change a result.
 _LIGHT_PIECE_ENTRIES = 1 << 17  # For work that costs far less than sweeps.
 _MOST_PIECES = 16
 _FOLLOW_THROUGH = 0.6  # Well below 1, so that what a step solves exactly soon stops swinging.
+_REMIXING_RIDGE = 1e-4  # Of the diagonal.
 _LARGEST_SINGLE_INFLATION = 2e3  # Beyond it, the rounding of float32 products spoils the codes.
 
 
@@ -131,16 +133,24 @@ class Factorization:
     def extrapolated(self, x: Array, previous: Array, inertia: float) -> Array:
         return stride(x, previous, self._drift(x, previous), x.dtype.type(inertia))
 
+    def remixed(self, ahead: Array, x: Array, previous: Array, inertia: float) -> Array:
+        """`ahead`, with more inertia for the part of the last move that lay in the span of `x`.
+
+        The codes can undo such a move, and only the constraints resist it.
+        """
+        move = x - previous * _growth(x, previous)
+        mixing = inverse((x.T @ x).astype(np.float64), _REMIXING_RIDGE) @ (x.T @ move)
+        new = x @ (inertia * mixing).astype(x.dtype)
+        new *= x > 0
+        new += ahead
+        return new if self.is_least_squares else np.maximum(new, ahead / 2)
+
     def _drift(self, x: Array, previous: Array) -> Array:
         """The factor by which each component has grown, where the objective is blind to that.
 
         Inertia must leave it out. Nothing would brake it, until a component shot through zero.
         """
-        drift, ones = np.ones(x.shape[1], x.dtype), np.ones(len(x), x.dtype)
-        if self._is_scale_free:
-            before = ones @ previous
-            np.divide(ones @ x, before, out=drift, where=before > 0)
-        return drift
+        return _growth(x, previous) if self._is_scale_free else np.ones(x.shape[1], x.dtype)
 
     @cached_property
     def _is_scale_free(self) -> bool:
@@ -227,6 +237,13 @@ class MatrixShard(Shard):
         return self.memory.losses
 
 
+def _growth(x: Array, previous: Array) -> Array:
+    """The factor by which each non-negative component has grown."""
+    ones = np.ones(len(x), x.dtype)
+    before = ones @ previous
+    return np.divide(ones @ x, before, out=np.ones_like(before), where=before > 0)
+
+
 def pieces(x: Array, may_split: bool, entries: int = _PIECE_ENTRIES) -> list[slice]:
     """The rows of X, for the coordinator's threads to share."""
     length = len(x)
@@ -270,6 +287,8 @@ class CodeTerms(Terms):
         # A table is begun only by a full pass, so that it never has holes.
         if chosen is None and how.stores and (stored is None or stored.dtype != x.dtype):
             table = shard.new_table(x)
+        if stored is None and chosen is not None and how.accuracy == _CODE_ACCURACY:
+            how = how._replace(accuracy=_COLD_ACCURACY)
         with np.errstate(all="ignore"):  # Divergence is the guard's business.
             solve = self.settle if how.accuracy.is_exact else self.solve
             statistics = solve(x, chosen, how, stored, table if how.stores else None)

@@ -72,6 +72,15 @@ class Terms(ABC):
         rng = np.random.default_rng((*key, self.shard.index))
         return Batch(self.shard.data.draw(rng, size), n_rows / size)
 
+    def deal(self, seed: int, epochs: float, fraction: float) -> Batch:
+        """The batch that follows that many epochs, in an order of the rows that `seed` sets."""
+        n_rows = self.shard.n_rows
+        size = batch_size(n_rows, fraction)
+        if size == n_rows:
+            return EVERYTHING
+        chosen = self.shard.data.deal(seed + round(epochs * n_rows), size)
+        return Batch(chosen, n_rows / len(chosen))
+
     @abstractmethod
     def sum(self, point: Point, chosen: Array | None) -> Array:
         """`Σ gᵢ(point)`."""

@@ -44,6 +44,9 @@ class Centred(Rows):
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return self._inner.draw(rng, size)
 
+    def deal(self, first: int, size: int) -> Array:
+        return self._inner.deal(first, size)
+
     def scan(self) -> tuple[Array, int]:
         nothing = (np.zeros((length, 1), self.dtype) for length in self.shape[::-1])
         return self.residuals(*nothing), 0
@@ -70,6 +73,9 @@ class _Altered(Rows):
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return self._inner.draw(rng, size)
+
+    def deal(self, first: int, size: int) -> Array:
+        return self._inner.deal(first, size)
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
         for index, tile in self._inner.tiles(batch):

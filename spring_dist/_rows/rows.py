@@ -1,5 +1,6 @@
 """A shard's rows, dense or sparse, behind one interface."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,6 +15,7 @@ from .products import DenseProducts, Products, SparseProducts, SparseTile
 # A dense tile stays in cache between its two products, yet is tall enough for BLAS.
 _TILE_BYTES = 1 << 21
 _TILE_ROWS = range(256, 4097)
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def spans(n_rows: int, batch: Array | None, height: int) -> Iterator[Index]:
@@ -43,6 +45,15 @@ def dense_height(n_columns: int, itemsize: int) -> int:
     return min(max(_TILE_BYTES // (n_columns * itemsize), _TILE_ROWS[0]), _TILE_ROWS[-1])
 
 
+def scattered(length: int, first: int, count: int) -> Array:
+    """Steps of the golden ratio round `range(length)`, sorted. Any run of them spreads evenly, so
+    it is a fairer sample of sorted rows than chance would give."""
+    stride = round(_GOLDEN * length)
+    while math.gcd(stride, length) > 1:
+        stride += 1
+    return np.sort((first * stride % length + np.arange(count) * stride) % length)
+
+
 class Samples:
     """Anything with one sample in each row."""
 
@@ -51,6 +62,10 @@ class Samples:
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """`size` distinct rows, sorted, with every row as likely as any other."""
         return np.sort(rng.choice(self.shape[0], size, replace=False, shuffle=False))
+
+    def deal(self, first: int, size: int) -> Array:
+        """About `size` distinct rows, sorted, from place `first` of an endless cycle of all."""
+        return scattered(self.shape[0], first, size)
 
 
 class Rows(Samples, ABC):

@@ -56,6 +56,9 @@ class Streamed(Rows):
         starts += (run - 1) * np.arange(n_runs) + rng.integers(n_rows)
         return np.sort((starts[:, None] + np.arange(run)).reshape(-1)[:size] % n_rows)
 
+    def deal(self, first: int, size: int) -> Array:
+        return self.draw(np.random.default_rng(first), size)
+
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
         # A batch is short, so it is read tile by tile for the reads to overlap anything.
         tile_height = dense_height(self.shape[1], self.dtype.itemsize)

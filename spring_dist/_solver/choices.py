@@ -15,7 +15,7 @@ _ROUNDS_PER_EPOCH = 20  # More rounds add noise faster than they add progress.
 _FEWEST_ROUNDS = 4  # With fewer, the extrapolated full batch is as good.
 _ROWS_PER_COMPONENT = 10  # For a batch's Gram matrix to stand in for the whole one.
 _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top.
-_WARM_UP_RATE = 1.035
+_WARM_UP_RATE, _GROWING_RATE = 1.035, 1.028
 _LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
 _SHORT_TRIP, _SPARSE_ROUND_SECONDS = 1e-3, 2e-3
 _DENSE_ROUND_SECONDS = 1e-4  # A smaller batch would leave a round hardly any shorter.
@@ -94,7 +94,7 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
         and problem.is_nonnegative
         and first <= _LARGEST_FIRST_BATCH
     ):
-        return choice._replace(warm_up=WarmUp(first, _WARM_UP_RATE, rank / n_rows))
+        return choice._replace(warm_up=WarmUp(first, _GROWING_RATE, rank / n_rows))
     return choice
 
 

@@ -60,6 +60,7 @@ class MetricScheme(Scheme):
                 choice.warm_up,
                 extrapolate=problem.extrapolated,
                 follow_through=problem.follow_through,
+                remixed=problem.remixed,
             )
         ]
 
@@ -83,12 +84,15 @@ class MetricScheme(Scheme):
         if not math.isfinite(ending.objective):
             return None
         state.best, state.memory[COMPONENTS]["total"] = ending.objective, self.statistics
-        guard.keep(self, state)
+        state.kept = dict(state.point)
         # The pass has the full gradient, and so knows what one more step would gain.
         new = problem.step(x, self.statistics, self.statistics, 1.0, self.cluster.team.map)
         gain = problem.explained(new, self.statistics) - problem.explained(x, self.statistics)
         is_fair = abs(gain) <= sample.slight(self.loss) and not sample.has_odd_rows(self.loss)
-        return ending if is_fair and not self.tend(state) else None
+        if is_fair and not self.tend(state):
+            return ending
+        self.cluster.sum(guard.set_aside, "kept")
+        return None
 
     def measure(self, state: State, after_full_pass: bool) -> Measure:
         x = state.point[COMPONENTS]

@@ -20,12 +20,12 @@ from .update import WarmUp
 PACE = 10.0
 """The full-batch epochs that a stochastic epoch is worth at most."""
 
-_ROUNDS_PER_CHECK = 10  # The rows so far double in two of these.
-_SLIGHT = 6.0  # Times `tol`.
-_CHEAP_EPOCHS = 3.5  # Past them a doubling costs whole passes, and must gain in proportion.
-_FEWEST_ROUNDS = 50
+_ROUNDS_PER_CHECK = 12  # The rows so far double in two of these.
+_SLIGHT = 5.0  # Times `tol`.
+_CHEAP_EPOCHS = 0.75  # Past them a doubling outweighs the final pass, and must gain in proportion.
+_FEWEST_ROUNDS = 48
 _LARGEST_BATCH = 0.4
-_FADING = 0.6  # Of the running average of the iterates, which has less noise than the last one.
+_FADING = 0.8  # Of the running average of the iterates, which has less noise than the last one.
 _JUDGING_SHARE = 0.25  # Of the batch.
 _CONFIRMING_SHARE = 0.02  # Of all the rows.
 _ODD_LOSS = 40  # Times the mean.

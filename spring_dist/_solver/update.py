@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._backends.cluster import Inline, Shards
-from .._gradients import Draw, Estimate, Estimator, Sgd
+from .._gradients import Dealt, Draw, Estimate, Estimator, Sgd
 from .._problems.terms import Shard, extrapolated
 from .._types import Array, Point
 from .state import Clock
@@ -16,7 +16,8 @@ Memories = dict[str, dict[str, Array]]
 
 # Past this share of the rows, sampling saves less than its noise costs.
 _LARGEST_GROWN_BATCH = 0.5
-_MOST_SAMPLED_INERTIA = 0.9
+_MOST_SAMPLED_INERTIA, _MOST_REMIXING_INERTIA = 0.7, 0.97
+_REMIXING_HEAD_START = 10
 
 
 class Situation(NamedTuple):
@@ -86,6 +87,12 @@ class WarmUp(NamedTuple):
         noise = (self.noisy_fraction / self.fraction_at(clock)) ** 0.5
         return min(max(1 - noise, 0.0), _MOST_SAMPLED_INERTIA)
 
+    def remixing_at(self, clock: Clock) -> float:
+        """Remixing the components is the slowest kind of move, and the least noisy. So it bears
+        this much more inertia."""
+        k = clock.streak + _REMIXING_HEAD_START
+        return min(k / (k + 3), _MOST_REMIXING_INERTIA) - self.inertia_at(clock)
+
 
 @dataclass(frozen=True)
 class BlockUpdate:
@@ -105,16 +112,21 @@ class BlockUpdate:
     follow_through: float = 0.0
     """With iPALM's inertia, the share of the last step that is added to the last move. At 1 this
     is Kim and Fessler's optimized gradient method, which needs √2 fewer rounds than Nesterov's."""
+    remixed: Callable[[Array, Array, Array, float], Array] | None = None
+    """For a growing sample: `Factorization.remixed`."""
 
     def advance(self, shards: Shards, point: Point, memories: Memories, clock: Clock) -> Report:
         memory = {} if self.is_probe else memories.setdefault(self.name, {})
         estimator, fraction, inertia = self._plan(clock)
         x = ahead = point[self.name]
         extra = self.follow_through if inertia is None else 0.0
-        if clock.streak and inertia != 0 and "previous" in memory:
+        has_inertia = inertia != 0 or clock.is_growing
+        if clock.streak and has_inertia and "previous" in memory:
             k = clock.streak + 1 + self.head_start
             share = (k - 1) / (k + 2) if inertia is None else inertia
             ahead = self.extrapolate(x, memory["previous"], share * (1 + extra))
+            if clock.is_growing and self.warm_up and self.remixed:
+                ahead = self.remixed(ahead, x, memory["previous"], self.warm_up.remixing_at(clock))
         at = point | {self.name: ahead}
         draw = Draw(self.name, (clock.seed, clock.round, self.number), fraction)
         estimate = estimator.estimate(shards, at, draw, memory, clock.refresh)
@@ -125,7 +137,7 @@ class BlockUpdate:
             caution *= 0.9
         step = self.rule(Situation(shards, at, draw, estimator, estimate, caution, memory, clock))
         point[self.name] = step.x
-        if inertia != 0:
+        if has_inertia:
             memory["previous"] = extrapolated(x, ahead, -extra / (1 + extra)) if extra else x
         squared_map = (
             np.square((step.x - x) / step.gamma, dtype=float).sum() if self.is_probe else 0
@@ -134,8 +146,10 @@ class BlockUpdate:
 
     def _plan(self, clock: Clock) -> tuple[Estimator, float, float | None]:
         if self.warm_up and clock.epochs < clock.warm_until:
-            inertia = self.warm_up.inertia_at(clock) if clock.is_growing else self.inertia
-            return Sgd(), self.warm_up.fraction_at(clock), inertia
+            fraction = self.warm_up.fraction_at(clock)
+            if clock.is_growing:
+                return Dealt(epochs=clock.epochs), fraction, self.warm_up.inertia_at(clock)
+            return Sgd(), fraction, self.inertia
         if clock.growth > 1 and self.is_plain(clock) and self.fraction < 1:
             return Estimator(), 1.0, None
         return self.estimator, min(1.0, self.fraction * clock.growth), self.inertia

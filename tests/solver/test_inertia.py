@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -47,6 +48,18 @@ def test_inertia_leaves_out_growth_only_where_the_scale_is_free(seed):
             np.testing.assert_allclose(
                 held.extrapolated(x, previous, 0.9), 1.9 * x - 0.9 * previous
             )
+
+
+@given(seeds)
+def test_remixing_carries_on_a_move_within_the_span_and_no_other(seed):
+    rng, problem = np.random.default_rng(seed), Factorization(POSITIVE, POSITIVE, True)
+    x, ahead = 0.1 + rng.random((2, 20, 3))
+    x /= x.sum(axis=0)
+    within = x @ (np.eye(3) - rng.dirichlet(np.ones(3), 3).T) / 9  # It changes no column's sum.
+    across = scipy.linalg.null_space(np.c_[x, np.ones(20)].T) @ rng.random((16, 3)) / 99
+    previous = (x - within - across) * (0.5 + rng.random(3))
+    found = problem.remixed(ahead, x, previous, 0.4)
+    np.testing.assert_allclose(found - ahead, 0.4 * within, atol=2e-5)
 
 
 def test_no_component_of_tall_data_shrinks_away(data_file):
