@@ -1,12 +1,12 @@
-"""Kernels by the spectrum: one from nothing, and the likeliest near each of several."""
+"""Kernels by the spectrum: from nothing, near a known one, or of plain softness."""
 
 import numpy as np
+from scipy import optimize
 
 from .._types import Array
-from . import kernels, routes
-from .deconvolution import KERNEL
+from . import kernels
 from .levels import Level
-from .pictures import busiest_window, padded, zoomed
+from .pictures import busiest_window, zoomed
 from .spectra import Guess, Path, Spectrum
 from .steps import normalised
 
@@ -21,19 +21,31 @@ _USUAL_SIDE, _ROOM = 43, 1.6  # Of the frame: in pixels, and against the widest 
 _WINDOW, _WINDOW_IN_KERNELS = 384, 5
 
 
-def by_spectrum(level: Level, window: Array, known: list[Array], size: int) -> list[Array]:
-    """Each `known` kernel improved, and one more, the likeliest first. `level` is of `window`."""
-    side = min(size, max(_USUAL_SIDE, int(_ROOM * max(map(kernels.span, known)))) | 1)
-    part = busiest_window(window, max(_WINDOW, _WINDOW_IN_KERNELS * side))
-    guesser = _Guesser(level if part is window else Level.of(level.stages, part), side)
-    own = routes.EDGES.fit(level, padded(level.pixels, guesser.from_nothing()), True)[KERNEL]
-    return _likeliest_first([guesser.near(kernel) for kernel in (*known, own)])
-
-
-class _Guesser:
+class Guesser:
     def __init__(self, level: Level, side: int) -> None:
         self._level, self._side = level, side
         self._spectrum = Spectrum(level.pixels, level.seen, level.noise, side, 1)
+
+    @classmethod
+    def around(cls, level: Level, window: Array, known: list[Array], size: int) -> "Guesser":
+        """With room for the `known` kernels to grow, up to `size`. `level` is of `window`."""
+        side = min(size, max(_USUAL_SIDE, int(_ROOM * max(map(kernels.span, known)))) | 1)
+        part = busiest_window(window, max(_WINDOW, _WINDOW_IN_KERNELS * side))
+        return cls(level if part is window else Level.of(level.stages, part), side)
+
+    def surprise(self, kernel: Array) -> float:
+        return self._spectrum.surprise_at(kernels.framed(kernel, self._side), _FINE)
+
+    def softness(self, width: float) -> Guess:
+        """The likeliest `bell`, from a third to twice that `width`."""
+        found = optimize.minimize_scalar(
+            lambda factor: self.surprise(kernels.bell(self._side, factor * width)),
+            bounds=(1 / 3, 2),
+            options={"xatol": 0.03},
+        )
+        return Guess(
+            kernels.pruned(kernels.bell(self._side, found.x * width), _FAINT / 4), found.fun
+        )
 
     def near(self, kernel: Array) -> Guess:
         start, n_steps = kernels.framed(kernel, self._side), self._level.stages.allows(_FINE_STEPS)
@@ -51,17 +63,16 @@ class _Guesser:
                 kernel, surprise = spectrum.improved(start, _ROUGH, n_steps)
             return Guess(kernels.framed(kernel, side), surprise)
 
-        rng, squares = np.random.default_rng(0), np.square(np.arange(side) - side // 2) / side**2
-        hazes = (np.exp(-np.add.outer(squares, squares) / 2 / width**2) for width in _HAZES)
+        rng, hazes = np.random.default_rng(0), (kernels.bell(side, side * w) for w in _HAZES)
         guesses = [settled(haze * rng.random(haze.shape) ** 4) for haze in hazes]
         # Only the phase tells a kernel from its mirror image.
-        guesses.append(settled(_likeliest_first(guesses)[0][::-1, ::-1]))
-        first, *others = _likeliest_first(guesses)
+        guesses.append(settled(likeliest_first(guesses)[0][::-1, ::-1]))
+        first, *others = likeliest_first(guesses)
         rivals = [other for other in others if kernels.agreement(first, other) < _THE_SAME]
         shape = self._side, self._side
         enlarged = (normalised(zoomed(k, 2, shape, "grid-constant")) for k in (first, *rivals[:1]))
-        return _likeliest_first([*map(self.near, enlarged)])[0]
+        return likeliest_first([*map(self.near, enlarged)])[0]
 
 
-def _likeliest_first(guesses: list[Guess]) -> list[Array]:
+def likeliest_first(guesses: list[Guess]) -> list[Array]:
     return [guess.kernel for guess in sorted(guesses, key=lambda guess: guess.surprise)]

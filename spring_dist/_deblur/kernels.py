@@ -21,6 +21,12 @@ def seed(side: int) -> Array:
     return np.pad(np.full((3, 3), 1 / 9, np.float32), side // 2 - 1)
 
 
+def bell(side: int, width: float) -> Array:
+    """A Gaussian of that standard deviation. Its `area` is 4π times the variance."""
+    profile = signal.windows.gaussian(side, width).astype(np.float32)
+    return normalised(np.outer(profile, profile))
+
+
 def area(kernel: Array) -> float:
     """The pixels that a point is spread over: the count of equal taps that are as concentrated."""
     return 1 / float(np.vdot(kernel, kernel))

@@ -37,10 +37,11 @@ _EDGE_EPOCHS, _FINE_EPOCHS = (6, 5), (2, 8)
 _VOLUME_WEIGHT = 0.45  # 1 would be exact for a Gaussian image, and favours too wide a blur.
 _SURPRISE_ERROR, _FAVOUR = 0.03, 0.1
 _LEFT_BY_DETAIL = 0.003  # The share of the slopes that may go unexplained.
+_LEFT_BY_PATTERNS_AGAIN, _LEFT_BY_INK_AGAIN = (0.25, 0.1, 0.03), (0.2, 0.1, 0.05, 0.03, 0.02)
 _RIPPLES = ripples(0.3)
 _INK = np.array([*_RIPPLES, *[np.pad([[0.3]], 1)] * 3])  # A pixel's own value costs too.
 _PAPER_QUANTILE = 0.995
-_FLATTEST_SCENE = 3.5  # Its shades' spread over its slopes'. Print has less.
+_BROADEST_PRINT = 3.5
 
 
 class Fineness(NamedTuple):
@@ -86,6 +87,11 @@ class Level:
     def crispness(self) -> float:
         return crispness(self.pixels, self.noise)
 
+    @property
+    def breadth(self) -> float:
+        """The spread of the shades over that of the slopes, about the size of a feature."""
+        return float(self.pixels.std()) / self._energy**0.5
+
     def shrunk(self, zoom: float) -> "Level":
         if zoom == 1:
             return self
@@ -116,7 +122,7 @@ class Level:
 
     def as_page(self) -> "Level | None":
         """With the paper at 0, if this may be print, whether dark on light or the reverse."""
-        if self.pixels.std() > _FLATTEST_SCENE * self._energy**0.5:
+        if self.breadth > _BROADEST_PRINT:
             return None
         shares = 1 - _PAPER_QUANTILE, 0.5, _PAPER_QUANTILE
         dark, median, light = np.quantile(ndimage.gaussian_filter(self.pixels, 1), shares)
@@ -132,18 +138,28 @@ class Level:
         """Take the scene for its strongest small patterns. Repeated ones mislead this less."""
         return self._fit_patterns(_RIPPLES, point, shares)
 
-    def explain(self, kernel: Array) -> Explanation:
-        """With all the detail that stands out of the noise."""
-        return self._judge(padded(self.pixels, kernel), 2 * _SETTLING_EPOCHS)
+    def refit(self, kernel: Array) -> Array:
+        """Begin again from the strongest features, which sheds ghosts that fine detail sustains."""
+        if page := self.as_page():
+            return page.fit_ink(kernel, _LEFT_BY_INK_AGAIN)[KERNEL]
+        return self.fit_patterns(padded(self.pixels, kernel), _LEFT_BY_PATTERNS_AGAIN)[KERNEL]
 
-    def polish(self, start: Explanation) -> Explanation:
+    def explain(self, kernel: Array, care: int = 2) -> Explanation:
+        """With all the detail that stands out of the noise."""
+        return self._judge(padded(self.pixels, kernel), care * _SETTLING_EPOCHS)
+
+    def polish(self, found: Explanation, times: int = 1) -> Explanation:
         """Make the kernel more likely, under that same model."""
-        # At full weight, the quadratic terms would spread a slight blur.
-        easing = min(1, kernels.area(start.point[KERNEL]) / _USUAL_AREA) ** 2
-        point = self._refine(*self._model(_RIPPLES, _LEFT_BY_DETAIL), start.point, easing)
-        polished = self._judge(kernels.tidied(point, _FAINT_ON_DETAIL, 1), _SETTLING_EPOCHS)
-        # Its long steps can overshoot, from a kernel that is far off.
-        return polished if polished.surprise < start.surprise + _SURPRISE_ERROR else start
+        for _ in range(times):
+            # At full weight, the quadratic terms would spread a slight blur.
+            easing = min(1, kernels.area(found.point[KERNEL]) / _USUAL_AREA) ** 2
+            point = self._refine(*self._model(_RIPPLES, _LEFT_BY_DETAIL), found.point, easing)
+            polished = self._judge(kernels.tidied(point, _FAINT_ON_DETAIL, 1), _SETTLING_EPOCHS)
+            # Its long steps can overshoot, and in fine texture they gather the kernel into a spike.
+            if polished.implausibility > found.implausibility + _SURPRISE_ERROR:
+                break
+            found = polished
+        return found
 
     @cached_property
     def _energy(self) -> float:

@@ -108,6 +108,10 @@ class Spectrum:
         surprise = self.surprise(*point, self._doubts(*point), path)[0]
         return Guess(normalised(point[0].astype(np.float32)), surprise)
 
+    def surprise_at(self, kernel: Array, path: Path) -> float:
+        scene, _ = self._scene_under(kernel)
+        return self.surprise(kernel, scene, self._doubts(kernel, scene), path)[0]
+
     def surprise(
         self, kernel: Array, scene: Array, doubts: Array, path: Path
     ) -> tuple[float, Array, Array]:

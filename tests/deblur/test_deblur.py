@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
+from sklearn.datasets import load_sample_image
 from sklearn.exceptions import ConvergenceWarning
 
 from spring_dist import deblur
+from spring_dist._deblur import kernels
 
 SHAKE = (
     np.array([[0, 0, 0, 1, 2], [0, 0, 2, 0, 0], [0, 0, 3, 0, 0], [0, 2, 1, 0, 0], [2, 0, 0, 0, 0]])
@@ -100,6 +102,24 @@ def test_clipped_lights_neither_hide_the_blur_nor_ring():
     result = deblur(picture, 7)
     assert np.abs(result.kernel - np.pad(SHAKE, 1)).sum() < 0.5
     assert psnr(result.image[is_far], night[is_far]) > psnr(picture[is_far], night[is_far]) + 5
+
+
+@pytest.mark.slow
+def test_windows_of_one_shape_are_not_taken_for_the_blur():
+    night, shake = discs(shape=(112, 112)) / 2, np.kron(SHAKE, np.ones((2, 2)) / 4)
+    for top, left in ((15, 20), (20, 75), (70, 25), (75, 80)):
+        night[top : top + 12, left : left + 4] = 3
+    assert kernels.agreement(deblur(blurred(night, shake), 21).kernel, shake) > 0.95
+
+
+@pytest.mark.slow
+def test_plain_softness_gets_a_plain_kernel():
+    sharp = load_sample_image("flower.jpg")[130:290, 230:390, 1] / 255
+    bell = kernels.bell(15, 1.6)
+    assert kernels.area(bell) == pytest.approx(4 * np.pi * 1.6**2, rel=0.01)
+    result = deblur(picture := blurred(sharp, bell, 0.01))
+    assert np.allclose(result.kernel, result.kernel.T[::-1])
+    assert psnr(result.image, sharp) > psnr(picture, sharp) + 1
 
 
 def test_dead_pixels_do_not_spread():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from spring_dist._deblur import kernels
-from spring_dist._deblur.guesses import _Guesser
+from spring_dist._deblur.guesses import Guesser
 from spring_dist._deblur.levels import Level
 from spring_dist._deblur.spectra import Path, Spectrum
 
@@ -62,5 +62,5 @@ def test_a_kernel_is_likelier_than_its_mirror_image_or_its_spot_alone():
 def test_a_path_is_found_from_nothing_in_a_scene_without_edges():
     pixels, kernel = shaken_specks(200)
     level = Level.of(SimpleNamespace(allows=lambda n_steps: n_steps), pixels.astype(np.float32))
-    found = _Guesser(level, 25).from_nothing()
+    found = Guesser(level, 25).from_nothing()
     assert kernels.agreement(found, kernel) > 0.9 > kernels.agreement(found[::-1, ::-1], kernel)

@@ -1,0 +1,160 @@
+"""A kernel from the streaks of clipped lights.
+
+A lamp is small, and so bright that the faintest part of the camera's path shows. Each streak is
+fitted as the kernel convolved with a disc, which has a place, a radius and a power of its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, optimize, special
+
+from .._types import Array
+from . import kernels
+from .pictures import NEARLY_WHITE
+from .spectra import Path
+from .stages import Stages
+from .steps import normalised
+
+_FEWEST, _MOST = 2, 8  # One streak cannot tell its lamp's shape from the path's.
+_SHORTEST = 9  # Pixels. Less may be the lamps' own size.
+_RISE = 0.25  # A streak is at least this far from its surroundings to white.
+_MARGIN, _GLOW, _LEAST_BREADTH = 6, 2, 15  # Pixels.
+_ERROR = 0.1  # Of white. A larger misfit is likely the scene's, or another lamp's.
+_RIM = 0.35  # Pixels, over which a lamp fades.
+_THINNING, _STEPS = 4, 200
+_SMOOTH = Path(cost=0, faint=1, width=0, smoothness=300, evenness=0)
+# L-BFGS's units for a lamp's row, column, and the logarithms of its radius and power.
+_UNITS, _LARGEST = np.reshape([20, 20, 10, 8], (4, 1)), 15
+_LIFT, _FAINT = 1e-4, 0.02  # Of the strongest tap.
+
+
+class Streaks(NamedTuple):
+    """Square patches, one around each streak."""
+
+    light: Array
+    """What the lamp adds to the scene."""
+    is_own: Array
+    """Where no other lamp adds any."""
+    depth: Array
+    """How far each pixel lies inside the clipped part."""
+    is_whole: Array
+    """For each patch, whether the frame leaves its streak uncut."""
+
+    def misfit(self, kernel: Array, lamps: Array) -> tuple[float, Array, Array]:
+        """The value, and its gradients in the kernel and in the lamps. Convolution is circular."""
+        side, each = len(kernel), {"axis": (1, 2), "keepdims": True}
+        row, column, log_radius, log_power = lamps.astype(kernel.dtype)[..., None, None]
+        places = fft.fftfreq(side, 1 / side).astype(kernel.dtype)
+        down, right, radius = places[:, None] - row, places - column, np.exp(log_radius)
+        distance = np.sqrt(down**2 + right**2 + _RIM**2)
+        discs = special.expit((radius - distance) / _RIM)
+        brightness = np.exp(log_power) / discs.sum(**each)
+        blur, sources = fft.rfft2(kernel), fft.rfft2(brightness * discs)
+
+        errors = (
+            fft.irfft2(blur * sources, kernel.shape) - self.light.astype(kernel.dtype)
+        ) / _ERROR
+        errors *= self.is_own & ((self.depth == 0) | (errors < 0))
+        pull = fft.rfft2(errors / (1 + errors**2) / _ERROR)
+        in_taps = fft.irfft2((pull * sources.conj()).sum(axis=0), kernel.shape)
+        in_sources = fft.irfft2(pull * blur.conj(), kernel.shape)
+        in_power = (in_sources * brightness * discs).sum(**each)
+        outwards = (in_sources * brightness - in_power / discs.sum(**each)) * discs * (1 - discs)
+        moves = down / distance, right / distance, radius
+        in_shape = [(outwards * move).sum(axis=(1, 2)) / _RIM for move in moves]
+        value = float(np.log1p(errors**2).sum(dtype=np.float64)) / 2
+        return value, in_taps, np.array([*in_shape, in_power.ravel()])
+
+    def start(self) -> tuple[Array, Array]:
+        """The streaks' mean, laid over the most typical one and thinned, and their lamps."""
+        # What was clipped away is guessed from the depth.
+        heights = self.light.clip(0) * self.is_own * np.maximum(self.depth, 1)
+        powers = heights.sum(axis=(1, 2))
+        shapes = heights / powers[:, None, None]
+        whole = shapes[self.is_whole]
+        typical = max(whole, key=lambda shape: sum(kernels.agreement(shape, s) for s in whole))
+        overlaps = fft.irfft2(fft.rfft2(shapes) * fft.rfft2(typical).conj(), typical.shape)
+        side = len(typical)
+        shifts = np.array(
+            np.unravel_index(overlaps.reshape(len(shapes), -1).argmax(1), (side,) * 2)
+        )
+        shifts = (shifts + side // 2) % side - side // 2
+        laid = [np.roll(s, -shift, (0, 1)) for s, shift in zip(shapes, shifts.T, strict=True)]
+        radii = np.maximum((self.depth * self.is_own).max(axis=(1, 2)), 1)
+        kernel = normalised(np.mean(np.array(laid)[self.is_whole], axis=0) ** _THINNING)
+        return kernel, np.array([*shifts, np.log(radii), np.log(powers)])
+
+
+def by_streaks(stages: Stages, photograph: Array, size: int) -> list[Array]:
+    """A kernel of that `size`, which is a little too wide, or none if streaks are few or short."""
+    if (streaks := find_streaks(photograph, size)) is None:
+        return []
+    kernel, lamps = streaks.start()
+
+    def taps(x: Array) -> Array:
+        return np.square(x[: kernel.size], dtype=np.float32).reshape(kernel.shape)
+
+    def objective(x: Array) -> tuple[float, Array]:
+        total, moved = taps(x).sum(), lamps + _UNITS * x[kernel.size :].reshape(lamps.shape)
+        unit = taps(x) / total
+        value, in_taps, in_lamps = streaks.misfit(unit, moved.clip(-size, _LARGEST))
+        cost, slope = _SMOOTH.at(unit)
+        in_taps = (in_taps - np.vdot(in_taps, unit) + slope) / total
+        return value + cost, np.append(2 * x[: kernel.size] * in_taps.ravel(), _UNITS * in_lamps)
+
+    start = np.append(np.sqrt(kernel + _LIFT * kernel.max()), np.zeros(lamps.size))
+    n_steps = stages.allows(_STEPS)
+    options = {"maxfun": n_steps, "maxiter": n_steps, "ftol": 0, "gtol": 0}
+    found = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
+    path = kernels.framed(kernels.pruned(normalised(taps(found.x)), _FAINT, 1), size)
+    return [path] if kernels.span(path) >= _SHORTEST else []
+
+
+def find_streaks(photograph: Array, size: int) -> Streaks | None:
+    """Of those that fit that `size`, the least, whose lamps are the most like points."""
+    is_clipped = photograph >= NEARLY_WHITE
+    labels = _streak_labels(photograph, is_clipped, max(_LEAST_BREADTH, size // 3))
+    side, ranked = fft.next_fast_len(size + 2 * _MARGIN, real=True), []
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if box and max(labels[box].shape) <= side - 2:
+            is_cut = any(
+                s.start == 0 or s.stop == n for s, n in zip(box, labels.shape, strict=True)
+            )
+            corner = [(s.start + s.stop) // 2 for s in box]
+            ranked.append((is_cut, np.sum(labels[box] == label), label, *corner))
+    ranked = sorted(ranked)[:_MOST]
+    if len(ranked) < _FEWEST or ranked[0][0]:
+        return None
+
+    distance, nearest = ndimage.distance_transform_edt(labels == 0, return_indices=True)
+    owners = np.where(distance > _MARGIN, 0, labels[tuple(nearest)])
+    light = (photograph - _filled_in(photograph, distance > _GLOW)) * (distance <= _GLOW)
+
+    def patches(picture: Array, outside: int = 0) -> Array:
+        wide = np.pad(picture, side // 2, constant_values=outside)
+        return np.array([wide[top : top + side, left : left + side] for *_, top, left in ranked])
+
+    is_cut, _, own_labels, *_ = np.transpose(ranked)
+    around, depth = patches(owners, -1), patches(ndimage.distance_transform_edt(is_clipped))
+    is_own = (around == 0) | (around == own_labels[:, None, None])
+    return Streaks(patches(light), is_own, depth, is_cut == 0)
+
+
+def _streak_labels(photograph: Array, is_clipped: Array, breadth: int) -> Array:
+    """A number for each bright mark that is narrower than `breadth`, and clipped somewhere."""
+    smooth = ndimage.gaussian_filter(photograph, 1)
+    ground = ndimage.gaussian_filter(ndimage.grey_opening(smooth, breadth), _GLOW)
+    is_bright = photograph - ground > _RISE * np.maximum(1 - ground, _ERROR)
+    labels, _ = ndimage.label(ndimage.maximum_filter(is_bright, 3), np.ones((3, 3)))
+    return labels * np.isin(labels, labels[is_clipped & is_bright])
+
+
+def _filled_in(picture: Array, is_known: Array) -> Array:
+    """From the nearest known pixels, or from farther ones where there are none."""
+
+    def spread(values: Array) -> Array:
+        near, far = (ndimage.gaussian_filter(values, width) for width in (_GLOW, 4 * _GLOW))
+        return near + far / 100
+
+    return spread(picture * is_known) / (spread(is_known.astype(picture.dtype)) + 1e-9)
