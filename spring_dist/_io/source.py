@@ -48,7 +48,13 @@ class Source(ABC):
     def assemble(self, cluster: Any, function: Callable[..., Array], *arguments: Any) -> Any:
         """The rows that `function` gives on each shard, in an array that suits the data."""
         parts = cluster.map(function, *arguments)
-        return np.concatenate(parts) if len(parts) > 1 else np.require(parts[0], None, "W")
+        if len(parts) == 1:
+            return np.require(parts[0], None, "W")
+        # By several threads, since the first touch of new memory can take as long as a pass.
+        whole = np.empty((sum(map(len, parts)), *parts[0].shape[1:]), np.result_type(*parts))
+        places = np.split(whole, np.cumsum([len(part) for part in parts[:-1]]))
+        cluster.team.map(lambda pair: np.copyto(*pair), list(zip(places, parts, strict=True)))
+        return whole
 
     def location(self, start: int, stop: int) -> str | None:
         """The `Worker.location` that holds most of those rows."""
