@@ -52,9 +52,8 @@ class Streaks(NamedTuple):
         brightness = np.exp(log_power) / discs.sum(**each)
         blur, sources = fft.rfft2(kernel), fft.rfft2(brightness * discs)
 
-        errors = (
-            fft.irfft2(blur * sources, kernel.shape) - self.light.astype(kernel.dtype)
-        ) / _ERROR
+        fitted = fft.irfft2(blur * sources, kernel.shape)
+        errors = (fitted - self.light.astype(kernel.dtype)) / _ERROR
         errors *= self.is_own & ((self.depth == 0) | (errors < 0))
         pull = fft.rfft2(errors / (1 + errors**2) / _ERROR)
         in_taps = fft.irfft2((pull * sources.conj()).sum(axis=0), kernel.shape)
@@ -75,11 +74,8 @@ class Streaks(NamedTuple):
         whole = shapes[self.is_whole]
         typical = max(whole, key=lambda shape: sum(kernels.agreement(shape, s) for s in whole))
         overlaps = fft.irfft2(fft.rfft2(shapes) * fft.rfft2(typical).conj(), typical.shape)
-        side = len(typical)
-        shifts = np.array(
-            np.unravel_index(overlaps.reshape(len(shapes), -1).argmax(1), (side,) * 2)
-        )
-        shifts = (shifts + side // 2) % side - side // 2
+        side, peaks = len(typical), overlaps.reshape(len(shapes), -1).argmax(axis=1)
+        shifts = (np.array(divmod(peaks, side)) + side // 2) % side - side // 2
         laid = [np.roll(s, -shift, (0, 1)) for s, shift in zip(shapes, shifts.T, strict=True)]
         radii = np.maximum((self.depth * self.is_own).max(axis=(1, 2)), 1)
         kernel = normalised(np.mean(np.array(laid)[self.is_whole], axis=0) ** _THINNING)
@@ -118,11 +114,9 @@ def find_streaks(photograph: Array, size: int) -> Streaks | None:
     side, ranked = fft.next_fast_len(size + 2 * _MARGIN, real=True), []
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if box and max(labels[box].shape) <= side - 2:
-            is_cut = any(
-                s.start == 0 or s.stop == n for s, n in zip(box, labels.shape, strict=True)
-            )
-            corner = [(s.start + s.stop) // 2 for s in box]
-            ranked.append((is_cut, np.sum(labels[box] == label), label, *corner))
+            starts, stops = np.transpose([(span.start, span.stop) for span in box])
+            is_cut = 0 in starts or any(stops == labels.shape)
+            ranked.append((is_cut, np.sum(labels[box] == label), label, *(starts + stops) // 2))
     ranked = sorted(ranked)[:_MOST]
     if len(ranked) < _FEWEST or ranked[0][0]:
         return None

@@ -128,14 +128,26 @@ def test_dead_pixels_do_not_spread():
     assert gain(deblur(picture, kernel=SHAKE).image) > 3
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("paper", "ink"), [(230, 25), (25, 230)])
-def test_small_print_is_restored(paper, ink):
+def small_print(paper=230, ink=25):
     page, rng = Image.new("L", (128, 128), paper), np.random.default_rng(0)
     for top in range(0, 128, 19):
         line = "".join(rng.choice(list("etaoinshrdlu  "), 30))
         ImageDraw.Draw(page).text((0, top), line, ink, ImageFont.load_default(14))
-    sharp = np.asarray(page) / 255
+    return np.asarray(page) / 255
+
+
+@pytest.mark.slow
+def test_slightly_shaken_print_is_not_taken_for_sharp_but_sharp_print_is():
+    sharp = small_print()
+    assert deblur(sharp).verdict == "no_blur"
+    picture = blurred(sharp, noise=0.01)
+    assert aligned_psnr(deblur(picture).image, sharp) > aligned_psnr(picture, sharp) + 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("paper", "ink"), [(230, 25), (25, 230)])
+def test_small_print_is_restored(paper, ink):
+    sharp = small_print(paper, ink)
     picture = blurred(sharp, np.kron(SHAKE, np.ones((2, 2)) / 4))
     assert aligned_psnr(deblur(picture, 13).image, sharp) > aligned_psnr(picture, sharp) + 4
 
