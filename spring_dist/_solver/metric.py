@@ -9,6 +9,7 @@ import numpy as np
 from .._backends.cluster import Cluster
 from .._problems.factorization import COMPONENTS, Factorization
 from .._problems.on_shards import attach, exact_loss, solve_codes, totals
+from .._problems.penalties import is_cone
 from .._types import Array
 from . import guard
 from .blockwise import check_tables
@@ -89,9 +90,15 @@ class MetricScheme(Scheme):
         new = problem.step(x, self.statistics, self.statistics, 1.0, self.cluster.team.map)
         gain = problem.explained(new, self.statistics) - problem.explained(x, self.statistics)
         is_fair = abs(gain) <= sample.slight(self.loss) and not sample.has_odd_rows(self.loss)
+        # Copying the codes is dear, so it waits until the fit must go on, unless they are
+        # penalised: then `tend` may rescale them.
+        may_wait = is_fair and is_cone(problem.code_prox)
+        if not may_wait:
+            guard.keep(self, state)
         if is_fair and not self.tend(state):
             return ending
-        self.cluster.sum(guard.set_aside, "kept")
+        if may_wait:
+            self.cluster.sum(guard.set_aside, "kept")
         return None
 
     def measure(self, state: State, after_full_pass: bool) -> Measure:
