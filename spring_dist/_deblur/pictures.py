@@ -8,7 +8,7 @@ from .._types import Array, Point
 from .convolution import slopes
 from .deconvolution import IMAGE, KERNEL
 
-NEARLY_WHITE = 0.98  # Noise and JPEG leave a clipped pixel a little below 1.
+_NEARLY_WHITE = 0.98  # Noise and JPEG leave a clipped pixel a little below 1.
 _RISE, _GLOW, _SURROUNDINGS = 8, 5, 41  # Pixels.
 _DARK = 0.6  # What is clipped in brighter surroundings is paper or sky, whose edges are of use.
 _TINY = 1e-40
@@ -70,7 +70,7 @@ def noise_in_nulls(picture: Array) -> float:
 
 
 def clipped_pixels(picture: Array) -> Array | None:
-    is_clipped = picture >= NEARLY_WHITE
+    is_clipped = picture >= _NEARLY_WHITE
     return is_clipped if is_clipped.any() else None
 
 
@@ -79,7 +79,7 @@ def without_lights(picture: Array) -> tuple[Array, Array]:
 
     Clipping gives the streak of a light sharp edges, which would pass for no blur at all.
     """
-    is_clipped = picture >= NEARLY_WHITE
+    is_clipped = picture >= _NEARLY_WHITE
     surroundings = ndimage.uniform_filter(picture, _SURROUNDINGS)[is_clipped]
     is_lit = ndimage.maximum_filter(is_clipped, 2 * _GLOW + 1)
     if not is_clipped.any() or np.median(surroundings) > _DARK or is_lit.all():

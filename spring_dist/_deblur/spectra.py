@@ -7,6 +7,7 @@ over the Gaussian posterior. An evaluation costs four transforms, and solves for
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,14 @@ class Guess(NamedTuple):
     """`−log p(photograph, kernel)` for each pixel, up to a constant."""
 
 
+def descended(
+    objective: Callable[[Array], tuple[float, Array]], start: Array, n_steps: int
+) -> Array:
+    """After that many steps of L-BFGS, on a function that gives its value and gradient."""
+    options = {"maxfun": n_steps, "maxiter": n_steps, "ftol": 0, "gtol": 0}
+    return optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
+
+
 class Spectrum:
     """Of a photograph's slopes. A *scene* is the coefficients of log S."""
 
@@ -102,9 +111,7 @@ class Spectrum:
             return value, np.append(2 * x[: kernel.size] * in_taps.ravel(), in_scene @ scaling)
 
         start = np.append(np.sqrt(kernel + _LIFT * kernel.max()), np.zeros(len(scene)))
-        options = {"maxfun": n_steps, "maxiter": n_steps, "ftol": 0, "gtol": 0}
-        found = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
-        point = unpacked(found.x)
+        point = unpacked(descended(objective, start, n_steps))
         surprise = self.surprise(*point, self._doubts(*point), path)[0]
         return Guess(normalised(point[0].astype(np.float32)), surprise)
 

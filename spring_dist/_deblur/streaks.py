@@ -7,12 +7,12 @@ fitted as the kernel convolved with a disc, which has a place, a radius and a po
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, optimize, special
+from scipy import fft, ndimage, special
 
 from .._types import Array
 from . import kernels
-from .pictures import NEARLY_WHITE
-from .spectra import Path
+from .pictures import clipped_pixels
+from .spectra import Path, descended
 from .stages import Stages
 from .steps import normalised
 
@@ -84,7 +84,7 @@ class Streaks(NamedTuple):
 
 def by_streaks(stages: Stages, photograph: Array, size: int) -> list[Array]:
     """A kernel of that `size`, which is a little too wide, or none if streaks are few or short."""
-    if (streaks := find_streaks(photograph, size)) is None:
+    if (streaks := _find_streaks(photograph, size)) is None:
         return []
     kernel, lamps = streaks.start()
 
@@ -100,16 +100,15 @@ def by_streaks(stages: Stages, photograph: Array, size: int) -> list[Array]:
         return value + cost, np.append(2 * x[: kernel.size] * in_taps.ravel(), _UNITS * in_lamps)
 
     start = np.append(np.sqrt(kernel + _LIFT * kernel.max()), np.zeros(lamps.size))
-    n_steps = stages.allows(_STEPS)
-    options = {"maxfun": n_steps, "maxiter": n_steps, "ftol": 0, "gtol": 0}
-    found = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
-    path = kernels.framed(kernels.pruned(normalised(taps(found.x)), _FAINT, 1), size)
+    found = taps(descended(objective, start, stages.allows(_STEPS)))
+    path = kernels.framed(kernels.pruned(normalised(found), _FAINT, 1), size)
     return [path] if kernels.span(path) >= _SHORTEST else []
 
 
-def find_streaks(photograph: Array, size: int) -> Streaks | None:
+def _find_streaks(photograph: Array, size: int) -> Streaks | None:
     """Of those that fit that `size`, the least, whose lamps are the most like points."""
-    is_clipped = photograph >= NEARLY_WHITE
+    if (is_clipped := clipped_pixels(photograph)) is None:
+        return None
     labels = _streak_labels(photograph, is_clipped, max(_LEAST_BREADTH, size // 3))
     side, ranked = fft.next_fast_len(size + 2 * _MARGIN, real=True), []
     for label, box in enumerate(ndimage.find_objects(labels), 1):

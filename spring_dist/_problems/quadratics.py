@@ -203,8 +203,8 @@ class _Shares(Descent):
         centred = gram - along - along[:, None] + centre @ along
         usual = np.sort(np.diagonal(centred))[(len(gram) + 1) // 3]
         self._stiffness = float(_SWEPT_STIFFNESS * usual / len(gram) if usual > 0 else 1)
-        self._sweeps = descent_for(centred + self._stiffness, Box(0), dtype)
-        self._stiff = (centred + self._stiffness).astype(dtype)
+        stiff = centred + self._stiffness
+        self._sweeps, self._stiff = descent_for(stiff, Box(0), dtype), stiff.astype(dtype)
         self._total, self._centre = code.size, centre.astype(dtype)
         self._shift = (code.size * along).astype(dtype)
 
@@ -300,9 +300,8 @@ def descent_for(gram: Array, prox: Prox, dtype: np.dtype[Any]) -> Descent:
         is_smooth = (terms.lower, terms.upper) == (-np.inf, np.inf) and not terms.has_l1
         return (_Ridge if is_smooth else _Sweeps)(gram, prox, dtype, terms)
     if (code := compiled(prox)) is not None:
-        return (_Shares if code.kind == SIMPLEX and code.size else _RowSteps)(
-            gram, prox, dtype, code
-        )
+        kind = _Shares if code.kind == SIMPLEX and code.size else _RowSteps
+        return kind(gram, prox, dtype, code)
     by_component = isinstance(prox, Transposed) and prox.inner.rowwise
     return (_ComponentSweeps if by_component else Descent)(gram, prox, dtype)
 
