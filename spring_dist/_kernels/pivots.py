@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .jit import inner, kernel
+from .jit import bare, inner
 from .simd import VECTOR_BYTES, load, padded_zeros, store
 
 _ROUNDING = 1e-15
@@ -158,7 +158,7 @@ def pivot(gram: Array, slope: Array, x: Array, penalty: Array, free: Array, work
         factored, is_solved = count, blocked < 0 or count == 0
 
 
-@kernel
+@bare
 def _solve_rows(
     grams: Array, targets: Array, x: Array, rows: Array, penalty: Array, free: Array, work: Array
 ) -> None:
@@ -191,7 +191,7 @@ def pivot_room(rank: int) -> tuple[Array, Array]:
     return np.empty(rank, np.intp), padded_zeros(rank + _N_WORK_ROWS + 2, rank, np.float64)
 
 
-@kernel
+@bare
 def _order_by_zeros(x: Array, most: int, order: Array) -> int:
     """Put first the rows with at most that many zeros, and return their number."""
     n_few = 0
@@ -204,7 +204,7 @@ def _order_by_zeros(x: Array, most: int, order: Array) -> int:
     return n_few
 
 
-@kernel
+@bare
 def _solve_duals(
     inverse: Array,
     unbounded: Array,
@@ -249,7 +249,7 @@ def solve_duals(inverse: Array, targets: Array, x: Array, penalty: Array, most: 
     return order[_solve_duals(inverse, unbounded, x, few, penalty, most, *pivot_room(x.shape[1])) :]
 
 
-@kernel
+@bare
 def invert(gram: Array, out: Array, work: Array) -> float:
     """The inverse of a Gram matrix, with zeros for its flat coordinates. Returns the largest factor
     by which correlation inflates a variance, or infinity if rounding has left no inverse.
@@ -260,7 +260,7 @@ def invert(gram: Array, out: Array, work: Array) -> float:
     for i in range(rank):  # `out` becomes the factor, and `work` the transpose of its inverse.
         for j in range(i + 1):
             rest = gram[i, j]
-            for p in range(j):
+            for p in range(np.uint64(j)):
                 rest -= out[i, p] * out[j, p]
             if j < i:
                 out[i, j] = rest * work[j, j]
@@ -270,14 +270,14 @@ def invert(gram: Array, out: Array, work: Array) -> float:
                 work[i, i] = 1 / np.sqrt(rest) if gram[i, i] else 0.0
         for j in range(i):
             rest = 0.0
-            for p in range(j, i):
+            for p in range(np.uint64(j), np.uint64(i)):
                 rest -= out[i, p] * work[j, p]
             work[j, i] = rest * work[i, i]
     inflation = 0.0
     for i in range(rank):
         for j in range(i + 1):
             rest = 0.0
-            for p in range(i, rank):
+            for p in range(np.uint64(i), np.uint64(rank)):
                 rest += work[i, p] * work[j, p]
             out[i, j] = out[j, i] = rest
         inflation = max(inflation, out[i, i] * gram[i, i])

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._types import Array
-from .jit import kernel
+from .jit import bare
 
 
-@kernel
+@bare
 def scan_rows(values: Array, bounds: Array, squares: Array) -> int:
     """Write each row's sum of squares, and return how many entries are negative.
 
@@ -30,7 +30,7 @@ def zero_filled(tile: Array) -> Array:
     return out
 
 
-@kernel
+@bare
 def _fill(values: Array, out: Array) -> None:
     for p in range(len(values)):
         out[p] = values[p] if values[p] == values[p] else 0

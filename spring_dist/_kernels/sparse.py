@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
-from .jit import kernel
+from .jit import bare
 from .simd import (
     PART_BYTES,
     load_like,
@@ -50,7 +50,7 @@ class Operand(NamedTuple):
         return padded_zeros(n_rows, self.rows.shape[1], self.rows.dtype, PART_BYTES)
 
 
-@kernel
+@bare
 def multiply(
     indptr: Array,
     indices: Array,
@@ -80,7 +80,7 @@ def multiply(
             store(out, i, k, even + odd)
 
 
-@kernel
+@bare
 def add_transposed(
     indptr: Array,
     indices: Array,
@@ -110,7 +110,7 @@ def add_transposed(
                 store(out, indices[p], k, load_parts(out, indices[p], k, parts) + weights * data[p])
 
 
-@kernel
+@bare
 def sample_product(
     indptr: Array,
     indices: Array,
@@ -144,7 +144,7 @@ def sample_product(
                 out[q] = out[q] + product if k else product
 
 
-@kernel
+@bare
 def list_nonzeros(dense: Array, indptr: Array, indices: Array, data: Array) -> None:
     """Fill a CSR matrix, whose arrays have room for all the entries."""
     count = indptr[0] = np.uint64(0)

@@ -110,6 +110,19 @@ def test_a_rows_sweeps_do_not_depend_on_its_neighbours(seed, rank, dtype):
     np.testing.assert_array_equal(solved(np.arange(37))[some], solved(some))
 
 
+@given(seeds, st.integers(1, 9), st.integers(1, 500), dtypes)
+def test_rows_that_end_at_different_sweeps_keep_their_places(seed, rank, n_rows, dtype):
+    rng = np.random.default_rng(seed)
+    factor, (targets, start) = rng.random((rank, 12)), rng.random((2, 500, rank)).astype(dtype)
+    quadratic = Quadratic(factor @ factor.T, Separable(lower=0.0), np.dtype(dtype))
+    rows, accuracy = rng.permutation(500)[:n_rows], Accuracy(8, 0.01)
+    together, alone = start.copy(), start.copy()
+    moving = quadratic.descend(targets, together, accuracy, rows)
+    each = [quadratic.descend(targets, alone, accuracy, row) for row in rows[:, None]]
+    np.testing.assert_array_equal(together, alone)
+    assert sorted(moving) == sorted(np.concatenate(each))
+
+
 SCAN = """
 import numpy as np
 from spring_dist._kernels.scan import scan_rows
