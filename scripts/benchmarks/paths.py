@@ -1,11 +1,14 @@
 """What constraints, gaps, rank, height and threads cost, against a plain fit in the same run."""
 
 import argparse
+import itertools
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from scripts import suite
 from spring_dist import NMF, prox
@@ -47,9 +50,27 @@ def fashion(n_seeds):
         "One NaN": (one, 49, {}),
         "5% missing": (many, 49, {}),
         "Rank 200": (A, 200, {}),
-        "One thread": (A, 49, {"n_workers": 1, "n_shards": 2}),
     }
     return against_first(fits(cases, n_seeds))
+
+
+def threads(n_seeds):
+    """A shared host may not give two whole cores, so bare products show what it does give."""
+    A, fit, products = suite.load("fashion"), {1: [], 2: []}, {1: [], 2: []}
+    x, tiles = np.ones((A.shape[1], 49), A.dtype), np.split(A, 100)
+    NMF(49, max_iter=2).fit(A[:2000])
+
+    def multiply(n_threads):
+        with threadpool_limits(1), ThreadPoolExecutor(n_threads) as pool:
+            list(pool.map(lambda tile: tile.T @ (tile @ x), 3 * tiles))
+
+    for seed, n in itertools.product(range(3 * n_seeds), fit):
+        model = NMF(49, random_state=seed, n_workers=n, n_shards=2)
+        fit[n].append(seconds_of(model.fit_transform, A))
+        products[n].append(seconds_of(multiply, n))
+    for name, runs in ("Fashion-MNIST on one thread", fit), ("Bare products on one", products):
+        ratio = median(np.divide(runs[1], runs[2]))
+        yield name, f"{median(runs[1]):.2f}", f"{ratio:.2f}× that on two", ""
 
 
 def yale(n_seeds):
@@ -83,7 +104,7 @@ def pieces(n_seeds):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fashion, yale, tall, pieces)}
+    parts = {part.__name__: part for part in (fashion, threads, yale, tall, pieces)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--seeds", type=int, default=3)

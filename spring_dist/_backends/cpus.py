@@ -16,13 +16,15 @@ from . import cgroups
 _SCHEDULER_LIMITS = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "NSLOTS")
 
 
-def allowed_cpus() -> int:
+def allowed_cpus(wanted: int = sys.maxsize) -> int:
     """The least of the CPU affinity, the control groups' quotas and the batch job's allocation."""
+    if wanted == 1:  # Reading the quotas would be a good part of a small fit.
+        return 1
     has_affinity = hasattr(os, "sched_getaffinity")
     limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
     limits += cgroups.cpu_quotas()
     limits += [int(text) for name in _SCHEDULER_LIMITS if (text := os.getenv(name, "")).isdigit()]
-    return max(1, min(limits))
+    return max(1, min(wanted, *limits))
 
 
 def allowed_memory() -> int:

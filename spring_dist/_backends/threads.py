@@ -26,4 +26,4 @@ class ThreadBackend(Backend):
     round_trip = 5e-5
 
     def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:
-        return [_Threads(min(n_cpus or allowed_cpus(), at_most))]
+        return [_Threads(min(n_cpus or allowed_cpus(at_most), at_most))]

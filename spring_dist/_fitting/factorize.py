@@ -25,6 +25,8 @@ from .._types import Array
 from .identity import checksum, plain
 from .placement import Placed
 
+_SHARE_FOR_THE_START = 0.5  # Of `max_time`.
+
 
 @dataclass
 class Fit:
@@ -45,11 +47,13 @@ class Fit:
 
 class Start(NamedTuple):
     rank: int
-    components: Callable[[Placed, int], Array]
-    """From the data and a seed to the first X. It may be sent to a worker."""
+    components: Callable[[Placed, int, float], Array]
+    """From the data, a seed and a deadline to the first X. It may be sent to a worker."""
     codes: Array | None = None
     label: str | None = None
     """What tells a user's own start from another."""
+    is_near: bool = False
+    """Whether it has made the slow moves already, and lacks only what more rows can tell."""
 
 
 def given_start(
@@ -72,7 +76,7 @@ def given_start(
                 f"Negative values in data passed to NMF (input {name}): "
                 f"the start {name} must be finite and non-negative"
             )
-    return Start(rank, lambda placed, seed: H.T, W, f"{plain(W)}, {plain(H)}")
+    return Start(rank, lambda *_: H.T, W, f"{plain(W)}, {plain(H)}")
 
 
 def _dense(matrix: Any) -> Array:
@@ -93,13 +97,15 @@ def factorize(
     cluster, n_columns = placed.cluster, placed.shape[1]
     sizes = n_columns, placed.n_stored, placed.n_observed, start.rank, placed.dtype.itemsize
     kind = MetricScheme if settings.step in ("auto", "metric") else PaperScheme
-    scheme = kind(cluster, problem, settings, Workload(placed.bounds, *sizes, cluster.round_trip))
+    work = Workload(placed.bounds, *sizes, cluster.round_trip, start.is_near)
+    scheme = kind(cluster, problem, settings, work)
     scheme.is_tentative = is_tentative
     identity = {**(identity or {}), "the start": start.label}
     checkpoints = Checkpoints(settings.checkpoint, cluster, identity)
     state = checkpoints.resume(_form(problem))
     if state is None:
-        x = start.components(placed, seed).astype(placed.dtype, order="C")
+        deadline = began + _SHARE_FOR_THE_START * (settings.max_time or math.inf)
+        x = start.components(placed, seed, deadline).astype(placed.dtype, order="C")
         if isinstance(problem.component_prox, Pinned):
             x = problem.component_prox(x, 0.0)
         state = State({COMPONENTS: x}, Clock(seed))

@@ -11,12 +11,12 @@ from .._problems.incomplete import CodePrior
 from .._types import Array
 from .placement import Placed
 
-_ROWS_PER_COMPONENT = 200
+_ROWS_PER_COMPONENT, _PLENTY_OF_ROWS = 200, 10_000
 
 
 def code_moments(placed: Placed, rank: int) -> Array:
     """The weighted Gram matrix of `[1, codes]`, from evenly spaced rows."""
-    every = -(-placed.shape[0] // (_ROWS_PER_COMPONENT * rank))
+    every = -(-placed.shape[0] // min(_ROWS_PER_COMPONENT * rank, max(_PLENTY_OF_ROWS, 20 * rank)))
     moments = placed.cluster.sum(_moments, rank, every if placed.weights.rows is None else 1)
     return moments * (placed.total_weight / (moments[0, 0] or 1))
 

@@ -34,7 +34,7 @@ class Shrinkage(NamedTuple):
     x: Array | None = None
     """Components that were fitted with it."""
 
-    def start(self, placed: Placed, seed: int) -> Array:
+    def start(self, placed: Placed, seed: int, deadline: float) -> Array:
         """Near `x`, but apart: a strong pull makes the components alike, and they would stay so."""
         assert self.x is not None
         return self.x + 0.2 * self.centre * np.random.default_rng([seed, 3]).random(self.x.shape)

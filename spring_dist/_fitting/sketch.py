@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problems.quadratics import best_fit, refitted
+from .._problems.refitting import best_fit, refitted
 from .._types import Array
 from .placement import Placed
 from .spectrum import Effort, Spectrum, left_factor, sample_rows, spectrum

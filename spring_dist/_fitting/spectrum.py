@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problems.factorization import MatrixShard
+from .._backends.team import Spread
+from .._problems.factorization import LIGHT_PIECE_ENTRIES, MatrixShard, pieces
 from .._types import Array, Index
 from .placement import Placed
 
@@ -22,6 +23,8 @@ class Effort(NamedTuple):
     """Whether to use every row."""
     is_evened: bool = False
     """Whether to scale down large rows and columns first, as the noise of counts asks."""
+    sketch: tuple[int, int] | None = None
+    """The rows to use and the vectors to find, where a fit will be made to them."""
 
 
 SQUARES = Effort(3)
@@ -59,23 +62,26 @@ def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
     rng = np.random.default_rng([seed, 1])
     per_row = max(placed.n_stored or n_rows * n_columns, 1) / n_rows
     size = rank * max(_SAMPLE_ROWS_PER_COMPONENT, _SAMPLE_ENTRIES_PER_WEIGHT * n_columns / per_row)
-    own = sample_rows(
-        placed, n_rows if effort.is_whole or placed.weights.rows is not None else int(size), rng
-    )
-    share = 1.0 if own[0][0] is None else int(size) / n_rows
     spare = _OVERSAMPLING if effort.is_signed else min(_OVERSAMPLING, rank + 2)
-    width = min(rank + spare, n_rows, n_columns)
+    size, width = effort.sketch or (int(size), rank + spare)
+    is_whole = effort.is_whole or placed.weights.rows is not None
+    own, width = sample_rows(placed, n_rows if is_whole else size, rng), min(width, *placed.shape)
+    share = 1.0 if own[0][0] is None else size / n_rows
     units, usual_row = _evening(placed, own) if effort.is_evened else (None, 0.0)
 
     def evened(matrix: Array) -> Array:
         return matrix if units is None else matrix / units
 
     # Drawn in float32 for either dtype, so that both start alike.
-    basis = (rng.random((n_columns, width), np.float32) - 0.5).astype(placed.dtype, copy=False)
+    basis = rng.random((n_columns, width), np.float32).astype(placed.dtype, copy=False)
+    basis -= 0.5
     scale = (placed.squares * share) or 1.0
     for _ in range(effort.passes):
-        image = evened(cluster.sum(_apply, evened(basis), usual_row, own=own) / scale)
-        basis, values = _left_singular(image) if effort.is_signed else _orthonormal(image)
+        image = evened(cluster.sum(_apply, evened(basis), usual_row, own=own))
+        if effort.is_signed:  # This keeps directions that are faint beside the first.
+            basis, values, _ = np.linalg.svd(image / scale, full_matrices=False)
+        else:
+            basis, values = _orthonormal(image, scale, cluster.team.map)
     values = np.sqrt(values * scale / share)
     return Spectrum(basis, values, units, usual_row, own)
 
@@ -104,23 +110,28 @@ def sample_rows(placed: Placed, size: int, rng: np.random.Generator) -> list[tup
     if 2 * size >= n_rows:
         return [(None,)] * len(starts)
     rows = np.sort(rng.choice(n_rows, size, replace=False))
-    pieces = np.split(rows, np.searchsorted(rows, starts[1:]))
-    return [(piece - start,) for piece, start in zip(pieces, starts, strict=True)]
+    parts = np.split(rows, np.searchsorted(rows, starts[1:]))
+    return [(part - start,) for part, start in zip(parts, starts, strict=True)]
 
 
-def _left_singular(image: Array) -> tuple[Array, Array]:
-    """As `_orthonormal`, but it keeps directions that are faint beside the first."""
-    return np.linalg.svd(image, full_matrices=False)[:2]
+def _orthonormal(image: Array, scale: float, spread: Spread) -> tuple[Array, Array]:
+    """The left singular vectors and values of `image / scale`, by way of its small Gram matrix.
 
+    QR is far slower.
+    """
 
-def _orthonormal(basis: Array) -> tuple[Array, Array]:
-    """The left singular vectors and values, by way of the small Gram matrix: QR is far slower."""
-    wide = basis.astype(np.float64, copy=False)
-    squares, rotation = np.linalg.eigh(wide.T @ wide)
+    def gram(piece: slice) -> Array:
+        wide = np.multiply(image[piece], 1 / scale, dtype=np.float64)
+        return wide.T @ wide
+
+    parts, basis = pieces(image, True, LIGHT_PIECE_ENTRIES), np.empty_like(image)
+    squares, rotation = np.linalg.eigh(sum(spread(gram, parts)))
     squares, rotation = squares[::-1], rotation[:, ::-1]
     values = np.sqrt(np.maximum(squares, 1e-15 * squares[0]))
-    rotation = np.divide(rotation, values, out=np.zeros_like(rotation), where=values > 0)
-    return basis @ rotation.astype(basis.dtype), values
+    rotation = np.divide(rotation / scale, values, out=np.zeros_like(rotation), where=values > 0)
+    cast = rotation.astype(image.dtype)
+    spread(lambda piece: np.matmul(image[piece], cast, out=basis[piece]), parts)
+    return basis, values
 
 
 def _column_sums(shard: MatrixShard, rows: Array | None) -> Array:
@@ -154,8 +165,8 @@ def _signs(shard: MatrixShard, rows: Array | None, vectors: Array, usual_row: fl
 
 
 def _coordinates(shard: MatrixShard, rows: Array | None, vectors: Array, usual_row: float) -> Array:
-    products, pieces = shard.data.products(vectors), [vectors[:0]]
+    products, parts = shard.data.products(vectors), [vectors[:0]]
     for index, tile in shard.data.tiles(rows):
         left = products.right(tile)
-        pieces.append(left * np.sqrt(_weighted(shard, index, np.ones_like(left[:, :1]), usual_row)))
-    return np.vstack(pieces)
+        parts.append(left * np.sqrt(_weighted(shard, index, np.ones_like(left[:, :1]), usual_row)))
+    return np.vstack(parts)

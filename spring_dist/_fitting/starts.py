@@ -6,12 +6,15 @@ import numpy as np
 import scipy.linalg
 
 from .._types import Array
+from .head_start import fitted_to_sketch, sketch_shape
 from .placement import Placed
 from .sketch import Rehearsal, Sketch
-from .spectrum import Effort, Spectrum, positive_shares, spectrum
+from .spectrum import SQUARES, Effort, Spectrum, positive_shares, spectrum
 
 _ROTATIONS = 40
 _TURNS, _TURNING_INERTIA, _TURNING_ROWS_PER_COMPONENT = 12, 0.7, 30
+_FEW_TURNS = 2  # A fit to the sketch does the rest.
+_LEAST_OBSERVED = 0.92
 _FILL = 0.3  # Zeros become this share of the mean entry, which follows the data's units.
 
 
@@ -24,7 +27,7 @@ class SignedStart:
     has_whole_values: bool
     is_turned: bool
 
-    def __call__(self, placed: Placed, seed: int) -> Array:
+    def __call__(self, placed: Placed, seed: int, deadline: float) -> Array:
         vectors, values, *_ = spectrum(placed, self.rank, seed, self.effort).leading(self.rank)
         lengths = values if self.has_whole_values else np.sqrt(values)
         x = upright(vectors) * lengths.astype(placed.dtype)
@@ -43,13 +46,19 @@ class NonnegativeStart:
     effort: Effort
     sketch: Sketch | None = None
 
+    def with_head_start(self, placed: Placed) -> "NonnegativeStart":
+        """Under squared error the default goes on to fit a sketch, where that is cheap."""
+        if self.init or self.is_varied or self.effort != SQUARES or _is_gappy(placed):
+            return self
+        return replace(self, effort=SQUARES._replace(sketch=sketch_shape(placed, self.rank)))
+
     def rehearsing(self, placed: Placed, seed: int, how: Rehearsal) -> "NonnegativeStart":
         """For many starts. This seed's stays as it is, and the others are random but rehearsed."""
         if self.init is not None or _is_gappy(placed):
             return self
         return replace(self, sketch=Sketch.of(placed, self.rank, seed, self.effort, how))
 
-    def __call__(self, placed: Placed, seed: int) -> Array:
+    def __call__(self, placed: Placed, seed: int, deadline: float) -> Array:
         (n_rows, n_columns), rank = placed.shape, self.rank
         is_gappy = _is_gappy(placed)
         is_noise = is_gappy or (self.is_varied and self.sketch is None)
@@ -58,32 +67,37 @@ class NonnegativeStart:
         elif self.init == "random" or (self.init is None and is_noise):
             x = random_start(placed, rank, seed)
         else:
-            x = self._spectral(placed, seed)
+            x = self._spectral(placed, seed, deadline)
         if self.code_sum:
             # Such codes cannot mend the scale, and would all settle on one component.
             length = (placed.squares / placed.total_weight) ** 0.5 / self.code_sum
             x = x * (length / np.maximum(np.linalg.norm(x, axis=0), np.finfo(x.dtype).tiny))
         return x if self.fixed is None else beside(self.fixed, x)
 
-    def _spectral(self, placed: Placed, seed: int) -> Array:
-        sketch, rank = self.sketch, self.rank
+    def _spectral(self, placed: Placed, seed: int, deadline: float) -> Array:
+        sketch, rank, shape = self.sketch, self.rank, self.effort.sketch
         whole = sketch.found if sketch else spectrum(placed, rank, seed, self.effort)
         found = whole.leading(rank)
         if sketch and (self.is_varied or seed != sketch.seed):
             x = _with_squared_norms(sketch.rehearsed(rank, seed), found.values.mean())
+        elif self.init:
+            x = _halved(found, positive_shares(placed, found))
         else:
-            x = _halved(found, positive_shares(placed, found)) if self.init else _turned(found)
+            x = _turned(found, _FEW_TURNS if shape else _TURNS)
         if self.init != "nndsvd":
             fill = _FILL * x.mean()
             if self.init == "nndsvdar":
                 fill = fill * np.random.default_rng([seed, 2]).random(x.shape, np.float32)
             x += (x == 0) * fill
+        if shape:
+            near = fitted_to_sketch(placed, whole, shape[0], x, seed, deadline)
+            x = _with_squared_norms(near, np.einsum("jk,jk->k", x, x))
         return x if found.units is None else x * found.units
 
 
 def _is_gappy(placed: Placed) -> bool:
     """The SVD takes missing entries for zeros, and many would lead the fit to wild guesses."""
-    return (placed.n_observed or np.inf) < 0.95 * placed.shape[0] * placed.shape[1]
+    return (placed.n_observed or np.inf) < _LEAST_OBSERVED * placed.shape[0] * placed.shape[1]
 
 
 def _with_squared_norms(x: Array, wanted: Array) -> Array:
@@ -93,7 +107,7 @@ def _with_squared_norms(x: Array, wanted: Array) -> Array:
     return x
 
 
-def _turned(found: Spectrum) -> Array:
+def _turned(found: Spectrum, n_turns: int) -> Array:
     """The singular vectors, rotated as far as they go into the non-negative orthant.
 
     The rotation first points an axis at each of the most distinct features. Then it alternates
@@ -107,7 +121,7 @@ def _turned(found: Spectrum) -> Array:
     _, distinct = scipy.linalg.qr(leading.T, mode="r", pivoting=True, check_finite=False)
     leading = leading * lengths
     turn = last = _nearest_rotation(leading[np.resize(distinct, len(values))].T)
-    for _ in range(_TURNS):
+    for _ in range(n_turns):
         clipped = np.maximum(leading @ (turn + _TURNING_INERTIA * (turn - last)), 0)
         turn, last = _nearest_rotation(leading.T @ clipped), turn
     strengths = values @ np.square(turn)

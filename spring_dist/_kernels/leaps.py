@@ -1,19 +1,54 @@
-"""Inertia and floors, each in one pass over a factor. NumPy is slow at short rows."""
+"""Inertia, floors and sums, each in one pass over a factor. NumPy is slow at short rows."""
 
 import numpy as np
 
 from .._types import Array
-from .jit import kernel
+from .jit import bare, kernel
 
 
-@kernel
+def growth(x: Array, previous: Array) -> Array:
+    """The factor by which the sum of each column has grown."""
+    sums = np.zeros((2, x.shape[1]))
+    _growth(x, previous, sums)
+    return sums[0].astype(x.dtype)
+
+
+@bare
+def _growth(x: Array, previous: Array, sums: Array) -> None:
+    for j in range(len(x)):
+        for k in range(x.shape[1]):
+            sums[0, k] += x[j, k]
+            sums[1, k] += previous[j, k]
+    for k in range(x.shape[1]):
+        sums[0, k] = sums[0, k] / sums[1, k] if sums[1, k] > 0 else 1
+
+
+def quadratic_values(x: Array, curved: Array, targets: Array) -> Array:
+    """`½ xᵀGx − tᵀx` for each row, given `Gx`."""
+    _quadratic_values(x, curved, targets, values := np.zeros(len(x), x.dtype))
+    return values
+
+
+@bare
+def _quadratic_values(x: Array, curved: Array, targets: Array, values: Array) -> None:
+    for i in range(len(x)):
+        value = values[i]
+        for k in range(x.shape[1]):
+            value += x[i, k] * (np.float32(0.5) * curved[i, k] - targets[i, k])
+        values[i] = value
+
+
 def stride(x: Array, previous: Array, scales: Array, inertia: float) -> Array:
     """`x + inertia·(x − previous·scales)`."""
-    new = np.empty_like(x)
+    _stride(x, previous, scales, x.dtype.type(inertia), new := np.empty(x.shape, x.dtype))
+    return new
+
+
+@bare
+def _stride(x: Array, previous: Array, scales: Array, inertia: float, new: Array) -> None:
     for j in range(len(x)):
         for k in range(x.shape[1]):
             new[j, k] = x[j, k] + inertia * (x[j, k] - previous[j, k] * scales[k])
-    return new
 
 
 @kernel

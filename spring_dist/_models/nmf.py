@@ -182,7 +182,7 @@ class NMF(Factorizer):
             kept = (seen / (seen + placed.total_weight)) ** _FORGETTING
             past, seed = kept * before.get("_moments", 0.0), seed_of(self.random_state)
             if given is not None and np.any(past):
-                x = given.components(placed, seed).astype(placed.dtype)
+                x = given.components(placed, seed, math.inf).astype(placed.dtype)
                 problem = replace(problem, past=problem.resting(x, past))
             fit = factorize(placed, problem, given or start, settings, seed, began)
             self._describe(placed, fit)
@@ -221,7 +221,7 @@ class NMF(Factorizer):
                 f"n_components is {self.n_components}, and the components to go on from are "
                 f"{x.shape[1]}. Use a new model, or fit without warm_start"
             )
-        return Start(x.shape[1], lambda placed, seed: x)
+        return Start(x.shape[1], lambda *_: x)
 
     def _rank(self, source: Source) -> int:
         if self.fixed_components is None or self.n_components not in (None, "auto"):
@@ -312,7 +312,9 @@ class NMF(Factorizer):
             raise ValueError(f"step={self.step!r} takes no weights and no other beta_loss")
         self.shrinkage_, self._centre = found.strength, found.centre
         is_led = found.x is not None and self.init is None and not is_varied
-        start = Start(rank, found.start if is_led else self._start(placed, rank, is_varied))
+        own = self._start(placed, rank, is_varied)
+        is_near = own.effort.sketch is not None
+        start = Start(rank, found.start) if is_led else Start(rank, own, is_near=is_near)
         return self._problem(placed, rank, found), start
 
     def _shrinkage(
@@ -371,7 +373,8 @@ class NMF(Factorizer):
         has_sum = isinstance(self.code_prox, Simplex | CappedSimplex)
         code_sum = (getattr(self.code_prox, "total", 1) or 1) if has_sum else None
         effort = SQUARES if self._beta == 2 else COUNTS._replace(is_evened=self._beta < 2)
-        return NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed), effort)
+        start = NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed), effort)
+        return start.with_head_start(placed)
 
     def _shared(self, placed: Placed, start: Start, seed: int) -> Start:
         if not isinstance(start.components, NonnegativeStart):

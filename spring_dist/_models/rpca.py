@@ -93,7 +93,7 @@ class RobustPCA(Factorizer):
             self.threshold_ = float(self.threshold)
         automatic = self.threshold_ * max(placed.shape) ** 0.5
         self.alpha_ = automatic if self.alpha == "auto" else float(self.alpha)
-        return self._problem(), Start(rank, lambda placed, seed: pilot(placed, rank, seed)[0])
+        return self._problem(), Start(rank, lambda placed, seed, _: pilot(placed, rank, seed)[0])
 
     def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
         divide(placed, self._units[order])

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._backends.team import Spread, in_turn
-from .._kernels.leaps import stride
+from .._kernels.leaps import growth, quadratic_values, stride
 from .._kernels.sweeps import Accuracy
 from .._rows.rows import Rows, rows_at
 from .._rows.spilled import Spilled
@@ -23,7 +23,7 @@ from .._types import Array, Index, Point
 from ..prox import Prox
 from .memory import Memory
 from .penalties import is_cone, separable, unpinned
-from .quadratics import Descent, conditioning, descent_for, improved, inverse
+from .quadratics import Descent, conditioning, descent_for, improved, rough_inverse
 from .terms import Shard, Terms
 
 CODES, COMPONENTS = "W", "X"
@@ -32,9 +32,9 @@ _CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
 _COLD_ACCURACY = Accuracy(sweeps=20, slowdown=0.003)  # Rougher codes would bias a growing sample.
 _STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
 _PIECE_ENTRIES = 1 << 15  # Fixed, so that the number of threads cannot change a result.
-_LIGHT_PIECE_ENTRIES = 1 << 17  # For work that costs far less than sweeps.
+LIGHT_PIECE_ENTRIES = 1 << 17  # For work that costs far less than sweeps.
 _MOST_PIECES = 16
-_FOLLOW_THROUGH = 0.6  # Well below 1, so that what a step solves exactly soon stops swinging.
+FOLLOW_THROUGH = 0.6  # Well below 1, so that what a step solves exactly soon stops swinging.
 _REMIXING_RIDGE = 1e-4  # Of the diagonal.
 _LARGEST_SINGLE_INFLATION = 2e3  # Beyond it, the rounding of float32 products spoils the codes.
 
@@ -83,7 +83,7 @@ class Factorization:
     def follow_through(self) -> float:
         """See `BlockUpdate`. A step that may overshoot, or that picks a support, bears none."""
         is_plain = self.is_majorised and separable(unpinned(self.component_prox)[1]) is not None
-        return _FOLLOW_THROUGH if is_plain else 0.0
+        return FOLLOW_THROUGH if is_plain else 0.0
 
     def entries_per_column(self, rank: int) -> int:
         """What a batch must hold for a step to be sound."""
@@ -121,7 +121,7 @@ class Factorization:
             fitted = np.einsum("jk,jk->j", x[piece], statistics[piece]).sum(dtype=np.float64)
             return float(fitted - np.vdot(half_gram, x[piece].T @ x[piece]))
 
-        return sum(spread(of, pieces(x, True, _LIGHT_PIECE_ENTRIES)))
+        return sum(spread(of, pieces(x, True, LIGHT_PIECE_ENTRIES)))
 
     def resting(self, x: Array, moments: Array) -> Array:
         """Statistics whose minimum is `x`, of rows whose `[1, codes]` have this Gram matrix."""
@@ -131,15 +131,15 @@ class Factorization:
         return statistics if self.past is None else statistics + self.past
 
     def extrapolated(self, x: Array, previous: Array, inertia: float) -> Array:
-        return stride(x, previous, self._drift(x, previous), x.dtype.type(inertia))
+        return stride(x, previous, self._drift(x, previous), inertia)
 
     def remixed(self, ahead: Array, x: Array, previous: Array, inertia: float) -> Array:
         """`ahead`, with more inertia for the part of the last move that lay in the span of `x`.
 
         The codes can undo such a move, and only the constraints resist it.
         """
-        move = x - previous * _growth(x, previous)
-        mixing = inverse((x.T @ x).astype(np.float64), _REMIXING_RIDGE) @ (x.T @ move)
+        move = x - previous * growth(x, previous)
+        mixing = rough_inverse(x.T @ x, _REMIXING_RIDGE) @ (x.T @ move)
         new = x @ (inertia * mixing).astype(x.dtype)
         new *= x > 0
         new += ahead
@@ -150,7 +150,7 @@ class Factorization:
 
         Inertia must leave it out. Nothing would brake it, until a component shot through zero.
         """
-        return _growth(x, previous) if self._is_scale_free else np.ones(x.shape[1], x.dtype)
+        return growth(x, previous) if self._is_scale_free else np.ones(x.shape[1], x.dtype)
 
     @cached_property
     def _is_scale_free(self) -> bool:
@@ -237,13 +237,6 @@ class MatrixShard(Shard):
         return self.memory.losses
 
 
-def _growth(x: Array, previous: Array) -> Array:
-    """The factor by which each non-negative component has grown."""
-    ones = np.ones(len(x), x.dtype)
-    before = ones @ previous
-    return np.divide(ones @ x, before, out=np.ones_like(before), where=before > 0)
-
-
 def pieces(x: Array, may_split: bool, entries: int = _PIECE_ENTRIES) -> list[slice]:
     """The rows of X, for the coordinator's threads to share."""
     length = len(x)
@@ -300,10 +293,8 @@ class CodeTerms(Terms):
         self, x: Array, chosen: Array | None, how: Visit, stored: Array | None, table: Array | None
     ) -> Array:
         """`solve`, where the codes are to be exact."""
-        if x.dtype == np.float32 and np.isfinite(x).all():
-            wide = x.astype(np.float64)
-            if conditioning(wide.T @ wide)[1] > _LARGEST_SINGLE_INFLATION:
-                x = wide
+        if x.dtype == np.float32 and conditioning(x.T @ x)[1] > _LARGEST_SINGLE_INFLATION:
+            x = x.astype(np.float64)
         return self.solve(x, chosen, how, stored, table)
 
     def solve(
@@ -328,7 +319,6 @@ class CodeTerms(Terms):
         shard, rank = self.shard, x.shape[1]
         gram = x.T @ x
         descent = descent_for(gram, shard.problem.code_penalty(x), x.dtype)
-        half_gram = gram / 2
         products, code_gram = shard.data.products(x), np.zeros((rank, rank))
         for index, tile in shard.data.tiles(chosen):
             targets = products.right(tile)
@@ -338,8 +328,7 @@ class CodeTerms(Terms):
                 change = shard.weighted(index, new - old if how.subtracts else new)
                 products.add(tile, change)
                 code_gram += (new + old if how.subtracts else new).T @ change
-                targets -= new @ half_gram
-                self.note(index, added - np.einsum("ik,ik->i", targets, new))
+                self.note(index, added + quadratic_values(new, new @ gram, targets))
             if table is not None:
                 table[index] = new
         statistics = products.total(with_room=True)

@@ -22,7 +22,6 @@ _SWEEPS_BEFORE_PIVOTS = 4  # They find most of the zeros for less.
 _SWEPT_STIFFNESS = 6.0  # A stiffer sum would slow the sweeps down.
 _EXACT_STIFFNESS, _MULTIPLIER_ROUNDS = 1e4, 4  # Each round divides the sum's error by the first.
 _BEFORE_EXACT_SHARES = Accuracy(sweeps=20, slowdown=1e-4)
-_REFIT_ACCURACY, _REFIT_INERTIA = Accuracy(sweeps=4, slowdown=0.02), 0.7
 # Limits on the inflation of variance.
 _WORTH_A_DUAL, _WORTH_A_DUAL_TO_FEW = 3.0, 20.0
 _LARGEST_SWEPT, _LARGEST_INVERTED = 100.0, 1e7
@@ -36,13 +35,20 @@ def inverse(gram: Array, ridge: float) -> Array:
     return np.linalg.inv(gram * scales + ridge * np.eye(len(gram))) * scales
 
 
+def rough_inverse(gram: Array, ridge: float) -> Array:
+    """`inverse`, sooner, for a ridge that is far above the rounding of G. Else it may be zero."""
+    ridged = gram.astype(np.float64, order="C")
+    ridged.reshape(-1)[:: len(ridged) + 1] *= 1 + ridge
+    return conditioning(ridged)[0]
+
+
 class Descent:
     """Accelerated proximal gradient, which suits any penalty. Subclasses are faster for some."""
 
     splits_by_rows = False
 
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any]) -> None:
-        self._gram, self._prox, self._dtype = gram, prox, dtype
+        self.gram, self._prox, self._dtype = gram, prox, dtype
         self._inverse: Array | None = None
 
     def guess(self, targets: Array) -> Array:
@@ -51,14 +57,12 @@ class Descent:
 
     def _unconstrained(self, targets: Array) -> Array:
         if self._inverse is None:
-            ridged = self._gram.copy()
-            ridged.reshape(-1)[:: len(ridged) + 1] *= 1 + _GUESS_RIDGE
-            self._inverse = conditioning(ridged)[0].astype(self._dtype)
+            self._inverse = rough_inverse(self.gram, _GUESS_RIDGE).astype(self._dtype)
         return targets @ self._inverse
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         """Improve `x` in place."""
-        gram, lipschitz = self._gram.astype(self._dtype), np.linalg.eigvalsh(self._gram)[-1]
+        gram, lipschitz = self.gram.astype(self._dtype), np.linalg.eigvalsh(self.gram)[-1]
         proximal_gradient(lambda y: y @ gram, float(lipschitz), self._prox, targets, x, accuracy)
 
 
@@ -104,7 +108,8 @@ class _Sweeps(Descent):
 
     def guess(self, targets: Array) -> Array:
         free = self._unconstrained(targets)
-        return free.clip(self._terms.lower, self._terms.upper, out=free)
+        np.maximum(free, self._terms.lower, out=free)
+        return free if self._terms.upper == np.inf else np.minimum(free, self._terms.upper)
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         rank = x.shape[1]
@@ -123,7 +128,7 @@ class _Sweeps(Descent):
 
     @cached_property
     def _exact(self) -> "_Exact":
-        gram = self._gram.copy()
+        gram = self.gram.copy()
         gram.reshape(-1)[:: len(gram) + 1] += self._terms.l2
         inverted, inflation = conditioning(gram)
         return _Exact(gram[None], inverted, inflation, pivot_penalty(self._terms, len(gram)))
@@ -148,7 +153,7 @@ def conditioning(gram: Array) -> tuple[Array, float]:
 
 def pivot_penalty(terms: Separable, rank: int) -> Array:
     """The rows l1, lower and upper."""
-    return terms.table(rank)[[0, 2, 3]]
+    return terms.table(rank).take((0, 2, 3), axis=0)
 
 
 class _Ridge(Descent):
@@ -179,7 +184,7 @@ class _RowSteps(Descent):
 
     @cached_property
     def _lipschitz(self) -> float:
-        return float(np.linalg.eigvalsh(self._gram)[-1])
+        return float(np.linalg.eigvalsh(self.gram)[-1])
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         step_rows(self._cast, self._lipschitz, targets, x, self._code, accuracy)
@@ -217,13 +222,13 @@ class _Shares(Descent):
         rough = _BEFORE_EXACT_SHARES if accuracy.is_exact else accuracy
         sweep = partial(self._sweeps.descend, accuracy=rough)
         self._hold(sweep, self._stiff, self._stiffness, targets - self._shift, x, rough)
-        if not (accuracy.is_exact and self._gram.any()):
+        if not (accuracy.is_exact and self.gram.any()):
             return
         # By the size of the fits. That of the longest component may drown the others in rounding.
         wide, penalty = x.astype(np.float64), pivot_penalty(Separable(lower=0.0), x.shape[1])
-        size = np.vecdot(wide @ self._gram, wide).max() / self._total**2
+        size = np.vecdot(wide @ self.gram, wide).max() / self._total**2
         stiffness = _EXACT_STIFFNESS * (size or self._stiffness)
-        stiff = self._gram + stiffness
+        stiff = self.gram + stiffness
 
         def pivot(pulled: Array, part: Array) -> None:
             solve_exactly(stiff[None], pulled, part, np.arange(len(part)), penalty)
@@ -270,7 +275,7 @@ class _ComponentSweeps(Descent):
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         assert isinstance(self._prox, Transposed)
         components, goals = x.T.copy(), targets.T.copy()
-        gram, orders = self._gram.astype(self._dtype), sweep_orders(len(self._gram))
+        gram, orders = self.gram.astype(self._dtype), sweep_orders(len(self.gram))
         code, first = compiled(self._prox.inner), 0.0
         for sweep in range(accuracy.sweeps):
             order = orders[sweep % len(orders)]
@@ -289,7 +294,7 @@ class _ComponentSweeps(Descent):
             step = 1 / (float(gram[k, k]) if gram[k, k] > np.finfo(self._dtype).tiny else 1.0)
             rows[k] = prox((rows[k] + step * (goals[k] - gram[k] @ rows))[None], step)[0]
         before -= rows
-        return float(np.diagonal(self._gram) @ np.vecdot(before, before))
+        return float(np.diagonal(self.gram) @ np.vecdot(before, before))
 
 
 def descent_for(gram: Array, prox: Prox, dtype: np.dtype[Any]) -> Descent:
@@ -311,23 +316,6 @@ def improved(descent: Descent, targets: Array, old: Array | None, accuracy: Accu
     if accuracy.sweeps:
         descent.descend(targets, new, accuracy)
     return new
-
-
-def best_fit(left: Array, right: Array, other: Array, old: Array | None = None) -> Array:
-    """Roughly the non-negative `new` for which `new @ other.T` is nearest to `left @ right.T`."""
-    descent = descent_for(other.T @ other, Box(0), other.dtype)
-    return improved(descent, left @ (right.T @ other), old, _REFIT_ACCURACY)
-
-
-def refitted(left: Array, right: Array, x: Array, n_rounds: int) -> tuple[Array, Array]:
-    """Non-negative codes and components for `left @ right.T`, from the start `x`."""
-    codes = best_fit(left, right, x)
-    x = last = best_fit(right, left, codes, x)  # That step mends the scale, and is no guide.
-    for _ in range(n_rounds - 1):
-        ahead = x + _REFIT_INERTIA * (x - last)
-        codes = best_fit(left, right, ahead, codes)
-        x, last = best_fit(right, left, codes, ahead), x
-    return codes, x
 
 
 def descend_with_own_grams(

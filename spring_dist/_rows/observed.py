@@ -100,7 +100,11 @@ class Observed(Rows):
     def _has_gaps(self) -> Array:
         if not self._has_nan:
             return np.zeros(self.shape[0], bool)
-        return np.isnan(self._inner.scan()[0])
+        return np.isnan(self._raw_squares)
+
+    @cached_property
+    def _raw_squares(self) -> Array:
+        return self._inner.scan()[0]
 
     def patterned_tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any, Pattern]]:
         """Each tile with its pattern, which `pattern_products` and `grams` take."""
@@ -140,6 +144,11 @@ class Observed(Rows):
         return values * pattern.listed
 
     def scan(self) -> tuple[Array, int]:
+        if self._lacks_only_nan:
+            squares = self._raw_squares.copy()
+            for index, tile in self.tiles(np.flatnonzero(self._has_gaps)):
+                squares[index] = DenseRows(tile).scan()[0]
+            return squares, 0
         if not self.is_weighted:
             return super().scan()
         squares, ones = np.empty(self.shape[0]), np.ones(self.shape[1])

@@ -15,7 +15,7 @@ _ROUNDS_PER_EPOCH = 20  # More rounds add noise faster than they add progress.
 _FEWEST_ROUNDS = 4  # With fewer, the extrapolated full batch is as good.
 _ROWS_PER_COMPONENT = 10  # For a batch's Gram matrix to stand in for the whole one.
 _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top.
-_WARM_UP_RATE, _GROWING_RATE = 1.035, 1.028
+_WARM_UP_RATE, _GROWING_RATE, _HASTY_RATE = 1.035, 1.028, 1.056
 _LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
 _SHORT_TRIP, _SPARSE_ROUND_SECONDS = 1e-3, 2e-3
 _DENSE_ROUND_SECONDS = 1e-4  # A smaller batch would leave a round hardly any shorter.
@@ -33,6 +33,7 @@ class Workload(NamedTuple):
     rank: int
     itemsize: int
     round_trip: float
+    starts_near: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -54,7 +55,7 @@ class Choice(NamedTuple):
 
 
 def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Choice:
-    bounds, n_columns, n_stored, n_observed, rank, _, round_trip = work
+    bounds, n_columns, n_stored, n_observed, rank, _, round_trip, starts_near = work
     n_rows, n_shards = work.n_rows, len(bounds) - 1
     entries = n_columns if n_stored is None else _SPARSE_PENALTY * n_stored / n_rows
     row_cost = 4 * rank * entries + 10 * rank**2
@@ -94,7 +95,8 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
         and problem.is_nonnegative
         and first <= _LARGEST_FIRST_BATCH
     ):
-        return choice._replace(warm_up=WarmUp(first, _GROWING_RATE, rank / n_rows))
+        rate = _HASTY_RATE if starts_near else _GROWING_RATE  # Only the slow moves need rounds.
+        return choice._replace(warm_up=WarmUp(first, rate, rank / n_rows))
     return choice
 
 

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,12 +15,12 @@ from .._types import Array
 from . import guard
 from .blockwise import check_tables
 from .choices import Workload, for_metric, inertia_for
-from .sample import PACE, GrowingSample
+from .sample import PACE, GrowingSample, slight
 from .scheme import Ending, Measure, Scheme
 from .settings import Settings
 from .state import State, Status
 from .steps import Metric
-from .tending import dead_components, rebalanced, revived, traded
+from .tending import dead_components, loss_of_odd_rows, rebalanced, revived, traded
 from .update import BlockUpdate
 
 _INERTIA = 0.5
@@ -48,7 +49,10 @@ class MetricScheme(Scheme):
         self.method, self._fraction = choice.method, choice.fraction
         self._sample = None
         if choice.warm_up and choice.warm_up.noisy_fraction and problem.past is None:
-            self._sample = GrowingSample(cluster, choice.warm_up, settings.tol, self.ceiling)
+            limits = settings.tol, self.ceiling, problem.component_prox
+            self._sample = GrowingSample(cluster, choice.warm_up, *limits)
+        self._slight = partial(slight, tol=settings.tol, ceiling=self.ceiling)
+        self._rests_on_a_sample = work.starts_near or self._sample is not None
         self.updates = [
             BlockUpdate(
                 COMPONENTS,
@@ -89,7 +93,7 @@ class MetricScheme(Scheme):
         # The pass has the full gradient, and so knows what one more step would gain.
         new = problem.step(x, self.statistics, self.statistics, 1.0, self.cluster.team.map)
         gain = problem.explained(new, self.statistics) - problem.explained(x, self.statistics)
-        is_fair = abs(gain) <= sample.slight(self.loss) and not sample.has_odd_rows(self.loss)
+        is_fair = abs(gain) <= self._slight(self.loss) and not self._has_odd_rows(self.loss)
         # Copying the codes is dear, so it waits until the fit must go on, unless they are
         # penalised: then `tend` may rescale them.
         may_wait = is_fair and is_cone(problem.code_prox)
@@ -141,9 +145,15 @@ class MetricScheme(Scheme):
             state.point[COMPONENTS] = balanced
         return balanced is not None
 
+    def _has_odd_rows(self, loss: float) -> bool:
+        return loss_of_odd_rows(self.cluster, loss) > self._slight(loss)
+
     def _traded(self, state: State) -> Array | None:
         may_trade = self.problem.is_least_squares and state.revivals < _MOST_REVIVALS
-        if not (may_trade and self._sample and self._sample.has_odd_rows(state.best)):
+        is_due = len(state.trail).bit_count() <= 1  # Looking can cost more than a small epoch.
+        if not (
+            may_trade and is_due and self._rests_on_a_sample and self._has_odd_rows(state.best)
+        ):
             return None
         statistics = state.memory[COMPONENTS]["total"]
         return traded(self.cluster, self.problem, state.point[COMPONENTS], statistics)

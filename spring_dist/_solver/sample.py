@@ -7,6 +7,7 @@ fair. If it was not, the fit goes on with full passes.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,44 +15,52 @@ from .._backends.cluster import Cluster
 from .._problems.factorization import COMPONENTS, MatrixShard, Visit
 from .._problems.on_shards import code_terms
 from .._types import Array, Key
+from ..prox import Prox
 from .state import Clock, State
 from .update import WarmUp
 
 PACE = 10.0
 """The full-batch epochs that a stochastic epoch is worth at most."""
 
-_ROUNDS_PER_CHECK = 12  # The rows so far double in two of these.
 _SLIGHT = 5.0  # Times `tol`.
 _CHEAP_EPOCHS = 0.75  # Past them a doubling outweighs the final pass, and must gain in proportion.
-_FEWEST_ROUNDS = 48
+_FIRST_CHECK = 4
 _LARGEST_BATCH = 0.4
 _FADING = 0.8  # Of the running average of the iterates, which has less noise than the last one.
 _JUDGING_SHARE = 0.25  # Of the batch.
 _CONFIRMING_SHARE = 0.02  # Of all the rows.
-_ODD_LOSS = 40  # Times the mean.
 
 
+def slight(loss: float, tol: float, ceiling: float | None) -> float:
+    """A gain that is not worth going on for."""
+    return _SLIGHT * tol * min(loss, (ceiling or math.inf) - loss)
+
+
+@dataclass(frozen=True)
 class GrowingSample:
-    def __init__(
-        self, cluster: Cluster, warm_up: WarmUp, tol: float, ceiling: float | None
-    ) -> None:
-        self._cluster, self._warm_up, self._tol, self._ceiling = cluster, warm_up, tol, ceiling
-
-    def slight(self, loss: float) -> float:
-        """A gain that is not worth going on for."""
-        return _SLIGHT * self._tol * min(loss, (self._ceiling or math.inf) - loss)
+    cluster: Cluster
+    warm_up: WarmUp
+    tol: float
+    ceiling: float | None
+    penalty: Prox
 
     def is_enough(self, state: State) -> bool:
         """After each round. If the sample has stopped growing, the point is left at the average."""
         clock, x = state.clock, state.point[COMPONENTS]
         memory = state.memory.setdefault("sample", {})
         average = memory["average"] = _FADING * memory.get("average", x) + (1 - _FADING) * x
-        fraction, is_enough = self._warm_up.fraction_at(clock), False
-        if clock.round % _ROUNDS_PER_CHECK == 0:
-            if "older" in memory and clock.round >= _FEWEST_ROUNDS and self._tol:
+        memory["used"] = (x != 0) | memory.get("used", False)
+        period = int(math.log(2, self.warm_up.rate) / 2)  # The rows so far double in two of these.
+        is_enough, is_finite = False, np.isfinite(average).all()
+        is_over = self.warm_up.fraction_at(clock) > _LARGEST_BATCH or not is_finite
+        if is_finite and (is_over or clock.round % period == 0):
+            # An average has the non-zeros of all its iterates, and may break a constraint.
+            average = self.penalty(average * memory.pop("used"), 0.0).astype(x.dtype, order="C")
+            is_due = clock.round % period == 0 and clock.round >= _FIRST_CHECK * period
+            if is_due and "older" in memory and self.tol:
                 is_enough = self._gains_little(clock, [memory["older"], average])
             memory["older"], memory["old"] = memory.get("old", average), average
-        if is_enough or fraction > _LARGEST_BATCH or not np.isfinite(x).all():
+        if is_enough or is_over:
             clock.warm_until, clock.refresh, clock.streak = clock.epochs, True, 0
             state.point[COMPONENTS] = average
             del state.memory["sample"]
@@ -59,18 +68,13 @@ class GrowingSample:
 
     def _gains_little(self, clock: Clock, points: list[Array]) -> bool:
         """A small batch may say so by chance, which would waste a pass, so a larger one checks."""
-        fraction = _JUDGING_SHARE * self._warm_up.fraction_at(clock)
+        fraction = _JUDGING_SHARE * self.warm_up.fraction_at(clock)
         dearness, key = max(1.0, clock.epochs / _CHEAP_EPOCHS), (clock.seed, clock.round, 0, 4)
         for share in sorted({fraction, max(fraction, _CONFIRMING_SHARE)}):
-            before, now = self._cluster.sum(_fresh_losses, points, key, share)
-            if not abs(before - now) <= dearness * self.slight(now):
+            before, now = self.cluster.sum(_fresh_losses, points, key, share)
+            if not abs(before - now) <= dearness * slight(now, self.tol, self.ceiling):
                 return False
         return True
-
-    def has_odd_rows(self, loss: float) -> bool:
-        """Whether a few rows hold much of the loss. Batches would seldom have seen their kind."""
-        mean = loss / self._cluster.bounds[-1]
-        return self._cluster.sum(_loss_above, _ODD_LOSS * mean) > self.slight(loss)
 
 
 def _fresh_losses(shard: MatrixShard, points: list[Array], key: Key, fraction: float) -> Array:
@@ -80,7 +84,3 @@ def _fresh_losses(shard: MatrixShard, points: list[Array], key: Key, fraction: f
         terms.visit(x, chosen, Visit(stores=False))
         losses.append(scale * shard.losses[slice(None) if chosen is None else chosen].sum())
     return np.array(losses)
-
-
-def _loss_above(shard: MatrixShard, limit: float) -> float:
-    return float(shard.losses[(shard.losses > limit) & (shard.losses < np.inf)].sum())

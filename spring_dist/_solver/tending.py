@@ -6,12 +6,14 @@ from .._backends.cluster import Cluster
 from .._problems.factorization import CODES, Factorization, MatrixShard
 from .._problems.on_shards import code_sizes
 from .._problems.penalties import separable, unpinned
-from .._problems.quadratics import inverse, refitted
+from .._problems.quadratics import inverse
+from .._problems.refitting import refitted
 from .._rows.spilled import stretches
 from .._types import Array
 
 _SCALES = np.geomspace(1e-3, 1e3, 601)[:, None]
 _MOST_ODD_ROWS, _ROWS_PER_COMPONENT, _REFITS = 128, 200, 60
+_ODD_LOSS = 40  # Times the mean.
 _WORTH_A_TRADE = 1.5  # Times the least that the others can lose.
 
 
@@ -47,6 +49,15 @@ def _worst_residuals(shard: MatrixShard, x: Array, count: int) -> Array:
     codes = shard.local[CODES]
     residuals = [tile - codes[index] @ x.T for index, tile in shard.data.dense_tiles(worst)]
     return np.nan_to_num(np.concatenate(residuals))
+
+
+def loss_of_odd_rows(cluster: Cluster, loss: float) -> float:
+    """That of the rows which are fitted far worse than most. A sample seldom has their kind."""
+    return cluster.sum(_loss_above, _ODD_LOSS * loss / cluster.bounds[-1])
+
+
+def _loss_above(shard: MatrixShard, limit: float) -> float:
+    return float(shard.losses[(shard.losses > limit) & (shard.losses < np.inf)].sum())
 
 
 def traded(cluster: Cluster, problem: Factorization, x: Array, statistics: Array) -> Array | None:

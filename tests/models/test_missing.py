@@ -45,6 +45,20 @@ def test_the_view_counts_exactly_the_observed_entries(seed, form, share, holds_o
         np.testing.assert_array_equal(np.concatenate([t for _, t in rows.dense_tiles()]), expected)
 
 
+@given(st.integers(0, 10**6), st.sampled_from([np.float32, np.float64]), st.sampled_from([0, 30]))
+def test_rows_with_few_gaps_get_their_exact_codes(seed, dtype, overlap):
+    rng = np.random.default_rng(seed)
+    H = np.kron(np.eye(10), np.ones(10)) + rng.random((10, 100)) / 50 + overlap
+    A = (rng.random((80, 10)) ** 2 @ H + rng.random((80, 100))).astype(dtype)
+    A[rng.random(A.shape) < 0.04] = np.nan
+    A[0, :10] = A[1, :9] = A[2, :7] = np.nan  # Filling in would take ages to settle these.
+    model = NMF(10, init="custom", shrinkage=0, max_iter=1).fit(A, H=H)
+    H, W = model.components_.astype(float), model.transform(A)
+    best = [scipy.optimize.nnls(H.T[row == row], row[row == row])[1] ** 2 for row in A]
+    np.testing.assert_allclose(np.nansum(np.square(A - W @ H), axis=1), best, rtol=1e-4)
+    assert model.objective_ == pytest.approx(sum(best) / 2, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     "settings",
     [

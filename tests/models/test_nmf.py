@@ -129,7 +129,7 @@ def test_nndsvd_matches_scikit_learns(planted):
 
     A, model = planted(200), NMF(init="nndsvd", n_shards=3)
     with place(InMemory(A), model, model._allowed) as placed:
-        x = model._start(placed, 4, False)(placed, 0)
+        x = model._start(placed, 4, False)(placed, 0, np.inf)
     np.testing.assert_allclose(x.T, _initialize_nmf(A, 4, "nndsvd", random_state=0)[1], atol=1e-5)
 
 

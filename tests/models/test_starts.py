@@ -25,7 +25,7 @@ def placed_for(model, A, row_weights=None):
 
 def start_of(A, rank, **keywords):
     with placed_for(model := NMF(rank, **keywords), A) as placed:
-        return model._start(placed, rank, False)(placed, 0)
+        return model._start(placed, rank, False)(placed, 0, np.inf)
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,54 @@
+"""The default start goes on to fit a sketch: some rows, along the leading singular vectors.
+
+Most epochs of a dense fit only remix the components within that span, and there a round is cheap.
+"""
+
+import numpy as np
+
+from .._problems.factorization import MatrixShard
+from .._problems.refitting import refitted
+from .._types import Array
+from .placement import Placed
+from .spectrum import Spectrum, left_factor, sample_rows
+
+_SPARE_SHARE, _FEWEST_SPARE, _MOST_SPARE = 0.6, 10, 30  # Vectors beyond the rank.
+_ROWS_PER_COMPONENT, _FEWEST_PER_COMPONENT = 60, 10
+_FEWEST_ROWS, _PLENTY_OF_ROWS = 1000, 3000
+_WARM_SWEEPS, _COLD_SWEEPS = 5, 12  # What solving a row costs, in products with a Gram matrix.
+_WORTH_IT = 0.5  # The most that a round on the sketch may cost, of one on the same rows.
+_LEAST_DENSITY = 0.25  # Sparser data has a flat spectrum, and needs few epochs as it is.
+_MOST_ROUNDS, _TOL = 100, 1.5e-4
+_ROUNDING = 1e-6  # Of the squares.
+
+
+def sketch_shape(placed: Placed, rank: int) -> tuple[int, int] | None:
+    """Its rows and vectors, or `None` where it would not pay."""
+    n_rows, n_columns = placed.shape
+    if placed.n_stored is not None and placed.n_stored < _LEAST_DENSITY * n_rows * n_columns:
+        return None
+    width = rank + min(max(_FEWEST_SPARE, round(_SPARE_SHARE * rank)), _MOST_SPARE)
+    size = min(_ROWS_PER_COMPONENT * rank, _PLENTY_OF_ROWS)
+    size = max(size, _FEWEST_ROWS, _FEWEST_PER_COMPONENT * rank)
+    used, sweeps = (size, _COLD_SWEEPS) if 2 * size < n_rows else (n_rows, _WARM_SWEEPS)
+    real = used * (2 * n_columns + sweeps * rank) + n_columns * _WARM_SWEEPS * rank
+    sketched = (used + n_columns) * (2 * width + _WARM_SWEEPS * rank)
+    return (size, width) if sketched <= _WORTH_IT * real else None
+
+
+def fitted_to_sketch(
+    placed: Placed, found: Spectrum, size: int, x: Array, seed: int, deadline: float
+) -> Array:
+    """The components, from the start `x`. The rows are not those that `found` came from."""
+    rows = sample_rows(placed, size, np.random.default_rng([seed, 7]))
+    left, squares = left_factor(placed, found, rows), placed.cluster.sum(_squares, own=rows)
+
+    def is_slight(gain: float, explained: float) -> bool:
+        return gain <= _TOL * max(squares - explained, _ROUNDING * squares)
+
+    spread = placed.cluster.team.map
+    return refitted(left, found.vectors, x, _MOST_ROUNDS, is_slight, deadline, spread)[1]
+
+
+def _squares(shard: MatrixShard, rows: Array | None) -> float:
+    index = slice(None) if rows is None else rows
+    return float(shard.weighted(index, shard.squares[index]).sum())

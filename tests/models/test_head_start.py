@@ -1,0 +1,78 @@
+"""The fit to a sketch, with which the default start ends."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+from spring_dist import NMF
+from spring_dist._backends.team import Team
+from spring_dist._fitting import head_start
+from spring_dist._problems.refitting import refitted
+
+
+def loss_of(A, x):
+    return sum(scipy.optimize.nnls(x, row)[1] ** 2 for row in A)
+
+
+@pytest.fixture(scope="module")
+def overlapping():
+    rng = np.random.default_rng(0)
+    return rng.random((300, 8)) ** 2 @ rng.random((8, 500)) ** 2 + rng.random((300, 500)) / 10
+
+
+@given(st.integers(0, 10**6), st.integers(1, 4))
+def test_a_refit_ends_at_a_stationary_point_of_the_product(seed, rank):
+    rng = np.random.default_rng(seed)
+    left, right = rng.random((30, 6)) ** 4, rng.random((20, 6)) ** 4
+    codes, x = refitted(left, right, rng.random((20, rank)), 120)
+    A = left @ right.T
+    for own, other, target in (x, codes, A), (codes, x, A.T):
+        slope = (own @ other.T - target.T) @ other
+        step = np.maximum(own - slope / np.square(other).sum(axis=0), 0) - own
+        assert np.linalg.norm(step @ other.T) < 3e-3 * np.linalg.norm(A)
+
+
+def test_a_refit_is_the_same_on_any_threads():
+    rng, team = np.random.default_rng(0), Team(3)
+    left, right, x = rng.random((9000, 12)), rng.random((4000, 12)), rng.random((4000, 8))
+    shared = refitted(left, right, x, 5, spread=team.map)[1]
+    team.close()
+    np.testing.assert_array_equal(shared, refitted(left, right, x, 5)[1])
+
+
+def test_it_saves_most_epochs_and_ends_no_higher(overlapping, monkeypatch):
+    near = NMF(8, random_state=0).fit(overlapping)
+    monkeypatch.setattr(head_start, "_WORTH_IT", 0)
+    far = NMF(8, random_state=0).fit(overlapping)
+    assert near.n_iter_ < far.n_iter_ / 2
+    assert near.objective_ < 1.001 * far.objective_
+
+
+def test_it_gives_way_to_max_time(overlapping):
+    model = NMF(8, random_state=0, max_time=1e-9)
+    with pytest.warns(match="max_time"):
+        hurried = model.fit(overlapping).history_[0].objective
+    assert hurried > 1.05 * NMF(8, random_state=0).fit(overlapping).history_[0].objective
+
+
+@pytest.mark.parametrize("shape", [(300, 500), (5000, 100)])
+def test_it_is_the_same_for_a_full_sparse_matrix_and_any_shards(planted, shape):
+    A = planted(*shape, rank=6)
+    dense = NMF(6, random_state=0, n_shards=1, method="ipalm").fit(A)
+    listed = NMF(6, random_state=0, n_shards=3, method="ipalm").fit(scipy.sparse.csr_array(A))
+    np.testing.assert_allclose(listed.components_, dense.components_, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ipalm", "saga"])
+def test_kinds_of_row_that_the_sketch_missed_still_get_components(method):
+    rng = np.random.default_rng(0)
+    kinds = rng.random((5, 120)) ** 3
+    rows = np.repeat(np.arange(5), [9000, 6000, 4980, 10, 10])
+    A = kinds[rows] * (1 + rng.random((len(rows), 1))) + 0.02 * rng.random((len(rows), 120))
+    for seed in range(3):
+        x = NMF(5, method=method, random_state=seed).fit(A).components_.T
+        assert loss_of(A[-20:], x) < 0.01 * np.square(A[-20:]).sum()
