@@ -3,10 +3,13 @@
 Most epochs of a dense fit only remix the components within that span, and there a round is cheap.
 """
 
+import time
+
 import numpy as np
 
+from .._kernels.leaps import growth
 from .._problems.factorization import MatrixShard
-from .._problems.refitting import refitted
+from .._problems.refitting import BOLD, Round, rounds
 from .._types import Array
 from .placement import Placed
 from .spectrum import Spectrum, left_factor, sample_rows
@@ -14,11 +17,13 @@ from .spectrum import Spectrum, left_factor, sample_rows
 _SPARE_SHARE, _FEWEST_SPARE, _MOST_SPARE = 0.6, 10, 30  # Vectors beyond the rank.
 _ROWS_PER_COMPONENT, _FEWEST_PER_COMPONENT = 60, 10
 _FEWEST_ROWS, _PLENTY_OF_ROWS = 1000, 3000
+_TALL = 160  # Rows for each component. With fewer, the fit itself takes no sample.
 _WARM_SWEEPS, _COLD_SWEEPS = 5, 12  # What solving a row costs, in products with a Gram matrix.
 _WORTH_IT = 0.5  # The most that a round on the sketch may cost, of one on the same rows.
 _LEAST_DENSITY = 0.25  # Sparser data has a flat spectrum, and needs few epochs as it is.
 _MOST_ROUNDS, _TOL = 100, 1.5e-4
-_ROUNDING = 1e-6  # Of the squares.
+_ROUNDS_PER_CHECK, _JUDGED_FEATURES = 4, 1024
+_ROUNDING = 5e-7  # Of the squares.
 
 
 def sketch_shape(placed: Placed, rank: int) -> tuple[int, int] | None:
@@ -29,10 +34,11 @@ def sketch_shape(placed: Placed, rank: int) -> tuple[int, int] | None:
     width = rank + min(max(_FEWEST_SPARE, round(_SPARE_SHARE * rank)), _MOST_SPARE)
     size = min(_ROWS_PER_COMPONENT * rank, _PLENTY_OF_ROWS)
     size = max(size, _FEWEST_ROWS, _FEWEST_PER_COMPONENT * rank)
-    used, sweeps = (size, _COLD_SWEEPS) if 2 * size < n_rows else (n_rows, _WARM_SWEEPS)
+    is_tall = n_rows > max(2 * size, _TALL * rank)
+    used, sweeps = (size, _COLD_SWEEPS) if is_tall else (n_rows, _WARM_SWEEPS)
     real = used * (2 * n_columns + sweeps * rank) + n_columns * _WARM_SWEEPS * rank
     sketched = (used + n_columns) * (2 * width + _WARM_SWEEPS * rank)
-    return (size, width) if sketched <= _WORTH_IT * real else None
+    return (used, width) if sketched <= _WORTH_IT * real else None
 
 
 def fitted_to_sketch(
@@ -41,12 +47,21 @@ def fitted_to_sketch(
     """The components, from the start `x`. The rows are not those that `found` came from."""
     rows = sample_rows(placed, size, np.random.default_rng([seed, 7]))
     left, squares = left_factor(placed, found, rows), placed.cluster.sum(_squares, own=rows)
+    for number, now in enumerate(rounds(left, found.vectors, x, BOLD, placed.cluster.team.map), 1):
+        is_done = number % _ROUNDS_PER_CHECK == 0 and _gains_little(now, squares)
+        if is_done or number == _MOST_ROUNDS or time.perf_counter() > deadline:
+            break
+    return now.new
 
-    def is_slight(gain: float, explained: float) -> bool:
-        return gain <= _TOL * max(squares - explained, _ROUNDING * squares)
 
-    spread = placed.cluster.team.map
-    return refitted(left, found.vectors, x, _MOST_ROUNDS, is_slight, deadline, spread)[1]
+def _gains_little(now: Round, squares: float) -> bool:
+    """By the slope times the move, since a difference of losses would drown in rounding."""
+    every = -(-len(now.new) // _JUDGED_FEATURES)
+    old, ahead, new = (np.ascontiguousarray(x[::every]) for x in (now.old, now.ahead, now.new))
+    gain = every * np.vdot((ahead - new) @ now.of_codes.gram, old * growth(new, old) - new)
+    fitted, overlap = map(np.vdot, now.of_ahead, now.of_codes)
+    loss = max(squares / 2 - fitted + overlap / 2, _ROUNDING * squares)
+    return bool(gain <= _TOL * loss)
 
 
 def _squares(shard: MatrixShard, rows: Array | None) -> float:

@@ -13,7 +13,6 @@ from .spectrum import SQUARES, Effort, Spectrum, positive_shares, spectrum
 
 _ROTATIONS = 40
 _TURNS, _TURNING_INERTIA, _TURNING_ROWS_PER_COMPONENT = 12, 0.7, 30
-_FEW_TURNS = 2  # A fit to the sketch does the rest.
 _LEAST_OBSERVED = 0.92
 _FILL = 0.3  # Zeros become this share of the mean entry, which follows the data's units.
 
@@ -80,10 +79,8 @@ class NonnegativeStart:
         found = whole.leading(rank)
         if sketch and (self.is_varied or seed != sketch.seed):
             x = _with_squared_norms(sketch.rehearsed(rank, seed), found.values.mean())
-        elif self.init:
-            x = _halved(found, positive_shares(placed, found))
         else:
-            x = _turned(found, _FEW_TURNS if shape else _TURNS)
+            x = _halved(found, positive_shares(placed, found)) if self.init else _turned(found)
         if self.init != "nndsvd":
             fill = _FILL * x.mean()
             if self.init == "nndsvdar":
@@ -107,7 +104,7 @@ def _with_squared_norms(x: Array, wanted: Array) -> Array:
     return x
 
 
-def _turned(found: Spectrum, n_turns: int) -> Array:
+def _turned(found: Spectrum) -> Array:
     """The singular vectors, rotated as far as they go into the non-negative orthant.
 
     The rotation first points an axis at each of the most distinct features. Then it alternates
@@ -121,7 +118,7 @@ def _turned(found: Spectrum, n_turns: int) -> Array:
     _, distinct = scipy.linalg.qr(leading.T, mode="r", pivoting=True, check_finite=False)
     leading = leading * lengths
     turn = last = _nearest_rotation(leading[np.resize(distinct, len(values))].T)
-    for _ in range(n_turns):
+    for _ in range(_TURNS):
         clipped = np.maximum(leading @ (turn + _TURNING_INERTIA * (turn - last)), 0)
         turn, last = _nearest_rotation(leading.T @ clipped), turn
     strengths = values @ np.square(turn)

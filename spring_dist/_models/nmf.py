@@ -313,7 +313,7 @@ class NMF(Factorizer):
         self.shrinkage_, self._centre = found.strength, found.centre
         is_led = found.x is not None and self.init is None and not is_varied
         own = self._start(placed, rank, is_varied)
-        is_near = own.effort.sketch is not None
+        is_near = own.effort.sketch is not None and not self._has_penalty
         start = Start(rank, found.start) if is_led else Start(rank, own, is_near=is_near)
         return self._problem(placed, rank, found), start
 
@@ -374,7 +374,7 @@ class NMF(Factorizer):
         code_sum = (getattr(self.code_prox, "total", 1) or 1) if has_sum else None
         effort = SQUARES if self._beta == 2 else COUNTS._replace(is_evened=self._beta < 2)
         start = NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed), effort)
-        return start.with_head_start(placed)
+        return start.with_head_start(placed) if self.method == "auto" else start
 
     def _shared(self, placed: Placed, start: Start, seed: int) -> Start:
         if not isinstance(start.components, NonnegativeStart):

@@ -3,9 +3,9 @@
 A pass over it costs by its rows plus its columns, so the coordinator can afford many.
 """
 
-import math
-import time
-from collections.abc import Callable
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,64 +17,72 @@ from ..prox import Box
 from .factorization import FOLLOW_THROUGH, pieces
 from .quadratics import descent_for
 
-# Rough codes brake the inertia, far more than rough components do.
-_CODES, _COMPONENTS = Accuracy(sweeps=7, slowdown=0.01), Accuracy(sweeps=3, slowdown=0.02)
-_ROUNDS_PER_CHECK, _JUDGED_ROWS = 4, 1024
 _LEAST_PIECE, _LARGEST_PIECE = 1 << 14, 1 << 16  # In entries.
 
-Moments = tuple[Array, Array]
-"""Of a factor: its products with its side of the matrix, and with itself."""
+
+class Pace(NamedTuple):
+    codes: Accuracy
+    components: Accuracy
+    inertia: float | None
+    """A constant, or `None` for that of a fit on the full batch, which then moves the codes too."""
+
+
+STEADY = Pace(Accuracy(sweeps=4, slowdown=0.02), Accuracy(sweeps=4, slowdown=0.02), 0.7)
+# Rough codes brake a high inertia far more than rough components do.
+BOLD = Pace(Accuracy(sweeps=7, slowdown=0.01), Accuracy(sweeps=3, slowdown=0.02), None)
+
+
+class Moments(NamedTuple):
+    """A factor's products with its side of the matrix, and with itself."""
+
+    products: Array
+    gram: Array
+
+
+class Round(NamedTuple):
+    """The components were `old`. The codes were fitted to `ahead`, and `new` to the codes."""
+
+    old: Array
+    ahead: Array
+    codes: Array
+    new: Array
+    of_ahead: Moments
+    of_codes: Moments
 
 
 def best_fit(left: Array, right: Array, other: Array) -> Array:
     """Roughly the non-negative `new` for which `new @ other.T` is nearest to `left @ right.T`."""
-    return _improved(left, (right.T @ other, other.T @ other), None, _CODES, in_turn)
+    return _improved(left, _moments(right, other, in_turn), None, STEADY.components, in_turn)
 
 
-def refitted(
-    left: Array,
-    right: Array,
-    x: Array,
-    n_rounds: int,
-    is_slight: Callable[[float, float], bool] | None = None,
-    deadline: float = math.inf,
-    spread: Spread = in_turn,
-) -> tuple[Array, Array]:
-    """Codes and components from the start `x`, with the inertia of a fit on the full batch.
+def refitted(left: Array, right: Array, x: Array, n_rounds: int) -> tuple[Array, Array]:
+    """The codes and components after that many steady rounds from the start `x`."""
+    last = next(itertools.islice(rounds(left, right, x, STEADY), n_rounds - 1, None))
+    return last.codes, last.new
 
-    It ends sooner at `deadline`, or once `is_slight(gain, explained)`: a round's gain, and the
-    squares that the factors explain.
-    """
-    ahead, guess, last_codes, streak = x, None, None, 0
-    ones, pull = np.ones(x.shape[1], x.dtype), -FOLLOW_THROUGH / (1 + FOLLOW_THROUGH)
-    for number in range(1, n_rounds + 1):
+
+def rounds(
+    left: Array, right: Array, x: Array, pace: Pace, spread: Spread = in_turn
+) -> Iterator[Round]:
+    """Alternating steps from the components `x`, without end."""
+    ahead, guess, last_codes, ones = x, None, None, np.ones(x.shape[1], x.dtype)
+    for number in itertools.count(1):
         of_ahead = _moments(right, ahead, spread)
-        codes = _improved(left, of_ahead, guess, _CODES, spread)
+        codes = _improved(left, of_ahead, guess, pace.codes, spread)
         of_codes = _moments(left, codes, spread)
-        new = _improved(right, of_codes, ahead.copy(), _COMPONENTS, spread)
-        if time.perf_counter() > deadline or number == n_rounds:
-            break
-        if is_slight and number % _ROUNDS_PER_CHECK == 0:
-            gain = _gain(x, ahead, new, of_codes[1])
-            fitted = 2 * np.vdot(of_ahead[0], of_codes[0]) - np.vdot(of_ahead[1], of_codes[1])
-            if is_slight(abs(gain), float(fitted)):
-                break
-            streak *= gain > 0
-        # The first step mends the scale, and is no guide.
-        previous = stride(x, ahead, ones, pull) if number > 1 else new
-        x, streak = new, streak + 1
-        inertia = (streak + 2) / (streak + 5)
-        ahead = _carried(x, previous, (1 + FOLLOW_THROUGH) * inertia)
-        guess = _carried(codes, codes if last_codes is None else last_codes, inertia)
-        last_codes = codes if number > 1 else None
-    return codes, new
-
-
-def _gain(x: Array, ahead: Array, new: Array, gram: Array) -> float:
-    """The slope times the move, in squares. A difference of losses would drown in rounding."""
-    every = -(-len(x) // _JUDGED_ROWS)
-    x, ahead, new = (np.ascontiguousarray(factor[::every]) for factor in (x, ahead, new))
-    return 2 * every * float(np.vdot((ahead - new) @ gram, x * growth(new, x) - new))
+        new = _improved(right, of_codes, ahead, pace.components, spread)
+        yield Round(x, ahead, codes, new, of_ahead, of_codes)
+        if number == 1:  # That step mends the scale, and is no guide.
+            ahead, guess = new, codes
+        elif pace.inertia is not None:
+            ahead, guess = stride(new, x, ones, pace.inertia), codes
+        else:
+            inertia = (number + 2) / (number + 5)
+            previous = stride(x, ahead, ones, -FOLLOW_THROUGH / (1 + FOLLOW_THROUGH))
+            ahead = _carried(new, previous, (1 + FOLLOW_THROUGH) * inertia)
+            guess = codes if last_codes is None else _carried(codes, last_codes, inertia)
+            last_codes = codes
+        x = new
 
 
 def _carried(factor: Array, previous: Array, inertia: float) -> Array:
@@ -87,24 +95,22 @@ def _pieces(factor: Array) -> list[slice]:
 
 def _moments(side: Array, factor: Array, spread: Spread) -> Moments:
     def of(piece: slice) -> Moments:
-        return side[piece].T @ factor[piece], factor[piece].T @ factor[piece]
+        return Moments(side[piece].T @ factor[piece], factor[piece].T @ factor[piece])
 
     products, grams = zip(*spread(of, _pieces(factor)), strict=True)
-    return sum(products[1:], products[0]), sum(grams[1:], grams[0])
+    return Moments(sum(products[1:], products[0]), sum(grams[1:], grams[0]))
 
 
 def _improved(
-    side: Array, other: Moments, factor: Array | None, accuracy: Accuracy, spread: Spread
+    side: Array, other: Moments, old: Array | None, accuracy: Accuracy, spread: Spread
 ) -> Array:
-    """The factor on this side, given the one on the other. It changes in place."""
-    products, gram = other
-    descent = descent_for(gram, Box(0), gram.dtype)
-    new = np.empty((len(side), len(gram)), gram.dtype) if factor is None else factor
+    """The factor on this side, given the one on the other."""
+    descent = descent_for(other.gram, Box(0), other.gram.dtype)
+    new = np.empty((len(side), len(other.gram)), other.gram.dtype)
 
     def improve(piece: slice) -> None:
-        targets = side[piece] @ products
-        if factor is None:
-            new[piece] = descent.guess(targets)
+        targets = side[piece] @ other.products
+        new[piece] = descent.guess(targets) if old is None else old[piece]
         descent.descend(targets, new[piece], accuracy)
 
     spread(improve, _pieces(new))

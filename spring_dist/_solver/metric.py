@@ -25,7 +25,8 @@ from .update import BlockUpdate
 
 _INERTIA = 0.5
 _HEAD_START = 2  # The metric step bears more inertia than iPALM's formula begins with.
-_MOST_REVIVALS = 3
+_MOST_REVIVALS, _MOST_PAID_TRADES = 3, 10
+_WELL_PAID = 0.9  # The share of the objective that is left after such a trade.
 _TRIAL_EPOCHS = 8
 _PRECISION = 1e-3  # The worst relative error that a loss may have before it costs a pass.
 _SINGLE_PRECISION = 2e-5  # The least share of the data that float32 can go on fitting.
@@ -52,7 +53,6 @@ class MetricScheme(Scheme):
             limits = settings.tol, self.ceiling, problem.component_prox
             self._sample = GrowingSample(cluster, choice.warm_up, *limits)
         self._slight = partial(slight, tol=settings.tol, ceiling=self.ceiling)
-        self._rests_on_a_sample = work.starts_near or self._sample is not None
         self.updates = [
             BlockUpdate(
                 COMPONENTS,
@@ -149,11 +149,10 @@ class MetricScheme(Scheme):
         return loss_of_odd_rows(self.cluster, loss) > self._slight(loss)
 
     def _traded(self, state: State) -> Array | None:
-        may_trade = self.problem.is_least_squares and state.revivals < _MOST_REVIVALS
-        is_due = len(state.trail).bit_count() <= 1  # Looking can cost more than a small epoch.
-        if not (
-            may_trade and is_due and self._rests_on_a_sample and self._has_odd_rows(state.best)
-        ):
+        has_paid = bool(state.trail) and state.best < _WELL_PAID * state.trail[0]
+        most = _MOST_PAID_TRADES if has_paid else _MOST_REVIVALS
+        may_trade = self.problem.is_least_squares and state.revivals < most
+        if not (may_trade and self._sample and self._has_odd_rows(state.best)):
             return None
         statistics = state.memory[COMPONENTS]["total"]
         return traded(self.cluster, self.problem, state.point[COMPONENTS], statistics)

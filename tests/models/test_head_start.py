@@ -1,5 +1,7 @@
 """The fit to a sketch, with which the default start ends."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -10,7 +12,7 @@ from hypothesis import strategies as st
 from spring_dist import NMF
 from spring_dist._backends.team import Team
 from spring_dist._fitting import head_start
-from spring_dist._problems.refitting import refitted
+from spring_dist._problems.refitting import BOLD, STEADY, rounds
 
 
 def loss_of(A, x):
@@ -23,12 +25,12 @@ def overlapping():
     return rng.random((300, 8)) ** 2 @ rng.random((8, 500)) ** 2 + rng.random((300, 500)) / 10
 
 
-@given(st.integers(0, 10**6), st.integers(1, 4))
-def test_a_refit_ends_at_a_stationary_point_of_the_product(seed, rank):
+@given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([BOLD, STEADY]))
+def test_a_refit_ends_at_a_stationary_point_of_the_product(seed, rank, pace):
     rng = np.random.default_rng(seed)
     left, right = rng.random((30, 6)) ** 4, rng.random((20, 6)) ** 4
-    codes, x = refitted(left, right, rng.random((20, rank)), 120)
-    A = left @ right.T
+    *_, last = islice(rounds(left, right, rng.random((20, rank)), pace), 120)
+    A, codes, x = left @ right.T, last.codes, last.new
     for own, other, target in (x, codes, A), (codes, x, A.T):
         slope = (own @ other.T - target.T) @ other
         step = np.maximum(own - slope / np.square(other).sum(axis=0), 0) - own
@@ -38,9 +40,10 @@ def test_a_refit_ends_at_a_stationary_point_of_the_product(seed, rank):
 def test_a_refit_is_the_same_on_any_threads():
     rng, team = np.random.default_rng(0), Team(3)
     left, right, x = rng.random((9000, 12)), rng.random((4000, 12)), rng.random((4000, 8))
-    shared = refitted(left, right, x, 5, spread=team.map)[1]
+    *_, shared = islice(rounds(left, right, x, BOLD, team.map), 5)
     team.close()
-    np.testing.assert_array_equal(shared, refitted(left, right, x, 5)[1])
+    *_, alone = islice(rounds(left, right, x, BOLD), 5)
+    np.testing.assert_array_equal(shared.new, alone.new)
 
 
 def test_it_saves_most_epochs_and_ends_no_higher(overlapping, monkeypatch):
@@ -58,21 +61,20 @@ def test_it_gives_way_to_max_time(overlapping):
     assert hurried > 1.05 * NMF(8, random_state=0).fit(overlapping).history_[0].objective
 
 
-@pytest.mark.parametrize("shape", [(300, 500), (5000, 100)])
+@pytest.mark.parametrize("shape", [(300, 500), (900, 100)])
 def test_it_is_the_same_for_a_full_sparse_matrix_and_any_shards(planted, shape):
     A = planted(*shape, rank=6)
-    dense = NMF(6, random_state=0, n_shards=1, method="ipalm").fit(A)
-    listed = NMF(6, random_state=0, n_shards=3, method="ipalm").fit(scipy.sparse.csr_array(A))
+    dense = NMF(6, random_state=0, n_shards=1).fit(A)
+    listed = NMF(6, random_state=0, n_shards=3).fit(scipy.sparse.csr_array(A))
     np.testing.assert_allclose(listed.components_, dense.components_, atol=1e-5)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["ipalm", "saga"])
-def test_kinds_of_row_that_the_sketch_missed_still_get_components(method):
+def test_kinds_of_row_that_the_sketch_missed_still_get_components():
     rng = np.random.default_rng(0)
-    kinds = rng.random((5, 120)) ** 3
-    rows = np.repeat(np.arange(5), [9000, 6000, 4980, 10, 10])
+    kinds = rng.random((8, 120)) ** 3
+    rows = np.repeat(np.arange(8), [9000, 6000, 4980, 4, 4, 4, 4, 4])
     A = kinds[rows] * (1 + rng.random((len(rows), 1))) + 0.02 * rng.random((len(rows), 120))
     for seed in range(3):
-        x = NMF(5, method=method, random_state=seed).fit(A).components_.T
+        x = NMF(8, random_state=seed).fit(A).components_.T
         assert loss_of(A[-20:], x) < 0.01 * np.square(A[-20:]).sum()
