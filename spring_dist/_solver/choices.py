@@ -15,7 +15,8 @@ _ROUNDS_PER_EPOCH = 20  # More rounds add noise faster than they add progress.
 _FEWEST_ROUNDS = 4  # With fewer, the extrapolated full batch is as good.
 _ROWS_PER_COMPONENT = 10  # For a batch's Gram matrix to stand in for the whole one.
 _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top.
-_WARM_UP_RATE, _GROWING_RATE, _HASTY_RATE = 1.035, 1.028, 1.056
+_WARM_UP_RATE, _GROWING_RATE = 1.035, 1.028
+_HASTY_ROUNDS = 54  # Only the slow moves need many rounds. A fit that takes more has found some.
 _LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
 _SHORT_TRIP, _SPARSE_ROUND_SECONDS = 1e-3, 2e-3
 _DENSE_ROUND_SECONDS = 1e-4  # A smaller batch would leave a round hardly any shorter.
@@ -95,8 +96,8 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
         and problem.is_nonnegative
         and first <= _LARGEST_FIRST_BATCH
     ):
-        rate = _HASTY_RATE if starts_near else _GROWING_RATE  # Only the slow moves need rounds.
-        return choice._replace(warm_up=WarmUp(first, rate, rank / n_rows))
+        sample = WarmUp(first, _GROWING_RATE, rank / n_rows, _HASTY_ROUNDS if starts_near else 0)
+        return choice._replace(warm_up=sample)
     return choice
 
 

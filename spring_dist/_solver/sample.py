@@ -22,6 +22,7 @@ from .update import WarmUp
 PACE = 10.0
 """The full-batch epochs that a stochastic epoch is worth at most."""
 
+_ROUNDS_PER_CHECK = 12  # The rows so far double in two of these.
 _SLIGHT = 5.0  # Times `tol`.
 _CHEAP_EPOCHS = 0.75  # Past them a doubling outweighs the final pass, and must gain in proportion.
 _FIRST_CHECK = 4
@@ -50,7 +51,7 @@ class GrowingSample:
         memory = state.memory.setdefault("sample", {})
         average = memory["average"] = _FADING * memory.get("average", x) + (1 - _FADING) * x
         memory["used"] = (x != 0) | memory.get("used", False)
-        period = int(math.log(2, self.warm_up.rate) / 2)  # The rows so far double in two of these.
+        period = _ROUNDS_PER_CHECK // (2 if self.warm_up.hasty_rounds else 1)
         is_enough, is_finite = False, np.isfinite(average).all()
         is_over = self.warm_up.fraction_at(clock) > _LARGEST_BATCH or not is_finite
         if is_finite and (is_over or clock.round % period == 0):

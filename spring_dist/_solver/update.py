@@ -78,9 +78,11 @@ class WarmUp(NamedTuple):
     rate: float = 1.0
     noisy_fraction: float = 0.0
     """The batch that is all noise, for a warm-up that goes on as a `GrowingSample`."""
+    hasty_rounds: int = 0
+    """The first so many count twice."""
 
     def fraction_at(self, clock: Clock) -> float:
-        return min(1.0, self.fraction * self.rate**clock.round)
+        return min(1.0, self.fraction * self.rate ** (clock.round + min(clock.round, self.hasty_rounds)))
 
     def inertia_at(self, clock: Clock) -> float:
         """Inertia multiplies the noise, so it rises as that falls."""

@@ -234,13 +234,13 @@ def test_sorted_rows_and_uneven_shards_give_the_same_quality(monkeypatch):
         ({"max_nonzeros": 12}, lambda H: np.count_nonzero(H, axis=1).max() <= 12),
         ({"component_prox": prox.Simplex()}, lambda H: np.allclose(H.sum(axis=1), 1)),
         ({"fixed_components": np.full((1, 120), 0.3)}, lambda H: (H[0] == 0.3).all()),
-        ({"alpha_H": 1e-3, "l1_ratio": 1.0}, lambda H: np.mean(H == 0) > 0.1),
+        ({"alpha_H": 1e-3, "l1_ratio": 1.0}, lambda H: np.mean(H[:, H.any(axis=0)] == 0) > 0.1),
     ],
 )
 def test_components_from_a_sample_of_tall_data_keep_their_constraint(keywords, holds, init):
     rng = np.random.default_rng(0)
     parts = rng.random((6, 120)) * (rng.random((6, 120)) < 0.15)
-    A = np.maximum(rng.random((60_000, 6)) ** 2 @ parts + rng.normal(0, 0.1, (60_000, 120)), 0)
+    A = rng.random((60_000, 6)) ** 2 @ parts * rng.gamma(4, 1 / 4, (60_000, 120))
     assert holds(NMF(6, init=init, tol=3e-3, random_state=0, **keywords).fit(A).components_)
 
 
