@@ -82,7 +82,9 @@ class WarmUp(NamedTuple):
     """The first so many count twice."""
 
     def fraction_at(self, clock: Clock) -> float:
-        return min(1.0, self.fraction * self.rate ** (clock.round + min(clock.round, self.hasty_rounds)))
+        return min(
+            1.0, self.fraction * self.rate ** (clock.round + min(clock.round, self.hasty_rounds))
+        )
 
     def inertia_at(self, clock: Clock) -> float:
         """Inertia multiplies the noise, so it rises as that falls."""
