@@ -29,6 +29,7 @@ _ACCURACY = Accuracy(sweeps=8, slowdown=0.02)
 _LEAST_KEPT = 0.15  # Of an entry, in one move. The loss has a wall at zero, which a parabola lacks.
 _MOST_STRETCH = 3.0
 _COLD_UPDATES = 3
+_ROUGH = 1e-4  # Of the loss.
 _CURVATURES = 0.5, 1e4  # Times that of an entry that is fitted exactly.
 
 
@@ -107,6 +108,10 @@ class _CurvedTerms(EntrywiseTerms):
 
     def losses(self, x: Array) -> Array:
         losses = self._losses(floored(x))
+        # A divergence is a difference of terms of about this size, whose rounding may swamp it.
+        norms = np.sqrt(self.shard.squares[self.shard.squares > 0])
+        if np.finfo(x.dtype).eps * (self._divergence.push(norms) @ norms) > _ROUGH * losses.sum():
+            losses = super().losses(x)
         self.shard.losses[:] = self.shard.weighted(slice(None), losses)
         return losses
 

@@ -55,7 +55,7 @@ class GradientParts:
         return self._pulls.right(entries.tile(self._divergence.pull(entries.values, m)))
 
     def losses(self, entries: Entries, m: Array, codes: Array) -> Array:
-        values = self._divergence.value(entries.values, m)
+        values = self._divergence.value(entries.values.astype(m.dtype, copy=False), m)
         if not entries.omits_zeros:
             return entries.row_sums(values)
         values -= m  # The push sums m over all the entries.

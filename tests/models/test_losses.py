@@ -145,13 +145,14 @@ def test_streamed_counts_fit_as_those_in_memory(counts, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
-def test_zeros_empty_rows_and_huge_counts_stay_finite(either_method, counts, form):
+@pytest.mark.parametrize("beta", [1, 1.5])
+def test_empty_rows_and_huge_counts_leave_the_objective_exact(either_method, counts, form, beta):
     A = counts[:100].astype(np.float32)
     A[3], A[:, 5], A[7], A[8, 1] = 0, 0, 1e6 * A[7], 3e7
-    model = NMF(4, **KL)
+    model = NMF(4, beta_loss=beta, random_state=0)
     W = model.fit_transform(form(A))
-    found = divergences(A.astype(float), W.astype(float) @ model.components_, 1).sum()
-    assert not W[3].any() and model.objective_ == pytest.approx(found, rel=1e-2)
+    found = divergences(A.astype(float), W.astype(float) @ model.components_, beta).sum()
+    assert not W[3].any() and model.objective_ == pytest.approx(found, rel=1e-5)
     assert np.isfinite(NMF(2, **KL).fit_transform(form(0 * A))).all()
 
 
