@@ -6,8 +6,9 @@ import time
 import tracemalloc
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -68,12 +69,11 @@ def summarise(name: str, scores: list[Score]) -> None:
     )
 
 
-def scored(case: Case) -> list[Score]:
-    """With `kernel_size="auto"`, and with the true size."""
+def scored(case: Case, sizes: Sequence[str]) -> list[Score]:
     known, scores = timed(case.blurred, kernel=case.kernel)[0].image, []
     before, best = decibels(case.blurred, case.sharp), decibels(known, case.sharp)
-    for size in ("auto", len(case.kernel)):
-        result, seconds = timed(case.blurred, size)
+    for size in sizes:
+        result, seconds = timed(case.blurred, size if size == "auto" else len(case.kernel))
         found = decibels(result.image, case.sharp)
         scores.append(Score(case.kind, before, found, best, result.verdict, seconds))
         print(
@@ -84,10 +84,10 @@ def scored(case: Case) -> list[Score]:
     return scores
 
 
-def compare_sizes(chosen: Iterable[Case]) -> None:
+def compare_sizes(chosen: Iterable[Case], sizes: Sequence[str] = ("auto", "true size")) -> None:
     with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), load_kernels) as pool:
-        auto, sized = map(list, zip(*pool.map(scored, chosen), strict=True))
-    scores = {"auto": auto, "true size": sized}
+        found = zip(*pool.map(partial(scored, sizes=sizes), chosen), strict=True)
+        scores = dict(zip(sizes, map(list, found), strict=True))
     for name, rows in scores.items():
         summarise(name, rows)
     for kind in sorted({score.kind for score in scores["auto"]}):
@@ -100,6 +100,14 @@ def held_out(data: Path) -> None:
 
 def tuning(data: Path) -> None:
     compare_sizes(shaken.synthetic(data, "tuning"))
+
+
+def soft(data: Path, part: str = "held-out") -> None:
+    compare_sizes(shaken.softened(data, part), ["auto"])
+
+
+def soft_tuning(data: Path) -> None:
+    soft(data, "tuning")
 
 
 def levin(data: Path) -> None:
@@ -179,8 +187,8 @@ def draw(data: Path, path: Path) -> None:
 
 
 def main() -> None:
-    usual = (held_out, unblurred, levin, koehler, kodak, palm, growth)
-    parts = {part.__name__: part for part in (*usual, tuning)}
+    usual = (held_out, soft, unblurred, levin, koehler, kodak, palm, growth)
+    parts = {part.__name__: part for part in (*usual, tuning, soft_tuning)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder with the photographs")
     parser.add_argument("--only", nargs="*", choices=parts, default=[p.__name__ for p in usual])

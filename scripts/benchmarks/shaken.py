@@ -84,6 +84,18 @@ def synthetic(data: Path, part: str) -> Iterator[Case]:
             yield Case(f"{name}-{shake}", str(kind), *photographed(scene, kernel, rng), kernel)
 
 
+def softened(data: Path, part: str) -> Iterator[Case]:
+    """Each photograph under slight blurs, which its own softness can pass for."""
+    distances = np.hypot(*(np.indices((13, 13)) - 6))
+    blurs = {f"bell{width}": np.exp(-((distances / width) ** 2) / 2) for width in (0.6, 0.9, 1.5)}
+    blurs["disc"] = (2.5 - distances).clip(0, 1)
+    blurs["line"] = np.pad(np.eye(3), 5)
+    for number, (name, _, scene) in enumerate(itertools.islice(scenes(data, part), 12)):
+        for shape, (kind, blur) in enumerate(blurs.items()):
+            rng, kernel = np.random.default_rng((PARTS[part], number, shape)), blur / blur.sum()
+            yield Case(f"{name}-{kind}", kind, *photographed(scene, kernel, rng), kernel)
+
+
 def levin(data: Path) -> Iterator[Case]:
     with np.load(data / "levin09_im1_im2.npz") as file:
         for scene, shake in np.ndindex(2, _SHAKES):
