@@ -184,6 +184,7 @@ def script(folder, text):
     )
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", LOCAL)
 def test_own_local_clusters_from_a_script_with_no_main_guard(name, tmp_path):
     """Two fits start clusters at once, after one in the parent. One outlasts the other."""

@@ -41,6 +41,7 @@ def losses_in(caught):
     return sum("its rows are loaded again" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.lengthy
 def test_killed_while_loading_in_a_round_and_while_writing(mortal, data, tmp_path):
     faults = Fault("loading", shard=1), Fault("round", skip=13), Fault("writing", shard=1)
     with sabotage(*faults), pytest.warns(UserWarning) as caught:

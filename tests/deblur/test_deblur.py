@@ -123,7 +123,7 @@ def test_plain_softness_gets_a_plain_kernel():
     assert psnr(result.image, sharp) > psnr(picture, sharp) + 1
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_texture_does_not_pass_for_a_halo_around_a_slight_blur(data_file):
     with np.load(data_file("sharp_photos.npz")) as file:
         sharp = file["sharp"][list(file["names"]).index("barbara")] / 255
@@ -213,6 +213,7 @@ def test_the_papers_model_descends_inside_its_constraints(method, step):
     assert result.kernel.min() >= 0 and result.kernel.sum() <= 1 + 1e-6
 
 
+@pytest.mark.lengthy
 @unfinished
 @pytest.mark.parametrize("settings", [{}, {"method": "sarah", "single_scale": True}])
 def test_every_backend_gives_the_same_result(backend, settings):

@@ -122,6 +122,7 @@ def test_every_estimator_fits_counts(either_method, counts, method):
     )
 
 
+@pytest.mark.lengthy
 def test_every_backend_agrees_and_resumes_under_kl(backend, counts, tmp_path):
     scipy.sparse.save_npz(tmp_path / "a.npz", scipy.sparse.csr_array(counts), compressed=False)
     keywords = KL | {"n_shards": 3, "batch_size": 0.25, "max_iter": 6, "worker_memory": "40kB"}
