@@ -9,7 +9,6 @@ from .steps import normalised
 
 _LIGHTEST_PIECE = 0.03  # Of the whole. A camera's path is connected, so specks are noise.
 _PATH_WIDTH = 0.7
-_CORE = 0.25  # Of the largest tap.
 _NEGLIGIBLE = 0.02  # Of the whole, at each side.
 
 
@@ -31,25 +30,6 @@ def bell(side: int, width: float) -> Array:
 def area(kernel: Array) -> float:
     """The pixels that a point is spread over: the count of equal taps that are as concentrated."""
     return 1 / float(np.vdot(kernel, kernel))
-
-
-def width(kernel: Array) -> float:
-    """That of the `bell` with the same area."""
-    return (area(kernel) / 4 / np.pi) ** 0.5
-
-
-def roundness(kernel: Array) -> float:
-    """Its `agreement` with that bell."""
-    return agreement(kernel, bell(len(kernel), width(kernel)))
-
-
-def core(kernel: Array) -> Array:
-    return pruned(kernel, _CORE)
-
-
-def halo(kernel: Array) -> float:
-    """The share of it that neither lies in its `core` nor touches that."""
-    return float(kernel[~ndimage.maximum_filter(core(kernel) > 0, 3)].sum())
 
 
 def span(kernel: Array) -> int:

@@ -16,7 +16,7 @@ from .routes import Route
 from .stages import Stages
 from .steps import normalised
 from .streaks import by_streaks
-from .verdicts import Verdict, is_fine, is_haloed, is_sharp, judge
+from .verdicts import Verdict, is_fine, is_sharp, judge
 
 _WINDOW = 512  # The side of the part of a large photograph in which the kernel is sought,
 _WINDOW_IN_KERNELS = 7  # unless the kernel needs more.
@@ -63,8 +63,6 @@ def find_kernel(
         found = _plainest(level, window, found, room)
         if (verdict := judge(level, found, rivals)) != "no_blur":
             kernel = found
-            if is_haloed(found):
-                kernel, verdict = kernels.core(found), "doubtful"
     return kernels.framed(kernel, kernels.least_frame(kernel) if is_auto else size), verdict
 
 
@@ -111,10 +109,11 @@ def _winner(level: Level, guesser: Guesser, finalists: list[_Finalist]) -> _Fina
 def _plainest(level: Level, window: Array, kernel: Array, size: int) -> Array:
     """A round kernel gives way to a bell that is about as likely. A soft picture says little of
     the blur's fine detail, which is then the scene's."""
-    if kernel.max() == 1 or kernels.roundness(kernel) < _ROUND:
+    width = math.sqrt(kernels.area(kernel) / 4 / math.pi)
+    if kernel.max() == 1 or kernels.agreement(kernel, kernels.bell(size, width)) < _ROUND:
         return kernel
     guesser = Guesser.around(level, window, [kernel], size)
-    soft = guesser.softness(kernels.width(kernel))
+    soft = guesser.softness(width)
     return soft.kernel if soft.surprise < guesser.surprise(kernel) + _BELL_CREDIT else kernel
 
 

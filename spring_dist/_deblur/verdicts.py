@@ -22,7 +22,6 @@ _SURELY_SHARP, _PERHAPS_SHARP = 0.39, 0.28
 _FINE, _FINE_AND_SHARP = 1.8, 0.45  # A `breadth` as of small print, which is crisper either way.
 _OWN_AREA = 20  # Pixels. The search finds a blur of up to this area in many a sharp picture.
 _AGREEMENT = 0.93
-_SPOT, _HALO = 0.9, 0.12  # A roundness, and a share of the kernel.
 
 
 def is_sharp(level: Level) -> bool:
@@ -32,12 +31,6 @@ def is_sharp(level: Level) -> bool:
 
 def is_fine(level: Level) -> bool:
     return level.breadth < _FINE
-
-
-def is_haloed(kernel: Array) -> bool:
-    """Whether it is a spot with faint taps around it, as no shake leaves. All routes draw those
-    from the texture of a scene that is hardly blurred, and removing them does harm."""
-    return kernels.roundness(kernel) >= _SPOT and kernels.halo(kernel) >= _HALO
 
 
 def judge(level: Level, kernel: Array, rivals: list[Array]) -> Verdict:

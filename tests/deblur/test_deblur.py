@@ -12,7 +12,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from spring_dist import deblur
 from spring_dist._deblur import kernels
-from spring_dist._deblur.verdicts import is_haloed
 
 SHAKE = (
     np.array([[0, 0, 0, 1, 2], [0, 0, 2, 0, 0], [0, 0, 3, 0, 0], [0, 2, 1, 0, 0], [2, 0, 0, 0, 0]])
@@ -121,22 +120,6 @@ def test_plain_softness_gets_a_plain_kernel():
     result = deblur(picture := blurred(sharp, bell, 0.01))
     assert np.allclose(result.kernel, result.kernel.T[::-1])
     assert psnr(result.image, sharp) > psnr(picture, sharp) + 1
-
-
-@pytest.mark.lengthy
-def test_a_texture_does_not_pass_for_a_halo_around_a_slight_blur(data_file):
-    with np.load(data_file("sharp_photos.npz")) as file:
-        sharp = file["sharp"][list(file["names"]).index("barbara")] / 255
-    picture = blurred(sharp, kernels.bell(9, 0.8), 0.01)
-    with pytest.warns(UserWarning, match="doubtful"):
-        result = deblur(picture, random_state=0)
-    assert psnr(result.image, sharp) > psnr(picture, sharp)
-
-
-def test_no_recorded_shake_is_taken_for_a_spot_with_a_halo(data_file):
-    with np.load(data_file("levin09_im1_im2.npz")) as file:
-        assert not any(is_haloed(file[f"kernel{number}"]) for number in range(1, 9))
-    assert is_haloed(0.8 * kernels.bell(21, 1) + 0.2 * kernels.bell(21, 4))
 
 
 def test_dead_pixels_do_not_spread():
