@@ -106,13 +106,14 @@ def _side_by_side(
 def backend_for(source: Source, rank: int, n_fits: int, settings: Settings) -> Any:
     """Small fits spend much of their time in Python, so on threads they wait for each other."""
     is_open = settings.backend is None and source.engine is None and settings.n_shards is None
-    has_cpus = (settings.n_workers or allowed_cpus()) > 1
     size = _n_bytes(source, float_dtype(source.dtype))
     seconds = _fit_seconds(size, rank)
     is_worth_it = (
         size <= _LARGEST_SENT and n_fits >= _FEWEST_SENT and n_fits * seconds > _START_SECONDS
     )
-    return "processes" if is_open and has_cpus and is_worth_it else settings.backend
+    if is_open and is_worth_it and (settings.n_workers or allowed_cpus()) > 1:
+        return "processes"
+    return settings.backend
 
 
 def _n_bytes(source: Source, dtype: np.dtype[Any]) -> int:
