@@ -9,6 +9,7 @@ from .._problems.factorization import CODES, MatrixShard
 from .._problems.on_shards import ensure_codes
 from .._rows.spilled import stretches
 from .._types import Array
+from ..prox import Prox
 from .placement import Placed
 
 
@@ -23,11 +24,18 @@ def codes_of(shard: MatrixShard, x: Array, dtype: np.dtype[Any]) -> Array:
 
 def codes_in_pieces(shard: MatrixShard, x: Array, dtype: np.dtype[Any]) -> Iterator[Array]:
     ensure_codes(shard, x)
-    stored = shard.local[CODES]
+    stored, is_empty = shard.local[CODES], ~x.any(axis=0)
     for span in stretches(stored):
         codes = stored[span].astype(dtype, copy=False)
-        codes[:, ~x.any(axis=0)] = 0  # Nothing else determines the codes of an empty component.
-        yield codes
+        yield _without(is_empty, codes, shard.problem.code_prox) if is_empty.any() else codes
+
+
+def _without(is_empty: Array, codes: Array, prox: Prox) -> Array:
+    """The loss leaves an empty component's codes open, so they are zero where the constraint
+    allows. On a simplex they are the share that the others leave."""
+    zeroed = np.where(is_empty, 0, codes)
+    is_allowed = np.isclose(prox(zeroed.copy(), 0.0), zeroed, atol=0).all(axis=1, keepdims=True)
+    return np.where(is_allowed, zeroed, codes)
 
 
 def squared_error(shard: MatrixShard, x: Array, units: Array) -> float:

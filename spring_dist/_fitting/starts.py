@@ -46,8 +46,12 @@ class NonnegativeStart:
     sketch: Sketch | None = None
 
     def with_head_start(self, placed: Placed) -> "NonnegativeStart":
-        """Under squared error the default goes on to fit a sketch, where that is cheap."""
-        if self.init or self.is_varied or self.effort != SQUARES or _is_gappy(placed):
+        """Under squared error the default goes on to fit a sketch, where that is cheap.
+
+        That fit has free codes, and would mislead those that must add up.
+        """
+        is_default = not (self.init or self.is_varied) and self.effort == SQUARES
+        if not is_default or self.code_sum or _is_gappy(placed):
             return self
         return replace(self, effort=SQUARES._replace(sketch=sketch_shape(placed, self.rank)))
 
@@ -70,7 +74,7 @@ class NonnegativeStart:
         if self.code_sum:
             # Such codes cannot mend the scale, and would all settle on one component.
             length = (placed.squares / placed.total_weight) ** 0.5 / self.code_sum
-            x = x * (length / np.maximum(np.linalg.norm(x, axis=0), np.finfo(x.dtype).tiny))
+            x = x / np.maximum(np.linalg.norm(x, axis=0), np.finfo(x.dtype).tiny) * length
         return x if self.fixed is None else beside(self.fixed, x)
 
     def _spectral(self, placed: Placed, seed: int, deadline: float) -> Array:

@@ -28,7 +28,8 @@ _HEAD_START = 2  # The metric step bears more inertia than iPALM's formula begin
 _MOST_REVIVALS, _MOST_PAID_TRADES = 3, 10
 _WELL_PAID = 0.9  # The share of the objective that is left after such a trade.
 _TRIAL_EPOCHS = 8
-_PRECISION = 1e-3  # The worst relative error that a loss may have before it costs a pass.
+# The relative rounding that a loss may have before it costs a pass. The error can be five times it.
+_PRECISION, _FINAL_PRECISION = 1e-3, 2e-4
 _SINGLE_PRECISION = 2e-5  # The least share of the data that float32 can go on fitting.
 _WORTH_REBALANCING = 0.005  # Of the objective.
 
@@ -179,7 +180,7 @@ def settle(
     """Solve all codes, exactly until `deadline`. Returns the objective, loss and statistics."""
     while True:
         statistics = cluster.sum(solve_codes, x, True, deadline - time.perf_counter())
-        measure, loss = evaluate(cluster, problem, x, statistics, True, _PRECISION)
+        measure, loss = evaluate(cluster, problem, x, statistics, True, _FINAL_PRECISION)
         if measure.is_exact:  # It is, unless a worker was lost in between.
             return measure.objective, loss, statistics
 

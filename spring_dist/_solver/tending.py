@@ -39,7 +39,12 @@ def revived(cluster: Cluster, problem: Factorization, x: Array, is_dead: Array) 
         x[:, column] = (
             seeds[row] * (np.median(alive) if len(alive) else norms[row] ** 0.5) / norms[row]
         )
-    return x
+    return _feasible(problem, x)
+
+
+def _feasible(problem: Factorization, x: Array) -> Array:
+    """The fit may end at a new point before any step has put it through the constraint."""
+    return problem.component_prox(x, 0.0).astype(x.dtype, order="C")
 
 
 def _worst_residuals(shard: MatrixShard, x: Array, count: int) -> Array:
@@ -75,12 +80,14 @@ def traded(cluster: Cluster, problem: Factorization, x: Array, statistics: Array
     if not gains[-1] > _WORTH_A_TRADE * least_cost:
         return None
     lack = np.maximum((mixtures[:, -1] * np.sign(mixtures[:, -1].sum())) @ residuals, 0)
-    spare = np.argmin(np.diagonal(code_gram) / np.diagonal(inverse(gram, 1e-9)))
+    inflation = np.diagonal(inverse(gram, 1e-9))
+    spare = np.argmin(np.diagonal(code_gram) / np.where(inflation, inflation, np.inf))
     every = -(-cluster.bounds[-1] // (_ROWS_PER_COMPONENT * x.shape[1]))
     codes = np.concatenate(cluster.map(_some_codes, every, x.shape[1]))
     _, others = refitted(codes, x, np.delete(x, spare, axis=1), _REFITS)
-    scale = np.linalg.norm(x[:, spare]) / (np.linalg.norm(lack) or 1)
-    return np.insert(others, spare, scale * lack, axis=1)
+    lengths = np.sqrt(np.diagonal(gram))
+    scale = (lengths[spare] or lengths.max()) / (np.linalg.norm(lack) or 1)
+    return _feasible(problem, np.insert(others, spare, scale * lack, axis=1))
 
 
 def _some_codes(shard: MatrixShard, every: int, rank: int) -> Array:

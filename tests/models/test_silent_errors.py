@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.datasets import load_digits
 
-from spring_dist import NMF, RobustPCA, SparsePCA, load_model, select_rank
+from spring_dist import NMF, RobustPCA, SparsePCA, load_model, prox, select_rank
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -246,3 +246,41 @@ def test_more_components_than_columns_still_have_exact_codes(planted, dtype, n_r
     best = [scipy.optimize.nnls(model.components_.T.astype(float), a)[1] for a in A[:100]]
     np.testing.assert_allclose(np.linalg.norm(residual[:100], axis=1), best, atol=1e-4)
     assert np.isfinite([progress.objective for progress in model.history_]).all()
+
+
+@pytest.mark.parametrize("constraint", [prox.Simplex(), prox.Box(0.1, 2)])
+def test_an_empty_components_codes_keep_their_constraint(constraint):
+    """On the simplex, a dim row is a share of a component and the rest of nothing."""
+    A = np.outer([0.25, 0.5, 1.0], [1.0, 2.0, 3.0])
+    model = NMF(2, code_prox=constraint, random_state=0).fit(A)
+    model.components_ = np.array([[1.0, 2.0, 3.0], [0, 0, 0]])
+    codes = model.transform(A)
+    np.testing.assert_allclose(codes @ model.components_, A, atol=1e-6)
+    np.testing.assert_allclose(constraint(codes, 0.0), codes, atol=1e-9)
+
+
+def test_a_fit_that_ends_on_a_revival_keeps_its_constraint(planted):
+    A, dead = planted(60, 30, rank=3), np.zeros((2, 30))
+    dead[0, :5] = 1
+    for max_iter in 1, 2, 3:
+        model = NMF(2, init="custom", max_nonzeros=5, max_iter=max_iter)
+        model.fit_transform(A, W=np.ones((60, 2)) * [1, 0], H=dead)
+        assert np.count_nonzero(model.components_, axis=1).max() == 5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fit_that_ends_on_a_trade_keeps_its_constraint(seed):
+    rng = np.random.default_rng(seed)
+    A = np.outer(rng.random(1500) ** 3, rng.random(200)).astype(np.float32)
+    A[rng.random(1500) < 0.98] = 0
+    model = NMF(8, max_nonzeros=50, random_state=seed).fit(A)
+    assert np.count_nonzero(model.components_, axis=1).max() <= 50
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_error_is_exact_beside_huge_entries_in_float32(planted, seed):
+    A = planted(9000, 120, rank=3, noise=0.15, seed=seed, dtype=np.float32)
+    A[[5, 4000, 8000], [1, 50, 99]] = 1600
+    model = NMF(6, random_state=seed)
+    error = np.linalg.norm(A - model.fit_transform(A).astype(float) @ model.components_)
+    assert model.reconstruction_err_ == pytest.approx(error, rel=1e-4)
