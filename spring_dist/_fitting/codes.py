@@ -24,7 +24,7 @@ def codes_of(shard: MatrixShard, x: Array, dtype: np.dtype[Any]) -> Array:
 
 def codes_in_pieces(shard: MatrixShard, x: Array, dtype: np.dtype[Any]) -> Iterator[Array]:
     ensure_codes(shard, x)
-    stored, is_empty = shard.local[CODES], ~x.any(axis=0)
+    stored, is_empty = shard.local[CODES], np.asarray(~x.any(axis=0))
     for span in stretches(stored):
         codes = stored[span].astype(dtype, copy=False)
         yield _without(is_empty, codes, shard.problem.code_prox) if is_empty.any() else codes

@@ -211,7 +211,7 @@ class _Shares(Descent):
         stiff = centred + self._stiffness
         self._sweeps, self._stiff = descent_for(stiff, Box(0), dtype), stiff.astype(dtype)
         self._total, self._centre = code.size, centre.astype(dtype)
-        self._shift = (code.size * along).astype(dtype)
+        self._shift, self._cast = (code.size * along).astype(dtype), gram.astype(dtype)
 
     def guess(self, targets: Array) -> Array:
         pulled = targets - self._shift
@@ -221,7 +221,12 @@ class _Shares(Descent):
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         rough = _BEFORE_EXACT_SHARES if accuracy.is_exact else accuracy
         sweep = partial(self._sweeps.descend, accuracy=rough)
-        self._hold(sweep, self._stiff, self._stiffness, targets - self._shift, x, rough)
+        self._scale(np.maximum(x, 0, out=x), shifted := targets - self._shift)
+        old = x.copy()
+        self._hold(sweep, self._stiff, self._stiffness, shifted, x, rough)
+        # Multipliers do not descend, and the guard needs a step that does.
+        is_worse = np.vecdot((x + old) @ self._cast / 2 - targets, x - old) > 0
+        x[is_worse] = old[is_worse]
         if not (accuracy.is_exact and self.gram.any()):
             return
         # By the size of the fits. That of the longest component may drown the others in rounding.
@@ -246,9 +251,8 @@ class _Shares(Descent):
         x: Array,
         accuracy: Accuracy,
     ) -> None:
-        """The method of multipliers, until the squared share that a sum lacks is `slowdown`."""
+        """Multipliers, from a feasible `x` until a sum's squared relative lack is `slowdown`."""
         ones = np.ones(x.shape[1], x.dtype)
-        self._scale(np.maximum(x, 0, out=x), targets)
         weights = (x > 0) * self._centre  # A short component's slope is the least sensitive.
         pulled = targets + (np.vecdot(x @ stiff - targets, weights) / (weights @ ones))[:, None]
         improve(pulled, x)

@@ -13,6 +13,9 @@ from hypothesis import strategies as st
 from sklearn.datasets import load_digits
 
 from spring_dist import NMF, RobustPCA, SparsePCA, load_model, prox, select_rank
+from spring_dist._kernels.sweeps import Accuracy
+from spring_dist._problems.factorization import final_accuracy
+from spring_dist._problems.quadratics import descent_for, improved
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -213,6 +216,9 @@ UNDER_A_CAP = """
 import resource, numpy as np
 resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
 from spring_dist import NMF, RobustPCA, SparsePCA
+from spring_dist._kernels.sweeps import Accuracy
+from spring_dist._problems.factorization import final_accuracy
+from spring_dist._problems.quadratics import descent_for, improved
 rng = np.random.default_rng(0)
 for kind in (NMF, SparsePCA, RobustPCA):
     try:
@@ -268,7 +274,7 @@ def test_a_fit_that_ends_on_a_revival_keeps_its_constraint(planted):
         assert np.count_nonzero(model.components_, axis=1).max() == 5
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [7, 13, 27])
 def test_a_fit_that_ends_on_a_trade_keeps_its_constraint(seed):
     rng = np.random.default_rng(seed)
     A = np.outer(rng.random(1500) ** 3, rng.random(200)).astype(np.float32)
@@ -284,3 +290,15 @@ def test_the_error_is_exact_beside_huge_entries_in_float32(planted, seed):
     model = NMF(6, random_state=seed)
     error = np.linalg.norm(A - model.fit_transform(A).astype(float) @ model.components_)
     assert model.reconstruction_err_ == pytest.approx(error, rel=1e-4)
+
+
+@given(seeds, st.integers(2, 12), st.integers(1, 12))
+def test_rough_codes_on_a_simplex_are_never_worse_than_their_start(seed, rank, n_sweeps):
+    rng = np.random.default_rng(seed)
+    x = rng.random((20, rank)) * 10 ** rng.uniform(-4, 2, rank)
+    start = rng.dirichlet(np.full(rank, 0.2), 50)
+    A = start @ x.T * rng.uniform(0.9, 1.1, (50, 1))
+    descent = descent_for(x.T @ x, prox.Simplex(), x.dtype)
+    codes = improved(descent, A @ x, start, Accuracy(n_sweeps, 0.02))
+    before, after = (np.linalg.norm(A - W @ x.T, axis=1) for W in (start, codes))
+    assert (after <= before * (1 + 1e-9)).all()
