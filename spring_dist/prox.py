@@ -218,7 +218,7 @@ class Simplex(_OnVectors):
     total: float = 1.0
 
     def _map(self, x: Array, step: float) -> Array:
-        return np.maximum(x - _simplex_shift(x, self.total), 0)
+        return _onto_simplex(x, self.total)
 
 
 @dataclass(frozen=True)
@@ -226,7 +226,8 @@ class CappedSimplex(_OnVectors):
     """The constraint 0 ≤ x ≤ 1, Σx ≤ 1 on each vector: the paper's set of blur kernels."""
 
     def _map(self, x: Array, step: float) -> Array:
-        return np.maximum(x - np.maximum(_simplex_shift(x, 1.0), 0), 0)
+        clipped = np.maximum(x, 0)
+        return np.where(clipped.sum(axis=-1, keepdims=True) > 1, _onto_simplex(x, 1.0), clipped)
 
 
 @dataclass(frozen=True)
@@ -252,8 +253,9 @@ def _into_ball(x: Array, radius: float) -> Array:
     return x * np.divide(radius, norms, out=np.ones_like(norms), where=norms > radius)
 
 
-def _simplex_shift(x: Array, total: float) -> Array:
-    """The τ for which Σ max(x − τ, 0) = total: the largest of the candidates for each support."""
+def _onto_simplex(x: Array, total: float) -> Array:
+    """max(x − τ, 0), where τ is the largest of the shifts that give each support that total."""
+    x = x - x.max(axis=-1, keepdims=True)  # Beside huge entries, the total would be lost.
     sums = np.cumsum(-np.sort(-x), axis=-1)
     sizes = np.arange(1, x.shape[-1] + 1, dtype=sums.dtype)
-    return ((sums - total) / sizes).max(axis=-1, keepdims=True)
+    return np.maximum(x - ((sums - total) / sizes).max(axis=-1, keepdims=True), 0)

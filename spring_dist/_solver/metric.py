@@ -20,7 +20,7 @@ from .scheme import Ending, Measure, Scheme
 from .settings import Settings
 from .state import State, Status
 from .steps import Metric
-from .tending import dead_components, loss_of_odd_rows, rebalanced, revived, traded
+from .tending import dead_components, feasible, loss_of_odd_rows, rebalanced, revived, traded
 from .update import BlockUpdate
 
 _INERTIA = 0.5
@@ -167,7 +167,10 @@ class MetricScheme(Scheme):
         x = state.point[COMPONENTS]
         if not np.isfinite(x).all():
             return Ending(math.nan, math.nan)
-        is_measured = x is state.kept.get(COMPONENTS) and math.isfinite(state.best)
+        is_kept = x is state.kept.get(COMPONENTS)
+        is_measured = is_kept and math.isfinite(state.best)
+        if is_kept and not is_measured and state.clock.round:  # The guard went back to the start.
+            x = state.point[COMPONENTS] = feasible(self.problem, x)
         if self.is_tentative and is_measured and state.status == Status.CONVERGED:
             return Ending(state.best, math.nan)
         objective, self.loss, self.statistics = settle(self.cluster, self.problem, x, deadline)

@@ -39,10 +39,10 @@ def revived(cluster: Cluster, problem: Factorization, x: Array, is_dead: Array) 
         x[:, column] = (
             seeds[row] * (np.median(alive) if len(alive) else norms[row] ** 0.5) / norms[row]
         )
-    return _feasible(problem, x)
+    return feasible(problem, x)
 
 
-def _feasible(problem: Factorization, x: Array) -> Array:
+def feasible(problem: Factorization, x: Array) -> Array:
     """The fit may end at a new point before any step has put it through the constraint."""
     return problem.component_prox(x, 0.0).astype(x.dtype, order="C")
 
@@ -87,7 +87,7 @@ def traded(cluster: Cluster, problem: Factorization, x: Array, statistics: Array
     _, others = refitted(codes, x, np.delete(x, spare, axis=1), _REFITS)
     lengths = np.sqrt(np.diagonal(gram))
     scale = (lengths[spare] or lengths.max()) / (np.linalg.norm(lack) or 1)
-    return _feasible(problem, np.insert(others, spare, scale * lack, axis=1))
+    return feasible(problem, np.insert(others, spare, scale * lack, axis=1))
 
 
 def _some_codes(shard: MatrixShard, every: int, rank: int) -> Array:

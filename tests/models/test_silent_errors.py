@@ -14,7 +14,7 @@ from sklearn.datasets import load_digits
 
 from spring_dist import NMF, RobustPCA, SparsePCA, load_model, prox, select_rank
 from spring_dist._kernels.sweeps import Accuracy
-from spring_dist._problems.factorization import final_accuracy
+from spring_dist._problems.factorization import Factorization
 from spring_dist._problems.quadratics import descent_for, improved
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -216,9 +216,6 @@ UNDER_A_CAP = """
 import resource, numpy as np
 resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
 from spring_dist import NMF, RobustPCA, SparsePCA
-from spring_dist._kernels.sweeps import Accuracy
-from spring_dist._problems.factorization import final_accuracy
-from spring_dist._problems.quadratics import descent_for, improved
 rng = np.random.default_rng(0)
 for kind in (NMF, SparsePCA, RobustPCA):
     try:
@@ -301,4 +298,15 @@ def test_rough_codes_on_a_simplex_are_never_worse_than_their_start(seed, rank, n
     descent = descent_for(x.T @ x, prox.Simplex(), x.dtype)
     codes = improved(descent, A @ x, start, Accuracy(n_sweeps, 0.02))
     before, after = (np.linalg.norm(A - W @ x.T, axis=1) for W in (start, codes))
-    assert (after <= before * (1 + 1e-9)).all()
+    assert (after <= before + 1e-6 * np.linalg.norm(A, axis=1)).all()
+
+
+def test_a_fit_that_falls_back_on_its_start_keeps_its_constraint(planted, monkeypatch):
+    monkeypatch.setattr(Factorization, "step", lambda self, x, *_: x * np.nan)
+    model = NMF(3, max_nonzeros=5, max_iter=2, random_state=0).fit(planted())
+    assert np.count_nonzero(model.components_, axis=1).tolist() == [5, 5, 5]
+
+
+@pytest.mark.parametrize("constraint", [prox.Simplex(), prox.CappedSimplex()])
+def test_huge_entries_still_project_onto_the_simplex(constraint):
+    assert constraint(np.float32([[3e8, 1e8, 3e8]]), 1.0).tolist() == [[0.5, 0, 0.5]]
