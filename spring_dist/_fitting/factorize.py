@@ -107,7 +107,7 @@ def factorize(
         deadline = began + _SHARE_FOR_THE_START * (settings.max_time or math.inf)
         x = start.components(placed, seed, deadline).astype(placed.dtype, order="C")
         if isinstance(problem.component_prox, Pinned):
-            x = problem.component_prox(x, 0.0)
+            x = problem.feasible(x)
         state = State({COMPONENTS: x}, Clock(seed))
         if start.codes is not None:
             cluster.map(_set_codes, own=placed.split(start.codes))

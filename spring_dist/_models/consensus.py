@@ -195,7 +195,7 @@ class ConsensusNMF(NMF):
         if not (self._has_penalty or self.shrinkage_):  # Then each code is a part of its row's sum.
             sums = placed.outward(x).sum(axis=1)
             x = x / np.where(sums > 0, sums, 1)
-        x = problem.component_prox(x.astype(best.x.dtype), 0.0)
+        x = problem.feasible(x.astype(best.x.dtype))
         fit = settled(placed, problem, replace(best, x=x, status=self._status(own)))
         use = placed.cluster.sum(code_sizes, x.shape[1])[0] * x.sum(axis=0)
         order = np.r_[:n_fixed, n_fixed + np.argsort(-use[n_fixed:], kind="stable")]

@@ -180,6 +180,10 @@ class Factorization:
         spread(improve, pieces(x, descent.splits_by_rows))
         return np.hstack([x[:, :n_fixed], new]) if n_fixed else new
 
+    def feasible(self, x: Array) -> Array:
+        """`x` within its constraint, for a point that no step gave. A fit may end there."""
+        return self.component_prox(x, 0.0).astype(x.dtype, order="C")
+
     def regauged(self, x: Array, statistics: Array) -> Array:
         """Components for the same objective, on the scale that the next codes should meet."""
         return x

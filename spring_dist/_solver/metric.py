@@ -20,7 +20,7 @@ from .scheme import Ending, Measure, Scheme
 from .settings import Settings
 from .state import State, Status
 from .steps import Metric
-from .tending import dead_components, feasible, loss_of_odd_rows, rebalanced, revived, traded
+from .tending import dead_components, loss_of_odd_rows, rebalanced, revived, traded
 from .update import BlockUpdate
 
 _INERTIA = 0.5
@@ -51,7 +51,7 @@ class MetricScheme(Scheme):
         self.method, self._fraction = choice.method, choice.fraction
         self._sample = None
         if choice.warm_up and choice.warm_up.noisy_fraction and problem.past is None:
-            limits = settings.tol, self.ceiling, problem.component_prox
+            limits = settings.tol, self.ceiling, problem
             self._sample = GrowingSample(cluster, choice.warm_up, *limits)
         self._slight = partial(slight, tol=settings.tol, ceiling=self.ceiling)
         self.updates = [
@@ -170,7 +170,7 @@ class MetricScheme(Scheme):
         is_kept = x is state.kept.get(COMPONENTS)
         is_measured = is_kept and math.isfinite(state.best)
         if is_kept and not is_measured and state.clock.round:  # The guard went back to the start.
-            x = state.point[COMPONENTS] = feasible(self.problem, x)
+            x = state.point[COMPONENTS] = self.problem.feasible(x)
         if self.is_tentative and is_measured and state.status == Status.CONVERGED:
             return Ending(state.best, math.nan)
         objective, self.loss, self.statistics = settle(self.cluster, self.problem, x, deadline)

@@ -12,10 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends.cluster import Cluster
-from .._problems.factorization import COMPONENTS, MatrixShard, Visit
+from .._problems.factorization import COMPONENTS, Factorization, MatrixShard, Visit
 from .._problems.on_shards import code_terms
 from .._types import Array, Key
-from ..prox import Prox
 from .state import Clock, State
 from .update import WarmUp
 
@@ -43,7 +42,7 @@ class GrowingSample:
     warm_up: WarmUp
     tol: float
     ceiling: float | None
-    penalty: Prox
+    problem: Factorization
 
     def is_enough(self, state: State) -> bool:
         """After each round. If the sample has stopped growing, the point is left at the average."""
@@ -56,7 +55,7 @@ class GrowingSample:
         is_over = self.warm_up.fraction_at(clock) > _LARGEST_BATCH or not is_finite
         if is_finite and (is_over or clock.round % period == 0):
             # An average has the non-zeros of all its iterates, and may break a constraint.
-            average = self.penalty(average * memory.pop("used"), 0.0).astype(x.dtype, order="C")
+            average = self.problem.feasible(average * memory.pop("used"))
             is_due = clock.round % period == 0 and clock.round >= _FIRST_CHECK * period
             if is_due and "older" in memory and self.tol:
                 is_enough = self._gains_little(clock, [memory["older"], average])

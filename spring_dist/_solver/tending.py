@@ -39,12 +39,7 @@ def revived(cluster: Cluster, problem: Factorization, x: Array, is_dead: Array) 
         x[:, column] = (
             seeds[row] * (np.median(alive) if len(alive) else norms[row] ** 0.5) / norms[row]
         )
-    return feasible(problem, x)
-
-
-def feasible(problem: Factorization, x: Array) -> Array:
-    """The fit may end at a new point before any step has put it through the constraint."""
-    return problem.component_prox(x, 0.0).astype(x.dtype, order="C")
+    return problem.feasible(x)
 
 
 def _worst_residuals(shard: MatrixShard, x: Array, count: int) -> Array:
@@ -87,7 +82,7 @@ def traded(cluster: Cluster, problem: Factorization, x: Array, statistics: Array
     _, others = refitted(codes, x, np.delete(x, spare, axis=1), _REFITS)
     lengths = np.sqrt(np.diagonal(gram))
     scale = (lengths[spare] or lengths.max()) / (np.linalg.norm(lack) or 1)
-    return feasible(problem, np.insert(others, spare, scale * lack, axis=1))
+    return problem.feasible(np.insert(others, spare, scale * lack, axis=1))
 
 
 def _some_codes(shard: MatrixShard, every: int, rank: int) -> Array:
