@@ -9,7 +9,7 @@ import numpy as np
 
 from .._kernels.leaps import growth
 from .._problems.factorization import MatrixShard
-from .._problems.refitting import BOLD, Round, rounds
+from .._problems.refitting import BOLD, Round, best_fit, rounds, thinning
 from .._types import Array
 from .placement import Placed
 from .spectrum import Spectrum, left_factor, sample_rows
@@ -21,7 +21,8 @@ _TALL = 160  # Rows for each component. With fewer, the fit itself takes no samp
 _WARM_SWEEPS, _COLD_SWEEPS = 5, 12  # What solving a row costs, in products with a Gram matrix.
 _WORTH_IT = 0.5  # The most that a round on the sketch may cost, of one on the same rows.
 _LEAST_DENSITY = 0.25  # Sparser data has a flat spectrum, and needs few epochs as it is.
-_MOST_ROUNDS, _TOL = 100, 1.5e-4
+_THIN_PER_COMPONENT, _FEWEST_THIN, _WORTH_THINNING = 18, 500, 0.7
+_MOST_ROUNDS, _TOL, _TOL_AFTER_THINNING = 100, 1.5e-4, 2.2e-4
 _ROUNDS_PER_CHECK, _JUDGED_FEATURES = 4, 1024
 _ROUNDING = 5e-7  # Of the squares.
 
@@ -45,23 +46,40 @@ def fitted_to_sketch(
     placed: Placed, found: Spectrum, size: int, x: Array, seed: int, deadline: float
 ) -> Array:
     """The components, from the start `x`. The rows are not those that `found` came from."""
-    rows = sample_rows(placed, size, np.random.default_rng([seed, 7]))
-    left, squares = left_factor(placed, found, rows), placed.cluster.sum(_squares, own=rows)
-    for number, now in enumerate(rounds(left, found.vectors, x, BOLD, placed.cluster.team.map), 1):
-        is_done = number % _ROUNDS_PER_CHECK == 0 and _gains_little(now, squares)
-        if is_done or number == _MOST_ROUNDS or time.perf_counter() > deadline:
-            break
-    return now.new
+    rng, spread = np.random.default_rng([seed, 7]), placed.cluster.team.map
+    rows = sample_rows(placed, size, rng)
+    left, right = left_factor(placed, found, rows), found.vectors
+    along = np.square(left).sum(axis=0, dtype=np.float64)
+    inside, tol = along.sum(), _TOL
+    outside = placed.cluster.sum(_squares, own=rows) - inside
+
+    def fitted(left: Array, right: Array, x: Array, squares: float) -> Round:
+        for number, now in enumerate(rounds(left, right, x, BOLD, spread), 1):
+            is_done = number % _ROUNDS_PER_CHECK == 0 and _gains_little(now, squares, tol)
+            if is_done or number == _MOST_ROUNDS or time.perf_counter() > deadline:
+                break
+        return now
+
+    count = max(_THIN_PER_COMPONENT * x.shape[1], _FEWEST_THIN)
+    if min(len(left), count) + min(len(right), count) < _WORTH_THINNING * (len(left) + len(right)):
+        # Most of the way needs few rows and columns. Drawn by their leverage, the rare ones stay.
+        of_rows = thinning(left / np.sqrt(along + (along == 0)).astype(left.dtype), count, rng)
+        of_columns = thinning(right, count, rng)
+        thin = of_rows(left), of_columns(right)
+        kept = np.vdot(*(np.matmul(side.T, side, dtype=np.float64) for side in thin))
+        codes = fitted(*thin, of_columns(x), kept + outside).codes
+        x, tol = best_fit(right, thin[0], codes, spread), _TOL_AFTER_THINNING
+    return fitted(left, right, x, inside + outside).new
 
 
-def _gains_little(now: Round, squares: float) -> bool:
+def _gains_little(now: Round, squares: float, tol: float) -> bool:
     """By the slope times the move, since a difference of losses would drown in rounding."""
     every = -(-len(now.new) // _JUDGED_FEATURES)
     old, ahead, new = (np.ascontiguousarray(x[::every]) for x in (now.old, now.ahead, now.new))
     gain = every * np.vdot((ahead - new) @ now.of_codes.gram, old * growth(new, old) - new)
     fitted, overlap = map(np.vdot, now.of_ahead, now.of_codes)
     loss = max(squares / 2 - fitted + overlap / 2, _ROUNDING * squares)
-    return bool(gain <= _TOL * loss)
+    return bool(gain <= tol * loss)
 
 
 def _squares(shard: MatrixShard, rows: Array | None) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problems.refitting import best_fit, refitted
+from .._problems.refitting import best_fit, refitted, thinning
 from .._types import Array
 from .placement import Placed
 from .spectrum import Effort, Spectrum, left_factor, sample_rows, spectrum
@@ -46,20 +46,9 @@ class Sketch(NamedTuple):
 
     def rehearsed(self, rank: int, seed: int) -> Array:
         rng, count = np.random.default_rng([seed, 2]), self.rehearsal.kept * rank
-        left = _thinned(self.left, self.left, count, rng)
+        left = thinning(self.left, count, rng)(self.left)
         vectors = self.found.vectors
-        right = _thinned(vectors, vectors * self.found.values.astype(left.dtype), count, rng)
+        right = thinning(vectors * self.found.values.astype(left.dtype), count, rng)(vectors)
         first = np.abs(rng.standard_normal((len(right), rank), np.float32)).astype(right.dtype)
         codes, _ = refitted(left, right, first, self.rehearsal.rounds)
         return best_fit(vectors, left, codes)
-
-
-def _thinned(rows: Array, sizes: Array, count: int, rng: np.random.Generator) -> Array:
-    """About `count` rows, drawn by their squared `sizes` and scaled to stand for them all."""
-    chances = np.einsum("ik,ik->i", sizes, sizes)
-    if np.count_nonzero(chances) <= count:
-        return rows
-    for _ in range(3):  # What the certain rows cannot use goes to the others.
-        chances = np.minimum(chances * (count / chances.sum()), 1)
-    kept = rng.random(len(rows)) < chances
-    return rows[kept] / np.sqrt(chances[kept, None])

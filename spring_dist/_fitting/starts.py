@@ -132,7 +132,7 @@ def _turned(found: Spectrum) -> Array:
 
 
 def _nearest_rotation(matrix: Array) -> Array:
-    left, _, right = np.linalg.svd(matrix)
+    left, _, right = scipy.linalg.svd(matrix, check_finite=False)
     return left @ right
 
 

@@ -4,7 +4,7 @@ A pass over it costs by its rows plus its columns, so the coordinator can afford
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,15 +21,16 @@ _LEAST_PIECE, _LARGEST_PIECE = 1 << 14, 1 << 16  # In entries.
 
 
 class Pace(NamedTuple):
-    codes: Accuracy
-    components: Accuracy
+    shorter: Accuracy
+    """For the factor with fewer rows."""
+    longer: Accuracy
     inertia: float | None
     """A constant, or `None` for that of a fit on the full batch, which then moves the codes too."""
 
 
 STEADY = Pace(Accuracy(sweeps=4, slowdown=0.02), Accuracy(sweeps=4, slowdown=0.02), 0.7)
-# Rough codes brake a high inertia far more than rough components do.
-BOLD = Pace(Accuracy(sweeps=7, slowdown=0.01), Accuracy(sweeps=3, slowdown=0.02), None)
+# A rough factor brakes a high inertia, and the shorter one's sweeps are cheap.
+BOLD = Pace(Accuracy(sweeps=7, slowdown=0.01), Accuracy(sweeps=4, slowdown=0.02), None)
 
 
 class Moments(NamedTuple):
@@ -50,9 +51,21 @@ class Round(NamedTuple):
     of_codes: Moments
 
 
-def best_fit(left: Array, right: Array, other: Array) -> Array:
+def thinning(sizes: Array, count: int, rng: np.random.Generator) -> Callable[[Array], Array]:
+    """What keeps about `count` rows, drawn by their squared `sizes`, scaled to stand for all."""
+    chances = np.einsum("ik,ik->i", sizes, sizes)
+    if np.count_nonzero(chances) <= count:
+        return lambda rows: rows
+    for _ in range(3):  # What the certain rows cannot use goes to the others.
+        chances = np.minimum(chances * (count / chances.sum()), 1)
+    # Evenly spaced draws, since neighbours are often alike.
+    kept = np.diff(np.floor(chances.cumsum(dtype=np.float64) + rng.random()), prepend=0) > 0
+    return lambda rows: rows[kept] / np.sqrt(chances[kept, None])
+
+
+def best_fit(left: Array, right: Array, other: Array, spread: Spread = in_turn) -> Array:
     """Roughly the non-negative `new` for which `new @ other.T` is nearest to `left @ right.T`."""
-    return _improved(left, _moments(right, other, in_turn), None, STEADY.components, in_turn)
+    return _improved(left, _moments(right, other, spread), None, STEADY.longer, spread)
 
 
 def refitted(left: Array, right: Array, x: Array, n_rounds: int) -> tuple[Array, Array]:
@@ -66,11 +79,12 @@ def rounds(
 ) -> Iterator[Round]:
     """Alternating steps from the components `x`, without end."""
     ahead, guess, last_codes, ones = x, None, None, np.ones(x.shape[1], x.dtype)
+    for_codes, for_components = pace[:2] if len(left) < len(right) else pace[1::-1]
     for number in itertools.count(1):
         of_ahead = _moments(right, ahead, spread)
-        codes = _improved(left, of_ahead, guess, pace.codes, spread)
+        codes = _improved(left, of_ahead, guess, for_codes, spread)
         of_codes = _moments(left, codes, spread)
-        new = _improved(right, of_codes, ahead, pace.components, spread)
+        new = _improved(right, of_codes, ahead, for_components, spread)
         yield Round(x, ahead, codes, new, of_ahead, of_codes)
         if number == 1:  # That step mends the scale, and is no guide.
             ahead, guess = new, codes

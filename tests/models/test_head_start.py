@@ -1,6 +1,7 @@
 """The fit to a sketch, with which the default start ends."""
 
 from itertools import islice
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -78,3 +79,18 @@ def test_kinds_of_row_that_the_sketch_missed_still_get_components():
     for seed in range(3):
         x = NMF(8, random_state=seed).fit(A).components_.T
         assert loss_of(A[-20:], x) < 0.01 * np.square(A[-20:]).sum()
+
+
+@pytest.mark.parametrize("is_wide", [True, False])
+def test_thinning_keeps_a_faint_component_of_two_rows_or_columns(is_wide):
+    rng = np.random.default_rng(0)
+    parts = rng.random((7, 1100)) ** 3
+    parts[5:] = 0
+    parts[5, 300:302] = parts[6, 900:902] = 1.0
+    A = rng.random((200, 7)) ** 2 @ parts + 0.002 * rng.random((200, 1100))
+    A, noise = (A if is_wide else A.T), A.size * 0.002**2 / 12 / 2
+    with mock.patch.object(head_start, "thinning", wraps=head_start.thinning) as thinning:
+        models = [NMF(7, random_state=seed).fit(A) for seed in range(3)]
+    assert thinning.call_count == 6
+    # Without one of the two, the objective would be some 400 times the noise.
+    assert max(model.history_[0].objective for model in models) < 30 * noise

@@ -14,6 +14,7 @@ from spring_dist import NMF, ConsensusNMF
 from spring_dist._fitting import sketch
 from spring_dist._fitting.spectrum import SQUARES
 from spring_dist._io.source import InMemory
+from spring_dist._problems.refitting import thinning
 from spring_dist._solver import metric
 
 
@@ -80,7 +81,7 @@ def test_a_sketch_holds_the_weighted_rows(planted):
 def test_thinned_rows_stand_for_all():
     rng = np.random.default_rng(0)
     rows = rng.random((2000, 3)) * rng.pareto(1.5, (2000, 1))
-    draws = [sketch._thinned(rows, rows, 200, rng) for _ in range(100)]
+    draws = [thinning(rows, 200, rng)(rows) for _ in range(100)]
     assert 100 < np.mean([len(draw) for draw in draws]) < 210
     np.testing.assert_allclose(np.mean([d.T @ d for d in draws], axis=0), rows.T @ rows, rtol=5e-3)
 
