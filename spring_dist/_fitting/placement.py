@@ -27,7 +27,7 @@ _SAFE_NORM = {np.dtype(np.float32): 1e9, np.dtype(np.float64): 1e70}
 # Of a worker's memory. The rest is for buffers and Python.
 _SHARE_FOR_ROWS, _SHARE_FOR_CODES = 0.5, 0.15
 _USUAL_EFFORT = 1000
-_LEAST_WORK_PER_THREAD = 20_000_000  # Multiply-adds in a pass. Less is lost to Python's lock.
+_LEAST_WORK_PER_THREAD = 40_000_000  # Multiply-adds in a pass. Less is lost to Python's lock.
 
 
 @contextmanager

@@ -26,7 +26,7 @@ _PLAIN_SWEEPS = 3  # Inertia pays only once the fast modes have died out.
 # Three registers. The twelve sums of four coordinates then hide the delay of a multiply-add.
 _PARTS = (0,) * max(2, 3 * VECTOR_BYTES // (2 * PART_BYTES))
 _PANEL_BYTES = len(_PARTS) * PART_BYTES
-_MOST_PANELS = 8  # That sweep in step, and so can trade rows.
+_MOST_PANELS = 16  # That sweep in step, and so can trade rows.
 _NO: Any = np.False_  # Passed on, a literal would have a part compiled twice.
 _ACTIVE, _STREAK, _ENOUGH, _N_FLAGS = range(4)
 

@@ -18,6 +18,8 @@ _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top
 _WARM_UP_RATE, _GROWING_RATE = 1.035, 1.028
 _HASTY_ROUNDS = 54  # Only the slow moves need many rounds. A fit that takes more has found some.
 _LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
+_HASTY_FIRST_BATCH = 1 / 70  # After a head start rounds count most, and an epoch then holds thirty.
+_NEAR_SHARE = 0.4  # Of the rows that a sound step needs from a rough start.
 _SHORT_TRIP, _SPARSE_ROUND_SECONDS = 1e-3, 2e-3
 _DENSE_ROUND_SECONDS = 1e-4  # A smaller batch would leave a round hardly any shorter.
 _FLOPS = 5e10  # The order of one core's speed, to weigh a round trip against a batch.
@@ -72,6 +74,9 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
         # A growing sample takes as many rounds from a larger start, so it ignores the round trip.
         cheap = min(_DENSE_ROUND_SECONDS * _FLOPS / row_cost, _LARGEST_FIRST_BATCH * n_rows)
         first = max(smallest, cheap) / n_rows
+        if starts_near and first <= _LARGEST_FIRST_BATCH:
+            fewest = max(_NEAR_SHARE * smallest, cheap) / n_rows
+            first = min(max(_HASTY_FIRST_BATCH, fewest), first)
         # Larger batches save few rounds, so a long round trip is not worth outweighing.
         seconds = min(3 * round_trip, _SHORT_TRIP + round_trip / 2)
         smallest = max(smallest, seconds * _FLOPS * n_shards / row_cost)

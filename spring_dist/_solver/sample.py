@@ -23,7 +23,8 @@ PACE = 10.0
 
 _ROUNDS_PER_CHECK = 12  # The rows so far double in two of these.
 _SLIGHT = 5.0  # Times `tol`.
-_CHEAP_EPOCHS = 0.75  # Past them a doubling outweighs the final pass, and must gain in proportion.
+# Past these a doubling outweighs the final pass, and brings no new rows. It must gain far more.
+_CHEAP_EPOCHS = 0.75
 _FIRST_CHECK = 4
 _LARGEST_BATCH = 0.4
 _FADING = 0.8  # Of the running average of the iterates, which has less noise than the last one.
@@ -69,7 +70,8 @@ class GrowingSample:
     def _gains_little(self, clock: Clock, points: list[Array]) -> bool:
         """A small batch may say so by chance, which would waste a pass, so a larger one checks."""
         fraction = _JUDGING_SHARE * self.warm_up.fraction_at(clock)
-        dearness, key = max(1.0, clock.epochs / _CHEAP_EPOCHS), (clock.seed, clock.round, 0, 4)
+        dearness = max(1.0, clock.epochs / _CHEAP_EPOCHS) ** 2
+        key = clock.seed, clock.round, 0, 4
         for share in sorted({fraction, max(fraction, _CONFIRMING_SHARE)}):
             before, now = self.cluster.sum(_fresh_losses, points, key, share)
             if not abs(before - now) <= dearness * slight(now, self.tol, self.ceiling):
