@@ -100,13 +100,23 @@ class Sgd(Estimator):
 
 @dataclass(frozen=True)
 class Dealt(Sgd):
-    """SGD that sees each row once before any twice, so that its batches' errors cancel."""
+    """SGD that sees each row once before any twice, so that its batches' errors cancel.
+
+    It leaves its estimate in `memory["last"]`.
+    """
 
     epochs: float = 0.0
     """Those dealt before this batch."""
 
     def batch(self, terms: Terms, draw: Draw) -> Batch:
         return terms.deal(draw.key[0], self.epochs, draw.fraction)
+
+    def estimate(
+        self, shards: Shards, point: Point, draw: Draw, memory: dict[str, Array], refresh: bool
+    ) -> Estimate:
+        now = super().estimate(shards, point, draw, memory, refresh)
+        memory["last"] = now.value
+        return now
 
 
 class Saga(Estimator):

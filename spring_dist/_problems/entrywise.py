@@ -71,6 +71,11 @@ class Entrywise(Incomplete):
         push = self.divergence.push(np.maximum(x @ sums / moments[0, 0], x.min()))[:, None] * sums
         return np.vstack([push * raised(x, 1 - q), push * raised(x, 1 - p)], dtype=x.dtype)
 
+    def tilted(self, x: Array, statistics: Array, gradient: Array) -> Array:
+        (p, q), x, push = self.divergence.exponents, floored(x), statistics[len(x) :]
+        pull = np.maximum(push * raised(x, p - 1) - gradient, 0) * raised(x, 1 - q)
+        return np.vstack([pull, push], dtype=statistics.dtype)
+
     def extrapolated(self, x: Array, previous: Array, inertia: float) -> Array:
         """A product cannot pass zero, and sampled fits end worse with the drift left out."""
         return leap(x, previous, inertia, _LARGEST_LEAP)

@@ -127,6 +127,12 @@ class Factorization:
         """Statistics whose minimum is `x`, of rows whose `[1, codes]` have this Gram matrix."""
         return np.vstack([x @ moments[1:, 1:], moments[1:, 1:]], dtype=x.dtype)
 
+    def tilted(self, x: Array, statistics: Array, gradient: Array) -> Array:
+        """Statistics of the same curvature that have this gradient at `x`."""
+        new = statistics.copy()
+        new[: len(x), : x.shape[1]] += self.gradient(x, statistics) - gradient
+        return new
+
     def with_past(self, statistics: Array) -> Array:
         return statistics if self.past is None else statistics + self.past
 

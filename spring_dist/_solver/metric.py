@@ -28,6 +28,9 @@ _HEAD_START = 2  # The metric step bears more inertia than iPALM's formula begin
 _MOST_REVIVALS, _MOST_PAID_TRADES = 3, 10
 _WELL_PAID = 0.9  # The share of the objective that is left after such a trade.
 _TRIAL_EPOCHS = 8
+# What a step may still gain after a sample, in slight gains. Under squares it ends the sample's
+# noise at once, so a moderate gain earns a second try. What is left then is slow, and counts more.
+_FAIR_GAINS, _NOISY_GAIN = (0.6, 0.2), 2.5
 # The relative rounding that a loss may have before it costs a pass. The error can be five times it.
 _PRECISION, _FINAL_PRECISION = 1e-3, 2e-4
 _SINGLE_PRECISION = 2e-5  # The least share of the data that float32 can go on fitting.
@@ -48,7 +51,11 @@ class MetricScheme(Scheme):
         choice = for_metric(settings, problem, work)
         if problem.has_dense_table and choice.estimator(settings).has_table:
             check_tables(cluster, work.dense_sizes(1), settings, "or more machines")
-        self.method, self._fraction = choice.method, choice.fraction
+        self.method, self._fraction, self._max_iter = (
+            choice.method,
+            choice.fraction,
+            settings.max_iter,
+        )
         self._sample = None
         if choice.warm_up and choice.warm_up.noisy_fraction and problem.past is None:
             limits = settings.tol, self.ceiling, problem
@@ -84,20 +91,20 @@ class MetricScheme(Scheme):
             ).item()
         if not (sample and state.clock.is_growing and sample.is_enough(state)):
             return None
-        ending, x, problem = self.finish(state), state.point[COMPONENTS], self.problem
-        state.oracle_calls += self.n_rows
-        state.clock.epochs = state.clock.warm_until = round(state.oracle_calls / self.n_rows, 9)
+        new = state.point[COMPONENTS]
+        for most in _FAIR_GAINS if self.problem.is_least_squares else [1.0]:
+            state.point[COMPONENTS] = new
+            ending, new, gain = self._reviewed(state)
+            if not most < gain <= _NOISY_GAIN or state.clock.epochs >= self._max_iter:
+                break
         if not math.isfinite(ending.objective):
             return None
         state.best, state.memory[COMPONENTS]["total"] = ending.objective, self.statistics
         state.kept = dict(state.point)
-        # The pass has the full gradient, and so knows what one more step would gain.
-        new = problem.step(x, self.statistics, self.statistics, 1.0, self.cluster.team.map)
-        gain = problem.explained(new, self.statistics) - problem.explained(x, self.statistics)
-        is_fair = abs(gain) <= self._slight(self.loss) and not self._has_odd_rows(self.loss)
+        is_fair = abs(gain) <= most and not self._has_odd_rows(self.loss)
         # Copying the codes is dear, so it waits until the fit must go on, unless they are
         # penalised: then `tend` may rescale them.
-        may_wait = is_fair and is_cone(problem.code_prox)
+        may_wait = is_fair and is_cone(self.problem.code_prox)
         if not may_wait:
             guard.keep(self, state)
         if is_fair and not self.tend(state):
@@ -105,6 +112,18 @@ class MetricScheme(Scheme):
         if may_wait:
             self.cluster.sum(guard.set_aside, "kept")
         return None
+
+    def _reviewed(self, state: State) -> tuple[Ending, Array, float]:
+        """An exact pass, the step that would follow, and that step's gain over a slight one."""
+        ending, x, problem = self.finish(state), state.point[COMPONENTS], self.problem
+        state.oracle_calls += self.n_rows
+        state.clock.epochs = state.clock.warm_until = round(state.oracle_calls / self.n_rows, 9)
+        if not math.isfinite(ending.objective):
+            return ending, x, math.nan
+        new = problem.step(x, self.statistics, self.statistics, 1.0, self.cluster.team.map)
+        gain = problem.explained(new, self.statistics) - problem.explained(x, self.statistics)
+        slight = self._slight(self.loss)
+        return ending, new, gain / slight if slight > 0 else math.inf if gain else 0.0
 
     def measure(self, state: State, after_full_pass: bool) -> Measure:
         x = state.point[COMPONENTS]

@@ -23,11 +23,12 @@ PACE = 10.0
 
 _ROUNDS_PER_CHECK = 12  # The rows so far double in two of these.
 _SLIGHT = 5.0  # Times `tol`.
-# Past these a doubling outweighs the final pass, and brings no new rows. It must gain far more.
-_CHEAP_EPOCHS = 0.75
+# Past one epoch a doubling outweighs the final pass, and brings no new rows. It must gain more.
+_DEARNESS = 5.0
 _FIRST_CHECK = 4
 _LARGEST_BATCH = 0.4
-_FADING = 0.8  # Of the running average of the iterates, which has less noise than the last one.
+_FADING = 0.84  # Of the running average of the iterates, which has less noise than the last one.
+_SHARPENING_STEPS = 2
 _JUDGING_SHARE = 0.25  # Of the batch.
 _CONFIRMING_SHARE = 0.02  # Of all the rows.
 
@@ -48,29 +49,39 @@ class GrowingSample:
     def is_enough(self, state: State) -> bool:
         """After each round. If the sample has stopped growing, the point is left at the average."""
         clock, x = state.clock, state.point[COMPONENTS]
-        memory = state.memory.setdefault("sample", {})
-        average = memory["average"] = _FADING * memory.get("average", x) + (1 - _FADING) * x
-        memory["used"] = (x != 0) | memory.get("used", False)
+        memory, last = state.memory.setdefault("sample", {}), state.memory[COMPONENTS].pop("last")
+        for name, now in ("average", x), ("slope", self.problem.gradient(x, last)):
+            memory[name] = _FADING * memory.get(name, now) + (1 - _FADING) * now
         period = _ROUNDS_PER_CHECK // (2 if self.warm_up.hasty_rounds else 1)
-        is_enough, is_finite = False, np.isfinite(average).all()
+        x, check = memory["average"], 0 if clock.round % period else clock.round // period
+        is_enough, is_finite = False, np.isfinite(x).all()
         is_over = self.warm_up.fraction_at(clock) > _LARGEST_BATCH or not is_finite
-        if is_finite and (is_over or clock.round % period == 0):
-            # An average has the non-zeros of all its iterates, and may break a constraint.
-            average = self.problem.feasible(average * memory.pop("used"))
-            is_due = clock.round % period == 0 and clock.round >= _FIRST_CHECK * period
-            if is_due and "older" in memory and self.tol:
-                is_enough = self._gains_little(clock, [memory["older"], average])
-            memory["older"], memory["old"] = memory.get("old", average), average
+        if is_finite and (is_over or check >= _FIRST_CHECK - 2):
+            x = self._sharpened(x, memory["slope"], last)
+            if check >= _FIRST_CHECK and "older" in memory and self.tol:
+                is_enough = self._gains_little(clock, [memory["older"], x])
+            memory["older"], memory["old"] = memory.get("old", x), x
         if is_enough or is_over:
             clock.warm_until, clock.refresh, clock.streak = clock.epochs, True, 0
-            state.point[COMPONENTS] = average
+            state.point[COMPONENTS] = x
             del state.memory["sample"]
         return is_enough
+
+    def _sharpened(self, x: Array, slope: Array, last: Array) -> Array:
+        """An average has the non-zeros of all its iterates, and may break a constraint.
+
+        Their slopes say how hard each entry was held at zero, so a step by the average slope gives
+        the zeros back. Averaged statistics would too, but the iterates' jitter biases them.
+        """
+        statistics = self.problem.tilted(x, last, slope)
+        for _ in range(_SHARPENING_STEPS):
+            x = self.problem.step(x, statistics, statistics, 1.0, self.cluster.team.map)
+        return x
 
     def _gains_little(self, clock: Clock, points: list[Array]) -> bool:
         """A small batch may say so by chance, which would waste a pass, so a larger one checks."""
         fraction = _JUDGING_SHARE * self.warm_up.fraction_at(clock)
-        dearness = max(1.0, clock.epochs / _CHEAP_EPOCHS) ** 2
+        dearness = _DEARNESS if clock.epochs > 1 else 1.0
         key = clock.seed, clock.round, 0, 4
         for share in sorted({fraction, max(fraction, _CONFIRMING_SHARE)}):
             before, now = self.cluster.sum(_fresh_losses, points, key, share)
