@@ -56,7 +56,13 @@ def _keep_largest(x: Array, count: int, spare: Array) -> None:
 @inner
 def _onto_simplex(x: Array, total: float, is_capped: bool) -> None:
     """Michelot's method: the shift for the entries that the last shift left."""
-    shift, last = -np.inf, -1
+    shift, last, top = -np.inf, -1, 0.0
+    for value in x:
+        top = max(top, value)
+    if top > 2 * total:  # Beside huge entries, the total would be lost.
+        for j in range(len(x)):
+            x[j] -= top
+        is_capped = False
     for _ in range(len(x) + 1):
         count, kept = 0, 0.0
         for value in x:

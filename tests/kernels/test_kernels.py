@@ -204,6 +204,13 @@ def test_compiled_proxes_are_the_public_ones(seed, dtype, penalty, clips):
     np.testing.assert_allclose(x, expected, rtol=1e-5, atol=1e-4)
 
 
+@pytest.mark.parametrize("constraint", [prox.Simplex(), prox.CappedSimplex()])
+def test_the_simplex_keeps_its_total_beside_huge_entries(constraint):
+    x = np.array([3e17, 1e17, 3e17])
+    apply_prox(x, 1.0, compiled(constraint), np.empty(3, np.float32))
+    assert x.tolist() == [0.5, 0, 0.5]
+
+
 def test_top_s_keeps_s_of_equal_sizes():
     x = np.array([1.0, -1, 1, 1 + 1e-12, 0.5])
     apply_prox(x, 1.0, compiled(prox.TopS(2)), np.empty(5, np.float32))
