@@ -60,3 +60,21 @@ def test_a_figure_added_to_real_video_goes_to_the_outliers(data_file):
     outliers = model.outliers(rows, model.fit_transform(rows)).reshape(video.shape)
     assert np.median(outliers[is_figure]) > 80
     assert np.median(np.abs(outliers[~is_figure])) == 0
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-3), (np.float64, 1e-5)])
+@pytest.mark.parametrize("alpha", [0.0, 0.5])
+def test_rows_far_larger_than_the_threshold_get_their_best_codes(dtype, tolerance, alpha):
+    rng = np.random.default_rng(0)
+    H = rng.standard_normal((4, 40))
+    A = rng.standard_normal((30, 4)) @ H + 0.3 * rng.standard_normal((30, 40))
+    A *= np.geomspace(1, 1e3, 30)[:, None]
+    best = np.zeros((30, 4))
+    for _ in range(3000):  # Reweighted least squares.
+        weights = 0.05 / np.maximum(np.abs(A - best @ H), 0.05)
+        grams = weights[:, None] * H @ H.T + alpha * np.eye(4)
+        best = np.linalg.solve(grams, (weights * A @ H.T)[..., None])[..., 0]
+    model = RobustPCA(4, threshold=0.05, alpha=alpha)
+    model.components_ = H.astype(dtype)
+    errors = np.linalg.norm(model.transform(A.astype(dtype)) - best, axis=1)
+    assert (errors < tolerance * np.linalg.norm(best, axis=1)).all()
