@@ -29,10 +29,14 @@ _LARGEST_SWEPT, _LARGEST_INVERTED = 100.0, 1e7
 
 def inverse(gram: Array, ridge: float) -> Array:
     """`(G + ridge·diag(G))⁻¹`, whatever the scale of each coordinate. Flat ones get zero."""
-    scale = np.sqrt(np.maximum(np.diagonal(gram), 0))
-    scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+    scale = _unit_scale(gram)
     scales = np.outer(scale, scale)
     return np.linalg.inv(gram * scales + ridge * np.eye(len(gram))) * scales
+
+
+def _unit_scale(gram: Array) -> Array:
+    lengths = np.sqrt(np.maximum(np.diagonal(gram), 0))
+    return np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
 
 
 def rough_inverse(gram: Array, ridge: float) -> Array:
@@ -161,13 +165,17 @@ class _Ridge(Descent):
 
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
         penalised = gram + np.eye(len(gram)) * terms.l2
-        self._solution = inverse(penalised, 8 * float(np.finfo(dtype).eps)).astype(dtype)
+        scale = _unit_scale(penalised)
+        values, vectors = np.linalg.eigh(penalised * np.outer(scale, scale))
+        kept = values > 8 * np.finfo(dtype).eps * values[-1]
+        # Half the pseudo-inverse. The whole would spread a flat direction's rounding over all.
+        self._root = (scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])).astype(dtype)
 
     def guess(self, targets: Array) -> Array:
         return np.empty_like(targets)
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        np.matmul(targets, self._solution, out=x)
+        np.matmul(targets @ self._root, self._root.T, out=x)
 
 
 class _RowSteps(Descent):

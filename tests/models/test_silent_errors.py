@@ -310,3 +310,23 @@ def test_a_fit_that_falls_back_on_its_start_keeps_its_constraint(planted, monkey
 @pytest.mark.parametrize("constraint", [prox.Simplex(), prox.CappedSimplex()])
 def test_huge_entries_still_project_onto_the_simplex(constraint):
     assert constraint(np.float32([[3e8, 1e8, 3e8]]), 1.0).tolist() == [[0.5, 0, 0.5]]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("seed", range(3))
+def test_more_principal_components_than_the_data_has_still_explain_all_of_it(dtype, seed):
+    rng = np.random.default_rng(seed)
+    A = np.repeat(rng.standard_normal((3, 12)), 20, axis=0).astype(dtype)
+    model = SparsePCA(8, alpha=0, ridge_alpha=0, random_state=0).fit(A)
+    squares = np.linalg.svd(A - A.mean(axis=0), compute_uv=False)[:8] ** 2
+    assert model.status_ == "converged"
+    np.testing.assert_allclose(model.explained_variance_ratio_, squares / squares.sum(), atol=1e-5)
+    np.testing.assert_allclose(model.inverse_transform(model.transform(A)), A, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_dependent_components_without_a_ridge_still_fit_their_span(dtype):
+    rng, model = np.random.default_rng(0), SparsePCA(6, ridge_alpha=0)
+    model.components_ = (rng.integers(1, 9, (6, 3)) @ rng.integers(-9, 9, (3, 20))).astype(dtype)
+    A = rng.standard_normal((10, 6)).astype(dtype) @ model.components_
+    np.testing.assert_allclose(model.transform(A) @ model.components_, A, atol=1e-2)
