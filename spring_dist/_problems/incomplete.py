@@ -75,6 +75,8 @@ class OwnGrams:
         self._lists_all = seen_by_groups is None
         sees = np.ones((1, len(x))) if seen_by_groups is None else seen_by_groups
         self._whole = np.array([(x.T * columns) @ x for columns in sees], np.float64)
+        # What is left once the gaps are taken off must stay positive definite, despite rounding.
+        self._whole *= 1 + 4 * self._rank * np.finfo(x.dtype).eps * np.eye(self._rank)
 
     def of(self, pattern: Pattern) -> Iterator[tuple[Any, Array]]:
         """A few rows of a tile at a time, and their matrices."""

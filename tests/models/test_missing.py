@@ -169,3 +169,15 @@ def test_hidden_pixels_of_faces_are_recovered(data_file):
     guesses = model.fit_transform(A) @ model.components_, np.nanmean(A, axis=0)
     ours, means = (np.linalg.norm((guess - faces)[is_hidden]) for guess in guesses)
     assert ours < means / 2
+
+
+@pytest.mark.parametrize("seed", [0, 4, 22])
+def test_codes_are_exact_where_gaps_hide_all_that_tells_components_apart(seed):
+    rng, model = np.random.default_rng(seed), NMF(9, shrinkage=0)
+    H = model.components_ = rng.random((9, 3)) @ rng.random((3, 30))
+    H[range(6), range(6)] = 1e5
+    A = rng.random((200, 9)) @ H + 0.1 * rng.random((200, 30))
+    A[:, :6][rng.random((200, 6)) < 0.8] = np.nan
+    residual = np.where(np.isnan(A), 0, A - model.transform(A) @ H)
+    best = [scipy.optimize.nnls(H.T[~np.isnan(row)], row[~np.isnan(row)])[1] for row in A]
+    np.testing.assert_allclose(np.linalg.norm(residual, axis=1), best, rtol=1e-3)
