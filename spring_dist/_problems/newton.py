@@ -44,7 +44,8 @@ def descend_counts(
     counts, rank = entries.tile(entries.values), codes.shape[1]
     listed = SparseTile.of_dense(counts) if isinstance(counts, np.ndarray) else counts
     zeros, push = np.zeros((1, rank)), parts.push_on_codes(entries, entries.values)
-    linear, ridge = zeros + push + penalty.l1 - pull * centre, zeros + penalty.l2 + pull
+    linear = zeros + push + penalty.l1 - pull * centre
+    ridge = zeros + penalty.l2 + pull + parts.is_empty
     codes = np.clip(parts.lifted(codes), penalty.lower, penalty.upper, dtype=entries.x.dtype)
     bounds = pivot_penalty(penalty._replace(l1=0.0), rank)
     descend_poisson(listed[:3], entries.x, linear, ridge, bounds, codes, effort)
@@ -89,7 +90,7 @@ class _Tile:
         lengths: Array,
     ) -> None:
         self._entries, self._parts, self._penalty = entries, parts, penalty
-        self._linear, self._ridge = penalty.l1 - pull * centre, penalty.l2 + pull
+        self._linear, self._ridge = penalty.l1 - pull * centre, penalty.l2 + pull + parts.is_empty
         self.codes, self.lengths = np.clip(codes, penalty.lower, penalty.upper), lengths
         self.m, self._slope = self._at(self.codes)
 

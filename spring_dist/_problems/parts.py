@@ -38,6 +38,8 @@ class GradientParts:
         self._x, self._divergence, self.sizes = x, divergence, np.ones(len(x), x.dtype) @ x
         self.shape = 2 * len(x), x.shape[1]
         """That of the statistics."""
+        self.is_empty = self.sizes < 2 * FLOOR**2 * self.sizes.max()
+        """Components that are all floor. A ridge keeps huge codes from making use of them."""
         self._pulls = products_for(data, x, divergence.skips_zeros)
         self._pushes: _Pushes = _EvenPushes(x)
         if not divergence.skips_zeros or (isinstance(data, Observed) and not data.is_sparse):
@@ -46,7 +48,9 @@ class GradientParts:
             self._pushes = _PatternPushes(data, x)
 
     def lifted(self, codes: Array) -> Array:
-        return np.maximum(codes, (codes @ self.sizes)[:, None] * (FLOOR / self.sizes))
+        codes = np.maximum(codes, (codes @ self.sizes)[:, None] * (FLOOR / self.sizes))
+        codes[:, self.is_empty] = 0
+        return codes
 
     def push_on_codes(self, entries: Entries, m: Array) -> Array:
         return self._pushes.right(entries, m)

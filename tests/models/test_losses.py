@@ -292,3 +292,14 @@ def test_a_warm_start_goes_on(planted):
     assert objectives[0] > objectives[1] > objectives[2]
     with pytest.raises(ValueError, match="n_components is 5"):
         model.set_params(n_components=5).fit(planted())
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("beta_loss", [1, 1.5])
+def test_an_empty_component_leaves_the_other_codes_as_they_are(dtype, beta_loss):
+    rng = np.random.default_rng(0)
+    counts, H = rng.poisson(5, (30, 20)).astype(dtype), rng.random((3, 20)).astype(dtype) ** 4
+    full, padded = NMF(3, beta_loss=beta_loss), NMF(4, beta_loss=beta_loss)
+    full.components_, padded.components_ = H, np.pad(H, ((0, 1), (0, 0)))
+    expected = np.pad(full.transform(counts), ((0, 0), (0, 1)))
+    np.testing.assert_allclose(padded.transform(counts), expected, rtol=1e-2, atol=1e-3)
