@@ -21,9 +21,10 @@ from .._rows.rows import Rows, rows_at
 from .._rows.spilled import Spilled
 from .._types import Array, Index, Point
 from ..prox import Prox
+from .descents import descent_for, improved
 from .memory import Memory
 from .penalties import is_cone, separable, unpinned
-from .quadratics import Descent, conditioning, descent_for, improved, rough_inverse
+from .quadratics import Descent, conditioning, rough_inverse
 from .terms import Shard, Terms
 
 CODES, COMPONENTS = "W", "X"

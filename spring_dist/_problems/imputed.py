@@ -13,9 +13,10 @@ from .._kernels.sparse import Operand
 from .._kernels.sweeps import Accuracy
 from .._rows.products import SparseProducts
 from .._types import Array, Index
+from .descents import improved
 from .factorization import COMPONENTS, CodeTerms, Improved, MatrixShard, Visit
 from .incomplete import FROZEN, Incomplete, IncompleteTerms, enough_for, observed
-from .quadratics import Descent, improved
+from .quadratics import Descent
 
 _FEW_ROWS, _FEW_GAPS = 0.25, 0.15
 _ROUGH = Accuracy(sweeps=4, slowdown=0.0)

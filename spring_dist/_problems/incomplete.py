@@ -19,8 +19,8 @@ from .._rows.observed import Holdout, Observed, Pattern
 from .._rows.products import SparseTile
 from .._rows.rows import spans
 from .._types import Array, Index
+from .descents import descend_with_own_grams
 from .factorization import CODES, CodeTerms, Factorization, MatrixShard, Visit
-from .quadratics import descend_with_own_grams
 
 FROZEN = Accuracy(sweeps=0, slowdown=0.0)
 

@@ -14,10 +14,10 @@ from .._kernels.grams import descend_each, outer_rows, packed_places, times_each
 from .._kernels.sweeps import Accuracy
 from .._types import Array
 from ..prox import Prox
+from .descents import descend_with_own_grams
 from .factorization import COMPONENTS, CodeTerms, MatrixShard, Visit, pieces
 from .incomplete import Incomplete, IncompleteTerms, observed
 from .penalties import separable, unpinned
-from .quadratics import descend_with_own_grams
 
 _ACCURACY = Accuracy(sweeps=30, slowdown=0.003)
 _COLD_ACCURACY = Accuracy(sweeps=60, slowdown=1e-5)  # From zero, the first sweep is no yardstick.

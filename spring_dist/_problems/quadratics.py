@@ -1,27 +1,23 @@
-"""Minimising `½ xᵀ G x − tᵀx + R(x)` for each row of a matrix, under any penalty R."""
+"""Minimising `½ xᵀ G x − tᵀx + R(x)` for each row of a matrix, under any penalty R.
+
+Here are the general method and those for entrywise penalties. `descents` chooses.
+"""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.grams import descend_each
 from .._kernels.pivots import invert, solve_duals, solve_exactly
-from .._kernels.proxes import SIMPLEX, ProxCode, step_rows, sweep_components
-from .._kernels.sweeps import Accuracy, Quadratic, Separable, sweep_orders
+from .._kernels.sweeps import Accuracy, Quadratic, Separable
 from .._types import Array
-from ..prox import Box, Prox
-from .penalties import Transposed, compiled, separable
+from ..prox import Prox
 
 _GUESS_RIDGE = 3e-3  # Of the diagonal. Enough to tame nearly parallel components.
 _RANK_PER_ZERO = 16  # A row with fewer zeros is solved exactly for less than its sweeps cost.
 _MOST_INVERTED_EACH_ROUND = 32  # Above that rank, too few rows have so few zeros.
 _FEW_SWEEPS = 6  # So few cost less than an exact solve, and will do if it is well-conditioned.
-_SWEEPS_BEFORE_PIVOTS = 4  # They find most of the zeros for less.
-_SWEPT_STIFFNESS = 6.0  # A stiffer sum would slow the sweeps down.
-_EXACT_STIFFNESS, _MULTIPLIER_ROUNDS = 1e4, 4  # Each round divides the sum's error by the first.
-_BEFORE_EXACT_SHARES = Accuracy(sweeps=20, slowdown=1e-4)
 # Limits on the inflation of variance.
 _WORTH_A_DUAL, _WORTH_A_DUAL_TO_FEW = 3.0, 20.0
 _LARGEST_SWEPT, _LARGEST_INVERTED = 100.0, 1e7
@@ -102,7 +98,7 @@ def proximal_gradient(
     x[:] = min(first, current, key=value) if np.isfinite(current).all() else current
 
 
-class _Sweeps(Descent):
+class Sweeps(Descent):
     splits_by_rows = True
 
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
@@ -160,7 +156,7 @@ def pivot_penalty(terms: Separable, rank: int) -> Array:
     return terms.table(rank).take((0, 2, 3), axis=0)
 
 
-class _Ridge(Descent):
+class Ridge(Descent):
     splits_by_rows = True
 
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
@@ -176,175 +172,3 @@ class _Ridge(Descent):
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         np.matmul(targets @ self._root, self._root.T, out=x)
-
-
-class _RowSteps(Descent):
-    """For a built-in penalty on each row."""
-
-    splits_by_rows = True
-
-    def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], code: ProxCode) -> None:
-        super().__init__(gram, prox, dtype)
-        self._code, self._cast = code, gram.astype(dtype)
-
-    def guess(self, targets: Array) -> Array:
-        return self._unconstrained(targets)  # The kernel begins by projecting.
-
-    @cached_property
-    def _lipschitz(self) -> float:
-        return float(np.linalg.eigvalsh(self.gram)[-1])
-
-    def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        step_rows(self._cast, self._lipschitz, targets, x, self._code, accuracy)
-
-
-class _Shares(Descent):
-    """On the simplex. An augmented Lagrangian holds the sum, which leaves only x ≥ 0.
-
-    With the sum fixed, the components may be measured from any point among them. The sweeps take
-    one near the shortest, since a part that all share would slow them down.
-    """
-
-    splits_by_rows = True
-
-    def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], code: ProxCode) -> None:
-        super().__init__(gram, prox, dtype)
-        squares = np.diagonal(gram)
-        centre = 1 / (squares + (1e-12 * squares.max() or 1))
-        centre /= centre.sum()
-        along = gram @ centre
-        centred = gram - along - along[:, None] + centre @ along
-        usual = np.sort(np.diagonal(centred))[(len(gram) + 1) // 3]
-        self._stiffness = float(_SWEPT_STIFFNESS * usual / len(gram) if usual > 0 else 1)
-        stiff = centred + self._stiffness
-        self._sweeps, self._stiff = descent_for(stiff, Box(0), dtype), stiff.astype(dtype)
-        self._total, self._centre = code.size, centre.astype(dtype)
-        self._shift, self._cast = (code.size * along).astype(dtype), gram.astype(dtype)
-
-    def guess(self, targets: Array) -> Array:
-        pulled = targets - self._shift
-        pulled += (self._stiffness * self._total - pulled @ self._centre)[:, None]
-        return self._sweeps.guess(pulled)
-
-    def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        rough = _BEFORE_EXACT_SHARES if accuracy.is_exact else accuracy
-        sweep = partial(self._sweeps.descend, accuracy=rough)
-        self._scale(np.maximum(x, 0, out=x), shifted := targets - self._shift)
-        old = x.copy()
-        self._hold(sweep, self._stiff, self._stiffness, shifted, x, rough)
-        # Multipliers do not descend, and the guard needs a step that does.
-        is_worse = np.vecdot((x + old) @ self._cast / 2 - targets, x - old) > 0
-        x[is_worse] = old[is_worse]
-        if not (accuracy.is_exact and self.gram.any()):
-            return
-        # By the size of the fits. That of the longest component may drown the others in rounding.
-        wide, penalty = x.astype(np.float64), pivot_penalty(Separable(lower=0.0), x.shape[1])
-        size = np.vecdot(wide @ self.gram, wide).max() / self._total**2
-        stiffness = _EXACT_STIFFNESS * (size or self._stiffness)
-        stiff = self.gram + stiffness
-
-        def pivot(pulled: Array, part: Array) -> None:
-            solve_exactly(stiff[None], pulled, part, np.arange(len(part)), penalty)
-
-        rounding = max(float(np.finfo(x.dtype).eps), 1e-12) ** 2
-        self._hold(pivot, stiff, stiffness, targets, wide, Accuracy(_MULTIPLIER_ROUNDS, rounding))
-        x[:] = wide
-
-    def _hold(
-        self,
-        improve: Callable[[Array, Array], None],
-        stiff: Array,
-        stiffness: float,
-        targets: Array,
-        x: Array,
-        accuracy: Accuracy,
-    ) -> None:
-        """Multipliers, from a feasible `x` until a sum's squared relative lack is `slowdown`."""
-        ones = np.ones(x.shape[1], x.dtype)
-        weights = (x > 0) * self._centre  # A short component's slope is the least sensitive.
-        pulled = targets + (np.vecdot(x @ stiff - targets, weights) / (weights @ ones))[:, None]
-        improve(pulled, x)
-        for _ in range(accuracy.sweeps):
-            lack = self._total - x @ ones
-            if not len(rows := np.flatnonzero(np.abs(lack) > accuracy.slowdown**0.5 * self._total)):
-                break
-            pulled[rows] += stiffness * lack[rows, None]
-            improve(pulled[rows], part := x[rows])
-            x[rows] = part
-        self._scale(x, targets)
-
-    def _scale(self, x: Array, targets: Array) -> None:
-        """To the sum. A row of zeros gets the component that pulls hardest."""
-        sums = x @ np.ones(x.shape[1], x.dtype)
-        if len(empty := np.flatnonzero(sums == 0)):
-            x[empty, targets[empty].argmax(axis=1)] = sums[empty] = 1
-        x *= (self._total / sums)[:, None]
-
-
-class _ComponentSweeps(Descent):
-    """For a penalty on each whole component, whose subproblem is then the plain prox."""
-
-    def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        assert isinstance(self._prox, Transposed)
-        components, goals = x.T.copy(), targets.T.copy()
-        gram, orders = self.gram.astype(self._dtype), sweep_orders(len(self.gram))
-        code, first = compiled(self._prox.inner), 0.0
-        for sweep in range(accuracy.sweeps):
-            order = orders[sweep % len(orders)]
-            if code is not None:
-                moved = sweep_components(gram, goals, components, order, code)
-            else:
-                moved = self._sweep(gram, goals, components, order, self._prox.inner)
-            first = first or moved
-            if not moved > accuracy.slowdown * first:
-                break
-        x[:] = components.T
-
-    def _sweep(self, gram: Array, goals: Array, rows: Array, order: Array, prox: Prox) -> float:
-        before = rows.copy()
-        for k in order:
-            step = 1 / (float(gram[k, k]) if gram[k, k] > np.finfo(self._dtype).tiny else 1.0)
-            rows[k] = prox((rows[k] + step * (goals[k] - gram[k] @ rows))[None], step)[0]
-        before -= rows
-        return float(np.diagonal(self.gram) @ np.vecdot(before, before))
-
-
-def descent_for(gram: Array, prox: Prox, dtype: np.dtype[Any]) -> Descent:
-    """The fastest method that is exact for `prox`."""
-    # A diverging run must reach the guard, which LAPACK's errors would prevent.
-    gram = np.asarray(gram, np.float64) if np.isfinite(gram).all() else np.zeros(gram.shape)
-    if (terms := separable(prox)) is not None:
-        is_smooth = (terms.lower, terms.upper) == (-np.inf, np.inf) and not terms.has_l1
-        return (_Ridge if is_smooth else _Sweeps)(gram, prox, dtype, terms)
-    if (code := compiled(prox)) is not None:
-        kind = _Shares if code.kind == SIMPLEX and code.size else _RowSteps
-        return kind(gram, prox, dtype, code)
-    by_component = isinstance(prox, Transposed) and prox.inner.rowwise
-    return (_ComponentSweeps if by_component else Descent)(gram, prox, dtype)
-
-
-def improved(descent: Descent, targets: Array, old: Array | None, accuracy: Accuracy) -> Array:
-    new = descent.guess(targets) if old is None else old.copy()
-    if accuracy.sweeps:
-        descent.descend(targets, new, accuracy)
-    return new
-
-
-def descend_with_own_grams(
-    grams: Array, targets: Array, x: Array, prox: Prox, accuracy: Accuracy
-) -> None:
-    """Improve each row of `x` in place, under its own matrix in `grams`, which this uses up."""
-    terms, rank = separable(prox), x.shape[1]
-    if terms is None:
-        # The trace bounds the largest eigenvalue, and closely for non-negative factors.
-        lipschitz = float(np.trace(grams, axis1=1, axis2=2).max())
-        proximal_gradient(
-            lambda y: (grams @ y[..., None])[..., 0], lipschitz, prox, targets, x, accuracy
-        )
-        return
-    flat, (rows, columns) = grams.reshape(len(x), -1), np.tril_indices(rank)
-    rough = accuracy._replace(sweeps=_SWEEPS_BEFORE_PIVOTS) if accuracy.is_exact else accuracy
-    descend_each(flat.take(rows * rank + columns, axis=1), targets, x, terms, rough)
-    if accuracy.is_exact:
-        flat[:, :: rank + 1] += terms.l2
-        solve_exactly(grams, targets, x, np.arange(len(x)), pivot_penalty(terms, rank))

@@ -14,8 +14,8 @@ from .._kernels.leaps import growth, stride
 from .._kernels.sweeps import Accuracy
 from .._types import Array
 from ..prox import Box
+from .descents import descent_for
 from .factorization import FOLLOW_THROUGH, pieces
-from .quadratics import descent_for
 
 _LEAST_PIECE, _LARGEST_PIECE = 1 << 14, 1 << 16  # In entries.
 

@@ -10,9 +10,10 @@ import numpy as np
 from .._kernels.sweeps import Accuracy
 from .._rows.rows import spans
 from .._types import Array, Point
+from .descents import descent_for, improved
 from .factorization import CODES, COMPONENTS, CodeTerms, Factorization, MatrixShard, Visit
 from .penalties import separable
-from .quadratics import Descent, descent_for, improved
+from .quadratics import Descent
 from .terms import Terms
 
 _COOLING, _BRISK = 0.7, 0.7

@@ -15,11 +15,11 @@ from spring_dist._kernels.poisson import descend_poisson
 from spring_dist._kernels.proxes import apply_prox
 from spring_dist._kernels.sparse import Operand
 from spring_dist._kernels.sweeps import Accuracy, Quadratic, Separable
+from spring_dist._problems.descents import descend_with_own_grams, descent_for, improved
 from spring_dist._problems.factorization import final_accuracy
 from spring_dist._problems.incomplete import OwnGrams
 from spring_dist._problems.newton import exactly
 from spring_dist._problems.penalties import Transposed, Weighted, compiled, nonnegative
-from spring_dist._problems.quadratics import descend_with_own_grams, descent_for, improved
 from spring_dist._rows.centred import Centred
 from spring_dist._rows.observed import Pattern
 from spring_dist._rows.products import SparseTile

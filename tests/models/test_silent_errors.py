@@ -14,8 +14,8 @@ from sklearn.datasets import load_digits
 
 from spring_dist import NMF, RobustPCA, SparsePCA, load_model, prox, select_rank
 from spring_dist._kernels.sweeps import Accuracy
+from spring_dist._problems.descents import descent_for, improved
 from spring_dist._problems.factorization import Factorization
-from spring_dist._problems.quadratics import descent_for, improved
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -299,6 +299,32 @@ def test_rough_codes_on_a_simplex_are_never_worse_than_their_start(seed, rank, n
     codes = improved(descent, A @ x, start, Accuracy(n_sweeps, 0.02))
     before, after = (np.linalg.norm(A - W @ x.T, axis=1) for W in (start, codes))
     assert (after <= before + 1e-6 * np.linalg.norm(A, axis=1)).all()
+
+
+LOWEST_SLOPES = {  # For each penalty, the least that a slope can give within it.
+    prox.Simplex(): lambda slope, _: slope.min(axis=1),
+    prox.CappedSimplex(): lambda slope, _: slope.min(axis=1).clip(None, 0),
+    prox.L2Ball(0.5): lambda slope, _: -0.5 * np.linalg.norm(slope.clip(None, 0), axis=1),
+    prox.GroupL2(0.1): lambda slope, norms: (
+        -0.1 * norms - 2 * norms * (np.linalg.norm(slope.clip(None, 0), axis=1) - 0.1).clip(0)
+    ),
+}
+
+
+@pytest.mark.parametrize("penalty", LOWEST_SLOPES, ids=repr)
+@pytest.mark.parametrize("share_missing", [0, 0.3])
+@pytest.mark.parametrize("seed", range(3))
+def test_codes_are_exact_for_components_of_very_unequal_lengths(penalty, share_missing, seed):
+    rng, model = np.random.default_rng(seed), NMF(6, code_prox=penalty, shrinkage=0)
+    H = model.components_ = rng.random((6, 30)) * np.geomspace(0.3, 3e3, 6)[:, None]
+    A = rng.random((20, 6)) / H.mean(axis=1) / 3 @ H * rng.uniform(0.8, 1.2, (20, 30))
+    A[rng.random(A.shape) < share_missing] = np.nan
+    W = model.transform(A)
+    np.testing.assert_allclose(penalty(W.copy(), 0.0), W, atol=1e-12)
+    residual = np.nan_to_num(W @ H - A)
+    slope = residual @ H.T
+    gaps = np.vecdot(slope, W) - LOWEST_SLOPES[penalty](slope, np.linalg.norm(W, axis=1))
+    assert (gaps < 1e-3 * np.vecdot(residual, residual)).all()  # Frank and Wolfe's bound.
 
 
 def test_a_fit_that_falls_back_on_its_start_keeps_its_constraint(planted, monkeypatch):
