@@ -33,6 +33,12 @@ def descent_for(gram: Array, prox: Prox, dtype: np.dtype[Any]) -> Descent:
     return (ComponentSweeps if by_component else Descent)(gram, prox, dtype)
 
 
+def is_scale_blind(prox: Prox) -> bool:
+    """Whether its method is blind to the components' lengths, as gradient steps are not."""
+    code = compiled(prox)
+    return separable(prox) is not None or (code is not None and code.kind in (SIMPLEX, CAPPED))
+
+
 def improved(descent: Descent, targets: Array, old: Array | None, accuracy: Accuracy) -> Array:
     new = descent.guess(targets) if old is None else old.copy()
     if accuracy.sweeps:
@@ -46,7 +52,9 @@ def descend_with_own_grams(
     """Improve each row of `x` in place, under its own matrix in `grams`, which this uses up."""
     terms, rank = separable(prox), x.shape[1]
     if terms is None:
-        if accuracy.is_exact and (code := compiled(prox)) and code.size and code.kind in _CONVEX:
+        # On a simplex the exact minimum costs less than gradient steps.
+        is_wanted = accuracy.is_exact or is_scale_blind(prox)
+        if is_wanted and (code := compiled(prox)) and code.size and code.kind in _CONVEX:
             x[:] = exact_minima(grams, targets, prox(x, 0.0), code)
             return
         # The trace bounds the largest eigenvalue, and closely for non-negative factors.

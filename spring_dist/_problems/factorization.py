@@ -21,7 +21,7 @@ from .._rows.rows import Rows, rows_at
 from .._rows.spilled import Spilled
 from .._types import Array, Index, Point
 from ..prox import Prox
-from .descents import descent_for, improved
+from .descents import descent_for, improved, is_scale_blind
 from .memory import Memory
 from .penalties import is_cone, separable, unpinned
 from .quadratics import Descent, conditioning, rough_inverse
@@ -85,6 +85,11 @@ class Factorization:
         """See `BlockUpdate`. A step that may overshoot, or that picks a support, bears none."""
         is_plain = self.is_majorised and separable(unpinned(self.component_prox)[1]) is not None
         return FOLLOW_THROUGH if is_plain else 0.0
+
+    @property
+    def bears_warm_up(self) -> bool:
+        """That solves each code anew. If they fall short, the components' lengths run away."""
+        return is_scale_blind(self.code_prox)
 
     def entries_per_column(self, rank: int) -> int:
         """What a batch must hold for a step to be sound."""

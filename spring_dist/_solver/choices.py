@@ -1,6 +1,7 @@
 """What "auto" means. Each choice follows from shapes and settings, never from the clock."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -60,6 +61,7 @@ class Choice(NamedTuple):
 def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Choice:
     bounds, n_columns, n_stored, n_observed, rank, _, round_trip, starts_near = work
     n_rows, n_shards = work.n_rows, len(bounds) - 1
+    settings = replace(settings, warm_up=settings.warm_up and problem.bears_warm_up)
     entries = n_columns if n_stored is None else _SPARSE_PENALTY * n_stored / n_rows
     row_cost = 4 * rank * entries + 10 * rank**2
     step_cost = n_columns * rank * (10 * rank + 100)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.datasets import load_digits
 
 from spring_dist import NMF, prox
 from spring_dist._problems.divergences import divergence_of
@@ -62,3 +63,19 @@ def test_a_noisy_sample_gets_a_second_pass_if_max_iter_allows(monkeypatch, max_i
     assert model.n_iter_ <= max_iter
     assert endings == sorted(set(endings), reverse=True)
     assert model.objective_ == pytest.approx(np.square(A - codes @ model.components_).sum() / 2)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("penalty", "share_missing"),
+    [(prox.GroupL2(0.01), 0), (prox.TopS(3), 0), (prox.L0(1e-3), 0), (prox.Simplex(), 0.4)],
+    ids=repr,
+)
+def test_any_penalty_on_the_codes_ends_near_the_full_batch(penalty, share_missing):
+    pixels = np.tile(load_digits().data / 16, (3, 1))
+    pixels[np.random.default_rng(0).random(pixels.shape) < share_missing] = np.nan
+    default, full = (
+        NMF(12, code_prox=penalty, method=method, max_iter=30, random_state=0).fit(pixels)
+        for method in ("auto", "ipalm")
+    )
+    assert default.objective_ < 1.08 * full.objective_
