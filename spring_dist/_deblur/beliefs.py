@@ -1,4 +1,4 @@
-"""What a kernel is judged by, given an image: where to look, what to expect, and how likely it is.
+"""What a kernel is judged by, given an image: where to look, and what to expect.
 
 Fitting a kernel to the single best image favours no blur. Averaging over all plausible images adds
 a quadratic in the kernel, which is found here as if each patch's penalty held all over the image.
@@ -73,12 +73,6 @@ def kernel_prior(
         mean = _stiffness(problem, point).mean(axis=0)
         stiffness = _patterns(problem).spectrum(Fourier(point[IMAGE].shape), mean)
     return KernelPrior(fourier.lags(spectrum, side), costs.astype(np.float32), reach, stiffness)
-
-
-def log_volume(problem: Deconvolution, point: Point) -> float:
-    """For each pixel, the logarithm of the volume of the images that are about as plausible."""
-    fourier = Fourier((max(64, 2 * len(point[KERNEL])),) * 2)
-    return -float(np.log(_precisions(problem, point, fourier)).mean(dtype=np.float64)) / 2
 
 
 def _precisions(problem: Deconvolution, point: Point, fourier: Fourier) -> Array:

@@ -53,12 +53,6 @@ class Fourier:
         offsets = np.arange(1 - side, side)
         return np.ascontiguousarray(self.back(spectrum.astype(np.complex64), offsets)[:, offsets])
 
-    def shares(self) -> Array:
-        """The weights of a mean over all frequencies, of which a spectrum holds half."""
-        right = fft.rfftfreq(self.width)
-        counts = np.where((right == 0) | (right == 0.5), 1, 2) / self.height / self.width
-        return np.tile(counts.astype(np.float32), (self.height, 1))
-
     def laplacian(self) -> Array:
         """The spectrum of `DᵀD`."""
         down, right = fft.fftfreq(self.height), fft.rfftfreq(self.width)

@@ -135,7 +135,7 @@ def deblur(
         identity = describe(vars(chosen) | given | {"single_scale": single_scale})
         if kernel is not None or not single_scale:
             # The first release's stages, which differ from these, lie in the folder itself.
-            chosen.checkpoint = os.path.join(chosen.checkpoint, "stages-2")
+            chosen.checkpoint = os.path.join(chosen.checkpoint, "stages-3")
     size = chosen.batch_size
     if size == "auto" and (single_scale or chosen.method != "auto"):
         size = _PAPER_BATCH

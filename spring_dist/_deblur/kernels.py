@@ -47,8 +47,8 @@ def pruned(kernel: Array, faint: float, reach: int = 0) -> Array:
     return normalised(kernel * (masses[pieces] >= min(_LIGHTEST_PIECE, masses.max())))
 
 
-def tidied(point: Point, faint: float, reach: int = 0) -> Point:
-    return recentred(point | {KERNEL: pruned(point[KERNEL], faint, reach)})
+def tidied(point: Point, faint: float) -> Point:
+    return recentred(point | {KERNEL: pruned(point[KERNEL], faint)})
 
 
 def recentred(point: Point) -> Point:

@@ -1,6 +1,5 @@
 """A photograph at one size, the models of it, and the stages that the search is made of."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from .._solver.blockwise import Fixed
 from .._types import Array, Point
 from ..prox import Box
 from . import kernels
-from .beliefs import Belief, kernel_prior, log_volume, trusted
+from .beliefs import Belief, kernel_prior, trusted
 from .deconvolution import IMAGE, KERNEL, Deconvolution, Misfit
 from .penalties import SLOPES, Patterns, ripples
 from .pictures import (
@@ -26,18 +25,16 @@ from .pictures import (
 )
 from .stages import Stage, Stages
 
-_NOISE_KEPT = 2 / 3  # What shrinking leaves of white noise, beyond the zoom itself.
-_ON_EDGES = Belief(doubt=0.14, ridge=(0.0, 1.5), smoothness=(0.005, 1.4), sparsity=1.3, faint=0.3)
-_ON_DETAIL = Belief(doubt=1.1, ridge=(0.0, 2.0), smoothness=(0.0, 0.6), sparsity=15, faint=0.01)
-_USUAL_AREA = 24  # Pixels.
+_NOISE_KEPT = 2 / 3, 0.9  # What soft and crisp shrinking leave of white noise, beyond the zoom.
+# Coarse levels show little blur, and without a ridge their kernel becomes a spot.
+_ON_FINE_EDGES = Belief(doubt=0, ridge=(0.25, 1), smoothness=(0, 0), sparsity=0, faint=1)
+_ON_EDGES = Belief(doubt=0.14, ridge=(0.38, 1.5), smoothness=(0.005, 1.4), sparsity=1.3, faint=0.3)
+_ON_PATTERNS = Belief(doubt=1.1, ridge=(0, 2.0), smoothness=(0, 0.6), sparsity=15, faint=0.01)
 _NOISY = 1 / 3  # Of the slopes. With less noise, a faint tail of the kernel is more likely real.
-_FAINT_ON_EDGES, _FAINT_ON_PATTERNS, _FAINT_ON_DETAIL = 0.035, 0.06, 0.01
-_SETTLING_EPOCHS, _POLISHING_EPOCHS = 6, 8
-_EDGE_EPOCHS, _FINE_EPOCHS = (6, 5), (2, 8)
-_VOLUME_WEIGHT = 0.45  # 1 would be exact for a Gaussian image, and favours too wide a blur.
-_SURPRISE_ERROR, _FAVOUR = 0.03, 0.1
-_LEFT_BY_DETAIL = 0.003  # The share of the slopes that may go unexplained.
-_LEFT_BY_PATTERNS_AGAIN, _LEFT_BY_INK_AGAIN = (0.25, 0.1, 0.03), (0.2, 0.1, 0.05, 0.03, 0.02)
+_FAINT_ON_EDGES, _FAINT_ON_PATTERNS = 0.035, 0.06
+_LEAST_WEIGHT = 15  # In variances of the noise, so that no noise passes for edges.
+# Of the image alone, and then with the kernel.
+_EDGE_EPOCHS, _FINE_EPOCHS, _PATTERN_EPOCHS = (6, 5), (2, 8), (6, 8)
 _RIPPLES = ripples(0.3)
 _INK = np.array([*_RIPPLES, *[np.pad([[0.3]], 1)] * 3])  # A pixel's own value costs too.
 _PAPER_QUANTILE = 0.995
@@ -49,23 +46,6 @@ class Fineness(NamedTuple):
 
     weight: float
     scale: float
-    least_weight: float
-    """In variances of the noise, so that no noise passes for edges."""
-    slopes: float
-    """The weight of the slopes in the image's misfit."""
-    ridge: float
-
-
-class Explanation(NamedTuple):
-    point: Point
-    surprise: float
-    """Roughly `−log p(photograph | kernel)` for each pixel, up to a constant."""
-
-    @property
-    def implausibility(self) -> float:
-        """The surprise, corrected for its favour to kernels that hardly blur."""
-        area = min(kernels.area(self.point[KERNEL]), _USUAL_AREA)
-        return self.surprise - _FAVOUR * math.log(area)
 
 
 @dataclass(frozen=True)
@@ -92,13 +72,11 @@ class Level:
         """The spread of the shades over that of the slopes, about the size of a feature."""
         return float(self.pixels.std()) / self._energy**0.5
 
-    def shrunk(self, zoom: float) -> "Level":
-        if zoom == 1:
-            return self
-        pixels, seen = shrunk(self.pixels, zoom), shrunk(self.seen, zoom)
-        return Level(self.stages, pixels, seen, self.noise * zoom * _NOISE_KEPT)
+    def shrunk(self, zoom: float, is_crisp: bool = False) -> "Level":
+        pixels, seen = shrunk(self.pixels, zoom, is_crisp), shrunk(self.seen, zoom)
+        return Level(self.stages, pixels, seen, self.noise * zoom * _NOISE_KEPT[is_crisp])
 
-    def fit_edges(self, point: Point, share: float, ridge: float) -> Point:
+    def fit_edges(self, point: Point, share: float) -> Point:
         """Take the scene for flat areas between sharp edges, which leave that share of the slopes
         unexplained."""
         variance = share * self._energy + 2.5 * self.noise**2
@@ -107,18 +85,16 @@ class Level:
         weakest += (variance * self._energy) ** 0.5 / 2
         prior = Patterns(SLOPES / weakest**0.5, variance, shared=1, flat=1)
         problem = Deconvolution({IMAGE: Misfit(1, 0.3)}, prior)
-        belief = _ON_EDGES._replace(ridge=(ridge, _ON_EDGES.ridge[1]))
-        return self._on_slopes(problem, variance, belief, point, _EDGE_EPOCHS)
+        return self._on_slopes(problem, variance, _ON_EDGES, point, _EDGE_EPOCHS)
 
     def fit_fine_edges(self, point: Point, stage: Fineness) -> Point:
         """The same with hardly a prior on the kernel, and down to the faintest edges."""
         unit = contrast(self.pixels)
-        weight = max(stage.weight * unit**2, stage.least_weight * self.noise**2)
+        weight = max(stage.weight * unit**2, _LEAST_WEIGHT * self.noise**2)
         scale = stage.scale * (unit**2 * weight / stage.weight) ** 0.25
         prior = Patterns(SLOPES * 2**0.5 / scale, weight, shared=1, flat=1)
-        problem = Deconvolution({IMAGE: Misfit(1, stage.slopes)}, prior)
-        belief = Belief(doubt=0, ridge=(stage.ridge, 1), smoothness=(0, 0), sparsity=0, faint=1)
-        return self._on_slopes(problem, weight, belief, point, _FINE_EPOCHS)
+        problem = Deconvolution({IMAGE: Misfit(1, 0.5)}, prior)
+        return self._on_slopes(problem, weight, _ON_FINE_EDGES, point, _FINE_EPOCHS)
 
     def as_page(self) -> "Level | None":
         """With the paper at 0, if this may be print, whether dark on light or the reverse."""
@@ -137,29 +113,6 @@ class Level:
     def fit_patterns(self, point: Point, shares: tuple[float, ...]) -> Point:
         """Take the scene for its strongest small patterns. Repeated ones mislead this less."""
         return self._fit_patterns(_RIPPLES, point, shares)
-
-    def refit(self, kernel: Array) -> Array:
-        """Begin again from the strongest features, which sheds ghosts that fine detail sustains."""
-        if page := self.as_page():
-            return page.fit_ink(kernel, _LEFT_BY_INK_AGAIN)[KERNEL]
-        return self.fit_patterns(padded(self.pixels, kernel), _LEFT_BY_PATTERNS_AGAIN)[KERNEL]
-
-    def explain(self, kernel: Array, care: int = 2) -> Explanation:
-        """With all the detail that stands out of the noise."""
-        return self._judge(padded(self.pixels, kernel), care * _SETTLING_EPOCHS)
-
-    def polish(self, found: Explanation, times: int = 1) -> Explanation:
-        """Make the kernel more likely, under that same model."""
-        for _ in range(times):
-            # At full weight, the quadratic terms would spread a slight blur.
-            easing = min(1, kernels.area(found.point[KERNEL]) / _USUAL_AREA) ** 2
-            point = self._refine(*self._model(_RIPPLES, _LEFT_BY_DETAIL), found.point, easing)
-            polished = self._judge(kernels.tidied(point, _FAINT_ON_DETAIL, 1), _SETTLING_EPOCHS)
-            # Its long steps can overshoot, and in fine texture they gather the kernel into a spike.
-            if polished.implausibility > found.implausibility + _SURPRISE_ERROR:
-                break
-            found = polished
-        return found
 
     @cached_property
     def _energy(self) -> float:
@@ -188,30 +141,18 @@ class Level:
 
     def _fit_patterns(self, filters: Array, point: Point, shares: tuple[float, ...]) -> Point:
         """A stage for each share of the slopes that may go unexplained."""
-        point = self._settle(self._model(filters, shares[0])[0], point, _SETTLING_EPOCHS)
+        point = self._settle(self._model(filters, shares[0])[0], point, _PATTERN_EPOCHS[0])
         for share in shares:
             point = self._refine(*self._model(filters, share), point)
             point = kernels.tidied(point, _FAINT_ON_PATTERNS)
         return point
 
-    def _judge(self, point: Point, epochs: int) -> Explanation:
-        problem, variance = self._model(_RIPPLES, _LEFT_BY_DETAIL)
-        point = self._settle(problem, point, epochs)
-        loss = self.stages.history[-1].objective / variance / self.pixels.size
-        return Explanation(point, loss - _VOLUME_WEIGHT * log_volume(problem, point))
-
-    def _refine(
-        self, problem: Deconvolution, variance: float, point: Point, easing: float = 1.0
-    ) -> Point:
+    def _refine(self, problem: Deconvolution, variance: float, point: Point) -> Point:
         # Short steps make no headway on the values themselves, but do on slopes.
         misfit = problem.misfits[IMAGE] if self.stages.can_follow else Misfit(0, 1, self.seen)
-        belief = _ON_DETAIL._replace(
-            doubt=easing * _ON_DETAIL.doubt,
-            ridge=(0, easing * _ON_DETAIL.ridge[1]),
-            smoothness=(0, easing * _ON_DETAIL.smoothness[1]),
-            sparsity=_ON_DETAIL.sparsity * min(1, self.noise / (_NOISY * self._energy**0.5)),
-        )
-        return self._move(problem, variance, misfit, belief, point, _POLISHING_EPOCHS)
+        noisiness = min(1, self.noise / (_NOISY * self._energy**0.5))
+        belief = _ON_PATTERNS._replace(sparsity=_ON_PATTERNS.sparsity * noisiness)
+        return self._move(problem, variance, misfit, belief, point, _PATTERN_EPOCHS[1])
 
     def _settle(self, problem: Deconvolution, point: Point, epochs: int) -> Point:
         stage = Stage(problem, {IMAGE: Fixed(Box())}, epochs * self.stages.patience, False)

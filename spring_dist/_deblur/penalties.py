@@ -14,14 +14,14 @@ from .convolution import Fourier, power, slopes, slopes_adjoint
 
 SLOPES = np.array([[[-1, 0], [1, 0]], [[-1, 1], [0, 0]]], float)
 _WAVES = fft.dct(np.eye(3), axis=0, norm="ortho").round(12)
-COSINES = np.kron(_WAVES, _WAVES).reshape(9, 3, 3)  # An orthonormal basis of 3 × 3 patches.
+_COSINES = np.kron(_WAVES, _WAVES).reshape(9, 3, 3)  # An orthonormal basis of 3 × 3 patches.
 
 
 def ripples(fading: float) -> Array:
     """The cosines but the flat one, times that power of their frequency, since in a photograph
     finer detail is fainter."""
     frequencies = np.hypot(*np.indices((3, 3))).reshape(9, 1, 1)
-    return (COSINES * frequencies**fading / 3)[1:]
+    return (_COSINES * frequencies**fading / 3)[1:]
 
 
 @dataclass(frozen=True)

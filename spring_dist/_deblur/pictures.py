@@ -101,10 +101,11 @@ def in_frame(point: Point) -> Array:
     return point[IMAGE][top : height - top, left : width - left]
 
 
-def shrunk(picture: Array, zoom: float) -> Array:
-    """Smaller by `zoom`, without aliasing."""
+def shrunk(picture: Array, zoom: float, is_crisp: bool = False) -> Array:
+    """Smaller by `zoom`, without aliasing. A crisp one keeps more fine detail, but rings."""
     height, width = (max(1, round(length * zoom)) for length in picture.shape)
-    return np.array(Image.fromarray(picture).resize((width, height), Image.Resampling.BILINEAR))
+    method = Image.Resampling.LANCZOS if is_crisp else Image.Resampling.BILINEAR
+    return np.array(Image.fromarray(picture).resize((width, height), method))
 
 
 def zoomed(picture: Array, zoom: float, shape: tuple[int, int], outside: str) -> Array:

@@ -7,12 +7,11 @@ fitted as the kernel convolved with a disc, which has a place, a radius and a po
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, special
+from scipy import fft, ndimage, optimize, special
 
 from .._types import Array
 from . import kernels
 from .pictures import clipped_pixels
-from .spectra import Path, descended
 from .stages import Stages
 from .steps import normalised
 
@@ -23,7 +22,7 @@ _MARGIN, _GLOW, _LEAST_BREADTH = 6, 2, 15  # Pixels.
 _ERROR = 0.1  # Of white. A larger misfit is likely the scene's, or another lamp's.
 _RIM = 0.35  # Pixels, over which a lamp fades.
 _THINNING, _STEPS = 4, 200
-_SMOOTH = Path(cost=0, faint=1, width=0, smoothness=300, evenness=0)
+_SMOOTHNESS = 300  # On the slopes of a kernel of unit norm.
 # L-BFGS's units for a lamp's row, column, and the logarithms of its radius and power.
 _UNITS, _LARGEST = np.reshape([20, 20, 10, 8], (4, 1)), 15
 _LIFT, _FAINT = 1e-4, 0.02  # Of the strongest tap.
@@ -95,14 +94,26 @@ def by_streaks(stages: Stages, photograph: Array, size: int) -> list[Array]:
         total, moved = taps(x).sum(), lamps + _UNITS * x[kernel.size :].reshape(lamps.shape)
         unit = taps(x) / total
         value, in_taps, in_lamps = streaks.misfit(unit, moved.clip(-size, _LARGEST))
-        cost, slope = _SMOOTH.at(unit)
+        cost, slope = _roughness(unit)
         in_taps = (in_taps - np.vdot(in_taps, unit) + slope) / total
         return value + cost, np.append(2 * x[: kernel.size] * in_taps.ravel(), _UNITS * in_lamps)
 
     start = np.append(np.sqrt(kernel + _LIFT * kernel.max()), np.zeros(lamps.size))
-    found = taps(descended(objective, start, stages.allows(_STEPS)))
+    n_steps = stages.allows(_STEPS)
+    options = {"maxfun": n_steps, "maxiter": n_steps, "ftol": 0, "gtol": 0}
+    found = taps(
+        optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
+    )
     path = kernels.framed(kernels.pruned(normalised(found), _FAINT, 1), size)
     return [path] if kernels.span(path) >= _SHORTEST else []
+
+
+def _roughness(kernel: Array) -> tuple[float, Array]:
+    """The value and its gradient."""
+    unit = kernel / (norm := np.linalg.norm(kernel))
+    bends = -_SMOOTHNESS * ndimage.laplace(unit, mode="constant")
+    twice = float(np.vdot(unit, bends))
+    return twice / 2, (bends - twice * unit) / norm
 
 
 def _find_streaks(photograph: Array, size: int) -> Streaks | None:

@@ -1,9 +1,10 @@
 """Whether a kernel can be believed, judged without the truth."""
 
+from collections.abc import Sequence
 from typing import Literal
 
-from .._types import Array
 from . import kernels
+from .adviser import Opinion
 from .levels import Level
 
 Verdict = Literal["found", "doubtful", "no_blur", "unjudged"]
@@ -21,22 +22,41 @@ WARNINGS: dict[Verdict, str] = {
 _SURELY_SHARP, _PERHAPS_SHARP = 0.39, 0.28
 _FINE, _FINE_AND_SHARP = 1.8, 0.45  # A `breadth` as of small print, which is crisper either way.
 _OWN_AREA = 20  # Pixels. The search finds a blur of up to this area in many a sharp picture.
-_AGREEMENT = 0.93
+_ALIKE, _THE_SAME = 0.93, 0.95  # Agreements.
+_SOUND, _PASSABLE = 1.18, 1.35  # Error ratios, as the adviser guesses them, which is too low.
+_VOTE, _MOST_VOTES = 0.2, 2
 
 
 def is_sharp(level: Level) -> bool:
     """Whether there is no call to search."""
-    return level.crispness >= (_FINE_AND_SHARP if is_fine(level) else _SURELY_SHARP)
+    return level.crispness >= (_FINE_AND_SHARP if _is_fine(level) else _SURELY_SHARP)
 
 
-def is_fine(level: Level) -> bool:
-    return level.breadth < _FINE
+def ranked(opinions: list[Opinion]) -> list[Opinion]:
+    """The best first. The routes go wrong in different ways, so it counts that others agree."""
+
+    def demerit(opinion: Opinion) -> float:
+        rivals = [other for other in opinions if other is not opinion]
+        return opinion.flaw - _VOTE * min(_MOST_VOTES, _votes(opinion, rivals, _ALIKE))
+
+    return sorted(opinions, key=demerit)
 
 
-def judge(level: Level, kernel: Array, rivals: list[Array]) -> Verdict:
-    """The routes go wrong in different ways, so they seldom agree on a wrong kernel."""
-    may_be_sharp = level.crispness >= _PERHAPS_SHARP and not is_fine(level)
-    if kernel.max() == 1 or (may_be_sharp and kernels.area(kernel) < _OWN_AREA):
+def is_beyond_doubt(best: Opinion, *rivals: Opinion) -> bool:
+    return best.error_ratio < _SOUND and _votes(best, rivals, _THE_SAME) > 0
+
+
+def judge(level: Level, found: Opinion, rivals: Sequence[Opinion]) -> Verdict:
+    may_be_sharp = level.crispness >= _PERHAPS_SHARP and not _is_fine(level)
+    if found.kernel.max() == 1 or (may_be_sharp and kernels.area(found.kernel) < _OWN_AREA):
         return "no_blur"
-    agreement = max(kernels.agreement(kernel, rival) for rival in rivals)
-    return "found" if agreement >= _AGREEMENT else "doubtful"
+    is_trusted = found.error_ratio < _PASSABLE and _votes(found, rivals, _ALIKE) > 0
+    return "found" if is_trusted else "doubtful"
+
+
+def _votes(opinion: Opinion, rivals: Sequence[Opinion], agreement: float) -> int:
+    return sum(kernels.agreement(opinion.kernel, rival.kernel) >= agreement for rival in rivals)
+
+
+def _is_fine(level: Level) -> bool:
+    return level.breadth < _FINE

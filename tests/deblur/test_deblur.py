@@ -113,12 +113,12 @@ def test_windows_of_one_shape_are_not_taken_for_the_blur():
 
 
 @pytest.mark.slow
-def test_plain_softness_gets_a_plain_kernel():
+def test_plain_softness_gets_a_round_kernel():
     sharp = load_sample_image("flower.jpg")[130:290, 230:390, 1] / 255
     bell = kernels.bell(15, 1.6)
     assert kernels.area(bell) == pytest.approx(4 * np.pi * 1.6**2, rel=0.01)
     result = deblur(picture := blurred(sharp, bell, 0.01))
-    assert np.allclose(result.kernel, result.kernel.T[::-1])
+    assert kernels.agreement(result.kernel, np.rot90(result.kernel)) > 0.98
     assert psnr(result.image, sharp) > psnr(picture, sharp) + 1
 
 

@@ -104,9 +104,12 @@ def test_the_doubt_is_the_slope_of_the_volume():
     problem = Deconvolution({IMAGE: misfit, KERNEL: misfit}, MODELS[2][1])
     only_doubt = beliefs.Belief(1, (0, 0), (0, 0), 0, 1)
     nudge = kernel - kernel.mean()
-    ahead, behind = (
-        beliefs.log_volume(problem, point | {KERNEL: kernel + s * nudge}) for s in (0.1, -0.1)
-    )
+
+    def log_volume(kernel):
+        precisions = beliefs._precisions(problem, point | {KERNEL: kernel}, Fourier((66, 66)))
+        return -np.log(precisions).mean(dtype=np.float64) / 2
+
+    ahead, behind = (log_volume(kernel + s * nudge) for s in (0.1, -0.1))
     pull = beliefs.kernel_prior(only_doubt, problem, point, 0.0, 1.0).pull(kernel)
     assert np.vdot(pull, nudge) / 48**2 == pytest.approx((behind - ahead) / 0.2, rel=0.05)
 

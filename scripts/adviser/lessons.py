@@ -1,0 +1,140 @@
+"""Blurred photographs to train on, each with its truth and a flawed first kernel."""
+
+import io
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage, signal
+
+from scripts.adviser.scenes import cropped
+from spring_dist._deblur import kernels
+from spring_dist._deblur.pictures import (
+    contrast,
+    noise_in_nulls,
+    noise_level,
+    without_lights,
+    zoomed,
+)
+
+_STEPS = 400
+
+
+class Lesson(NamedTuple):
+    pixels: np.ndarray
+    seen: np.ndarray
+    noise: np.ndarray
+    guess: np.ndarray
+    kernel: np.ndarray
+    scene: np.ndarray
+
+
+def _wander(rng, smoothness):
+    values = ndimage.gaussian_filter1d(rng.normal(size=(2, _STEPS)), smoothness * _STEPS)
+    return values / np.sqrt(np.mean(values**2))
+
+
+def _drawn(path, times, side, spot):
+    shares = np.maximum(0, 1 - np.abs(path[..., None] + side // 2 - np.arange(side)))
+    kernel = ndimage.gaussian_filter(shares[0].T * times @ shares[1], spot)
+    return kernel / kernel.sum()
+
+
+def blur(side, rng):
+    """The kernel, and a function that draws it as it might be misjudged."""
+    extent = (side - 5) * rng.uniform(0.2, 1) ** 0.8
+    if (kind := rng.random()) < 0.12:  # Out of focus, soft, or sharp.
+        offsets = np.indices((side, side)) - side // 2
+        distances = np.hypot(offsets[0], offsets[1] * np.exp(rng.normal(0, 0.1)))
+        radius = extent / 3 * rng.random()
+        kernel = (radius + 0.7 - distances).clip(0, 1)
+        if kind < 0.06:
+            kernel = np.exp(-((distances / (radius / 3 + 0.1)) ** 2) / 2)
+        kernel /= kernel.sum()
+        return kernel, lambda _: zoomed(kernel, rng.lognormal(0, 0.25), kernel.shape, "nearest")
+    speed = _wander(rng, np.exp(rng.uniform(-3.6, -1.6))) + rng.normal(0, 0.5, (2, 1))
+    path = (speed + 10 * (kind > 0.94) * rng.normal(size=(2, 1))).cumsum(axis=1)
+    path -= (path.max(axis=1, keepdims=True) + path.min(axis=1, keepdims=True)) / 2
+    path = path * extent / 2 / path.max() + rng.uniform(-0.5, 0.5, (2, 1))
+    times = np.exp(rng.choice([0, 0.4, 0.8]) * _wander(rng, rng.uniform(0.01, 0.08))[0])
+    # Slight softness is taken for the scene's, since to remove too much blur does more harm.
+    spot = rng.choice([0, rng.uniform(0.3, 0.5), rng.uniform(0.5, 1.4)], p=[0.68, 0.26, 0.06])
+    crispness = rng.choice([1, rng.uniform(1, 1.5)])
+
+    def misjudged(error):
+        own = times * np.exp(error * _wander(rng, rng.uniform(0.01, 0.15))[0])
+        if rng.random() < error / 2:  # A lost tail.
+            own[:: rng.choice([-1, 1])][: rng.integers(_STEPS // 2)] *= 0.01
+        return _drawn(path + error * _wander(rng, 0.1) * extent / 25, own, side, spot)
+
+    return kernels.normalised(_drawn(path, times, side, spot) ** crispness), misjudged
+
+
+def first_guess(kernel, misjudged, rng):
+    side, error = len(kernel), rng.random()
+    if (kind := rng.random()) < (0.35 if kernels.span(kernel) < 10 else 0.06):
+        return kernels.bell(side, rng.uniform(0.4, 1.5))
+    if kind > 0.95:
+        return kernel[::-1, ::-1] if kind > 0.98 else blur(side, rng)[0]
+    guess = misjudged(error)
+    if rng.random() < 0.6:  # As from a coarser level.
+        guess = ndimage.gaussian_filter(guess, rng.uniform(0.4, 1.1))
+    if rng.random() < 0.25:  # A ghost.
+        share, offset = rng.uniform(0, 0.5), rng.normal(0, side / 8, 2)
+        guess = guess + share * ndimage.shift(guess, offset, order=1)
+    specks = ndimage.gaussian_filter(rng.normal(size=guess.shape), rng.uniform(0.3, 1.2))
+    specks *= error * 0.15 * rng.random() * guess.max() / specks.std()
+    guess = (guess + specks - 2 * rng.random() * specks.std()).clip(1e-12)
+    return kernels.pruned((guess / guess.max()) ** np.exp(rng.normal(0, 0.3 * error)), 0.02, 1)
+
+
+def _lit(scene, rng):
+    scene = scene ** rng.uniform(1, 2) * rng.uniform(0.4, 0.9)
+    rows, columns = np.indices(scene.shape)
+    for row, column, size, power in rng.random((rng.integers(1, 2 + scene.size // 3000), 4)):
+        distances = np.hypot(rows - row * len(scene), columns - column * len(scene))
+        scene += 30**power * np.clip(1 + 5 * size - distances, 0, 1)
+    return scene
+
+
+def _recorded(scene, kernel, misjudged, rng):
+    """With some of a real camera's faults."""
+    gamma = rng.uniform(1, 2.2) if rng.random() < 0.12 else 1
+    blurred = signal.fftconvolve(scene**gamma, kernel, "valid")
+    if rng.random() < 0.12:  # The blur varies over the frame.
+        other = signal.fftconvolve(scene**gamma, kernels.normalised(misjudged(0.25)), "valid")
+        blurred += np.linspace(-0.4, 0.4, len(blurred)) * (other - blurred)
+    noise = rng.choice([rng.uniform(0.001, 0.01), 0.011 * np.exp(rng.normal(0, 0.35))])
+    grain = rng.normal(0, noise * min(1, len(scene) / 160), blurred.shape)
+    if rng.random() < 0.1:
+        grain = 1.5 * ndimage.gaussian_filter(grain, 0.5)
+    levels = np.rint(255 * (blurred.clip(0) ** (1 / gamma) + grain).clip(0, 1))
+    if rng.random() < 0.08:
+        file, quality = io.BytesIO(), int(rng.integers(70, 97))
+        Image.fromarray(levels.astype(np.uint8)).save(file, "JPEG", quality=quality)
+        levels = np.asarray(Image.open(file))
+    return (levels / 255).astype(np.float32)
+
+
+def lesson(scenes, grid, side, rng):
+    scene = cropped(scenes[rng.integers(len(scenes))], grid, rng).astype(np.float32)
+    if (focus := rng.random()) < 0.2:
+        scene = ndimage.gaussian_filter(scene, rng.uniform(0.4, 0.9))
+    elif focus < 0.5:
+        detail = scene - ndimage.gaussian_filter(scene, 0.7)
+        scene = (scene + rng.uniform(0, 1.3) * detail).clip(0, 1)
+    scene = (1 - scene if rng.random() < 0.2 else scene) ** np.exp(rng.normal(0, 0.25))
+    scene = _lit(scene, rng) if rng.random() < 0.1 else scene * rng.uniform(0.6, 1)
+    kernel, misjudged = blur(side, rng)
+    pixels, seen = without_lights(_recorded(scene, kernel, misjudged, rng))
+    noise, mean = min(noise_level(pixels), noise_in_nulls(pixels)), pixels.mean()
+    unit = max(contrast(pixels), 1e-3)
+    parts = (
+        np.pad((pixels - mean) / unit, side // 2, "linear_ramp"),
+        np.pad(seen, side // 2),
+        [[noise / unit]],
+        first_guess(kernel, misjudged, rng),
+        kernel,
+        (scene.clip(0, 1) - mean) / unit,
+    )
+    return Lesson(*(np.array(part, np.float32) for part in parts))

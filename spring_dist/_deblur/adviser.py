@@ -1,0 +1,94 @@
+"""Running the trained network on a photograph."""
+
+from functools import cache
+from importlib import resources
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from .._types import Array
+from . import kernels
+from .levels import Level
+from .network import FLAWLESS, GRID_MULTIPLE, Network
+from .pictures import contrast
+
+_LEAST_SIDE, _GROWTH, _SPARE_TAPS = 15, 1.4, 10  # Of the frame, against the kernel's span.
+_FAINT = 0.005  # Of the strongest tap. The network never gives an exact zero.
+_SETTLED = 0.997  # An agreement.
+_POLISHING_STEPS = 3
+_PIXELS_AT_ONCE = 512  # So that their neighbourhoods stay in the cache.
+
+
+class Opinion(NamedTuple):
+    kernel: Array
+    flaw: float
+
+    @property
+    def error_ratio(self) -> float:
+        """The network's guess at a restoration's squared error, over that with the true kernel."""
+        return float(np.exp(self.flaw)) + FLAWLESS
+
+
+def improved(level: Level, kernel: Array, size: int, n_steps: int) -> Opinion:
+    """In a square of `size`, once it has settled.
+
+    The network errs differently on a turned photograph, so each step turns it further."""
+    for step in range(level.stages.allows(n_steps)):
+        shown = _with_room(kernel, size)
+        kernel, flaw = _opinion(level, shown, step)
+        if step and kernels.agreement(kernel, shown) >= _SETTLED:
+            break
+    return Opinion(_tidied(kernel, size), flaw)
+
+
+def polished(level: Level, kernel: Array, size: int) -> Opinion:
+    """A few steps more, each the mean over the photograph's four turns."""
+    for _ in range(level.stages.allows(_POLISHING_STEPS)):
+        views = [_opinion(level, _with_room(kernel, size), turns) for turns in range(4)]
+        kernel, flaw = (np.mean(parts, axis=0) for parts in zip(*views, strict=True))
+    return Opinion(_tidied(kernel, size), flaw)
+
+
+def _with_room(kernel: Array, size: int) -> Array:
+    side = min(size, int(_GROWTH * kernels.span(kernel) + _SPARE_TAPS))
+    return kernels.framed(kernel, max(side, _LEAST_SIDE) | 1)
+
+
+def _tidied(kernel: Array, size: int) -> Array:
+    return kernels.framed(kernels.pruned(kernel, _FAINT, 2), size)
+
+
+def _opinion(level: Level, kernel: Array, turns: int) -> Opinion:
+    margins, unit = [], np.float32(max(contrast(level.pixels), level.noise))
+    for length in level.pixels.shape:
+        least = -(-(length + len(kernel) - 1) // GRID_MULTIPLE)
+        spare = GRID_MULTIPLE * fft.next_fast_len(least) - length
+        margins.append((spare // 2, spare - spare // 2))
+    pixels, seen = np.pad(level.pixels / unit, margins, "linear_ramp"), np.pad(level.seen, margins)
+    given = pixels, seen, [[level.noise / unit]], kernel
+    advice = _NETWORK.advise(*(np.rot90(part, turns).astype("f", "C")[None] for part in given))
+    return Opinion(np.rot90(advice.kernel[0], -turns), advice.flaw[0])
+
+
+@cache
+def _weights() -> dict[str, Array]:
+    with (resources.files(__package__) / "adviser.npz").open("rb") as file:
+        return {name: half.astype(np.float32) for name, half in np.load(file).items()}
+
+
+def _layer(name: str, x: Array, width: int, side: int) -> Array:
+    """A convolution, as a matrix product for each band of rows."""
+    filters, (count, height, length, _) = _weights()[name].reshape(width, -1).T, x.shape
+    if side > 1:
+        x = np.pad(x, [(0, 0), (side // 2,) * 2, (side // 2,) * 2, (0, 0)])
+    around = np.moveaxis(sliding_window_view(x, (side, side), (1, 2)), 3, -1)
+    out, n_rows = np.empty((count, height, length, width), x.dtype), 1 + _PIXELS_AT_ONCE // length
+    for top in range(0, height, n_rows):
+        band = around[:, top : top + n_rows].reshape(-1, len(filters)) @ filters
+        out[:, top : top + n_rows] = band.reshape(count, -1, length, width) + _weights()[f"{name}+"]
+    return out
+
+
+_NETWORK = Network(np, fft, lambda x: np.maximum(x, 0), _layer)

@@ -1,0 +1,82 @@
+"""The network: its parts against SciPy, and its advice on scenes that it was not trained on."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage, signal
+
+from spring_dist._deblur import adviser, kernels, network, routes
+from spring_dist._deblur.levels import Level
+
+HOOK = np.zeros((15, 15), np.float32)
+HOOK[3, 2:12] = HOOK[3:11, 11] = 1
+HOOK[3, 2] = 4
+HOOK = ndimage.gaussian_filter(HOOK, 0.4) / HOOK.sum()
+
+
+def shaken(shape=(120, 137), allows=lambda n_steps: n_steps):
+    rng = np.random.default_rng(0)
+    islands = ndimage.gaussian_filter(rng.normal(size=(3, *shape)), (0, 4, 4)) > 0
+    scene = 0.15 + np.tensordot([0.1, 0.2, 0.4], islands, 1)
+    pixels = signal.fftconvolve(scene, HOOK, "valid")
+    pixels = (pixels + rng.normal(0, 0.01, pixels.shape)).astype(np.float32)
+    return Level.of(SimpleNamespace(allows=allows), pixels)
+
+
+@settings(max_examples=15)
+@given(st.sampled_from(["path0", "maps", "weigh0"]), st.integers(1, 40), st.integers(1, 70))
+def test_a_layer_is_a_correlation(name, height, length):
+    filters, biases = adviser._weights()[name], adviser._weights()[f"{name}+"]
+    x = np.random.default_rng(0).normal(size=(2, height, length, filters.shape[-1])).astype("f")
+    found = adviser._layer(name, x, *filters.shape[:2])
+    padded = np.pad(x[1], [(filters.shape[1] // 2,) * 2] * 2 + [(0, 0)])
+    for channel in 0, -1:
+        expected = signal.correlate(padded, filters[channel], "valid")[..., 0] + biases[channel]
+        assert np.allclose(found[1, ..., channel], expected, atol=1e-4)
+
+
+def test_folding_gathers_squares_and_unfolding_undoes_it():
+    x = np.arange(2 * 4 * 6 * 3).reshape(2, 4, 6, 3)
+    assert np.array_equal(network._folded(x)[1, 1, 2], x[1, 2:, 4:].ravel())
+    assert np.array_equal(network._unfolded(network._folded(x)), x)
+
+
+def test_a_kernels_spectrum_convolves_about_its_middle():
+    picture = np.random.default_rng(0).random((24, 32))
+    spectrum = adviser._NETWORK.spectrum_of(HOOK[None], picture.shape)[0]
+    blurred = np.fft.irfft2(spectrum * np.fft.rfft2(picture))
+    assert np.allclose(blurred, ndimage.convolve(picture, HOOK, mode="wrap"), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "flawed",
+    [ndimage.gaussian_filter(HOOK, 1.5), HOOK * (np.arange(15) < 7)[:, None], HOOK**3],
+    ids=["wide", "cut", "spiky"],
+)
+def test_a_flawed_kernel_is_mended_and_then_judged_better(flawed):
+    level = shaken()
+    first, last = (adviser.improved(level, flawed, 21, n_steps) for n_steps in (1, 8))
+    assert kernels.agreement(last.kernel, HOOK) > 0.98 > kernels.agreement(flawed, HOOK)
+    assert last.flaw < first.flaw
+
+
+def test_a_polished_kernel_turns_with_the_photograph():
+    level, start = shaken((119, 135)), HOOK**2
+    turned = Level.of(level.stages, np.rot90(level.pixels))
+    upright = adviser.polished(level, start, 21).kernel
+    sideways = adviser.polished(turned, np.rot90(start), 21).kernel
+    assert kernels.agreement(np.rot90(upright), sideways) > 0.999
+
+
+def test_a_path_is_found_from_nothing():
+    level = shaken()
+    found = adviser.improved(level, routes.by_advice(level, 25), 25, 8).kernel
+    assert kernels.agreement(found, HOOK) > 0.95 > kernels.agreement(found[::-1, ::-1], HOOK)
+
+
+def test_it_takes_no_more_steps_than_are_allowed():
+    hurried = adviser.improved(shaken(allows=lambda n_steps: 1), HOOK**3, 21, 8)
+    assert np.array_equal(hurried.kernel, adviser.improved(shaken(), HOOK**3, 21, 1).kernel)
