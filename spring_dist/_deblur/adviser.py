@@ -46,7 +46,8 @@ def improved(level: Level, kernel: Array, size: int, n_steps: int) -> Opinion:
 def polished(level: Level, kernel: Array, size: int) -> Opinion:
     """A few steps more, each the mean over the photograph's four turns."""
     for _ in range(level.stages.allows(_POLISHING_STEPS)):
-        views = [_opinion(level, _with_room(kernel, size), turns) for turns in range(4)]
+        shown = _with_room(kernel, size)
+        views = [_opinion(level, shown, turns) for turns in range(4)]
         kernel, flaw = (np.mean(parts, axis=0) for parts in zip(*views, strict=True))
     return Opinion(_tidied(kernel, size), flaw)
 
