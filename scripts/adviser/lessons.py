@@ -91,9 +91,9 @@ def first_guess(kernel, misjudged, rng):
 def _lit(scene, rng):
     scene = scene ** rng.uniform(1, 2) * rng.uniform(0.4, 0.9)
     rows, columns = np.indices(scene.shape)
-    for row, column, size, power in rng.random((rng.integers(1, 2 + scene.size // 3000), 4)):
+    for row, column, size, power in rng.random((rng.integers(1, 3 + scene.size // 3000), 4)):
         distances = np.hypot(rows - row * len(scene), columns - column * len(scene))
-        scene += 30**power * np.clip(1 + 5 * size - distances, 0, 1)
+        scene += 30**power * np.clip(1 + 5 * size**1.5 - distances, 0, 1)
     return scene
 
 
@@ -124,17 +124,20 @@ def lesson(scenes, grid, side, rng):
         detail = scene - ndimage.gaussian_filter(scene, 0.7)
         scene = (scene + rng.uniform(0, 1.3) * detail).clip(0, 1)
     scene = (1 - scene if rng.random() < 0.2 else scene) ** np.exp(rng.normal(0, 0.25))
-    scene = _lit(scene, rng) if rng.random() < 0.1 else scene * rng.uniform(0.6, 1)
+    scene = _lit(scene, rng) if rng.random() < 0.17 else scene * rng.uniform(0.6, 1)
     kernel, misjudged = blur(side, rng)
     pixels, seen = without_lights(_recorded(scene, kernel, misjudged, rng))
     noise, mean = min(noise_level(pixels), noise_in_nulls(pixels)), pixels.mean()
     unit = max(contrast(pixels), 1e-3)
+    seen = np.pad(seen, side // 2)
+    # A lamp whose streak was not painted over shows the kernel itself, so it is to be restored.
+    is_shown = signal.correlate(seen, kernel, "same", "fft") > 0.5
     parts = (
         np.pad((pixels - mean) / unit, side // 2, "linear_ramp"),
-        np.pad(seen, side // 2),
+        seen,
         [[noise / unit]],
         first_guess(kernel, misjudged, rng),
         kernel,
-        (scene.clip(0, 1) - mean) / unit,
+        (np.where(is_shown | (scene < 1), scene, mean) - mean) / unit,
     )
     return Lesson(*(np.array(part, np.float32) for part in parts))

@@ -19,7 +19,7 @@ from spring_dist._deblur.network import FLAWLESS, Network
 # The grid, the kernel's side, and the lessons in a batch.
 SHAPES = [(80, 15, 8), (128, 23, 5), (160, 29, 3), (192, 35, 3), (256, 39, 2)]
 SHAPES += [(128, 23, 5), (240, 49, 2)]
-N_SCENES, POOL = 700, 48
+N_SCENES, POOL = 1000, 48
 GOOD, RENEWALS = -1.2, (0.12, 0.3)  # A lesson whose flaw is below that is dropped sooner.
 SAYS = 1, 0.5, 3, 0.2  # Of the four `losses`.
 LAST_LAYERS = "maps", "taps", "flaw"

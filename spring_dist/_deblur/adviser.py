@@ -17,7 +17,7 @@ from .pictures import contrast
 _LEAST_SIDE, _GROWTH, _SPARE_TAPS = 15, 1.4, 10  # Of the frame, against the kernel's span.
 _FAINT = 0.005  # Of the strongest tap. The network never gives an exact zero.
 _SETTLED = 0.997  # An agreement.
-_POLISHING_STEPS = 3
+_POLISHING_STEPS = 2
 _PIXELS_AT_ONCE = 512  # So that their neighbourhoods stay in the cache.
 
 

@@ -28,7 +28,7 @@ from .._types import Array, public
 from . import recipes
 from .deconvolution import KERNEL
 from .photographs import pixels_of, read_photograph
-from .pictures import in_frame, luma
+from .pictures import clearest, in_frame, luma
 from .room import check_room
 from .search import find_kernel
 from .stages import Stages
@@ -148,7 +148,7 @@ def deblur(
             blur = _as_in_the_paper(stages, planes, blur, kernel is None, float(smoothing))
         else:
             if kernel is None:
-                blur, verdict = find_kernel(stages, luma(planes), len(blur), is_auto)
+                blur, verdict = find_kernel(stages, clearest(planes), len(blur), is_auto)
             if verdict != "no_blur":
                 recipes.restore(stages, planes, blur, float(smoothing), verdict)
 

@@ -1,7 +1,7 @@
 """Tidying an estimated blur kernel."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage, signal
 
 from .._types import Array, Point
 from .deconvolution import IMAGE, KERNEL
@@ -9,6 +9,8 @@ from .steps import normalised
 
 _LIGHTEST_PIECE = 0.03  # Of the whole. A camera's path is connected, so specks are noise.
 _PATH_WIDTH = 0.7
+_RINGS_A_TAP, _LEAST_DISC, _ROUND = 4, 12, 0.988  # A smaller area always looks round.
+_RINGING = 3  # Taps.
 _NEGLIGIBLE = 0.02  # Of the whole, at each side.
 
 
@@ -71,6 +73,26 @@ def framed(kernel: Array, size: int) -> Array:
     lowest, highest = np.sort([last - half, first + half], axis=0)
     top, left = np.clip(_centre(kernel), lowest, highest).astype(int)
     return normalised(np.pad(kernel, half)[top : top + size, left : left + size])
+
+
+def shifted(kernel: Array, shift: Array) -> Array:
+    """By less than a pixel, in a wider frame. No frequency is weakened, so it may ring."""
+    spectrum = ndimage.fourier_shift(fft.fft2(np.pad(kernel, _RINGING)), shift)
+    return fft.ifft2(spectrum).real.astype(kernel.dtype)
+
+
+def rounded(kernel: Array) -> Array:
+    """Quite round if it nearly is, as softness and defocus are. The rest is the scene's doing."""
+    centre, places = np.reshape(ndimage.center_of_mass(kernel), (2, 1, 1)), np.indices(kernel.shape)
+    rings = np.rint(_RINGS_A_TAP * np.hypot(*(places - centre))).ravel()
+    radii, members = np.unique(rings / _RINGS_A_TAP, return_inverse=True)
+    profile = np.bincount(members, kernel.ravel()) / np.bincount(members)
+    about, on_a_tap = (
+        np.interp(np.hypot(*(places - c)), radii, profile).astype(kernel.dtype)
+        for c in (centre, centre.round())
+    )
+    is_round = area(kernel) > _LEAST_DISC and agreement(kernel, about) > _ROUND
+    return normalised(on_a_tap) if is_round else kernel
 
 
 def least_frame(kernel: Array) -> int:

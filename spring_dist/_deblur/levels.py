@@ -68,6 +68,10 @@ class Level:
         return crispness(self.pixels, self.noise)
 
     @property
+    def has_lights(self) -> bool:
+        return not self.seen.all()
+
+    @property
     def breadth(self) -> float:
         """The spread of the shades over that of the slopes, about the size of a feature."""
         return float(self.pixels.std()) / self._energy**0.5

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._types import Array
-from . import adviser, kernels, routes
+from . import adviser, kernels, lamps, routes
 from .adviser import Opinion
 from .levels import Level
 from .pictures import busiest_window
@@ -18,6 +18,7 @@ _WINDOW = 512  # The side of the part of a large photograph in which the kernel 
 _WINDOW_IN_KERNELS = 7  # unless the kernel needs more.
 _SPARE_TAPS = 4  # Room for the kernel to drift while it is sought.
 _STEPS = 8
+_THIN_STROKES = 2.2  # A `breadth`.
 _HAZE = 2  # Pixels.
 
 
@@ -31,10 +32,25 @@ def find_kernel(
     if size > 1 and np.ptp(level.pixels) and not is_sharp(level):
         room = size + _SPARE_TAPS
         best, *rivals = _opinions(level, window, room)
-        found = adviser.polished(level, best.kernel, room)
+        page = level.as_page() if level.breadth < _THIN_STROKES else None
+        rough = routes.in_phase(page, best.kernel) if page else best.kernel
+        found = adviser.polished(level, rough, room)
         if (verdict := judge(level, found, rivals)) != "no_blur":
-            kernel = found.kernel
+            kernel = kernels.rounded(found.kernel)
+            if level.has_lights:
+                kernel, verdict = _by_lamps(stages, window, kernel, verdict)
     return kernels.framed(kernel, kernels.least_frame(kernel) if is_auto else size), verdict
+
+
+def _by_lamps(
+    stages: Stages, window: Array, kernel: Array, verdict: Verdict
+) -> tuple[Array, Verdict]:
+    """The lamps have the last word. The adviser is not shown them, and there may be little else."""
+    if (refitted := lamps.refitted(stages, window, kernel)) is not None:
+        return refitted, verdict
+    for path in by_streaks(stages, window, len(kernel)):
+        refitted = lamps.refitted(stages, window, path)
+    return kernel if refitted is None else refitted, "doubtful"
 
 
 def _opinions(level: Level, window: Array, size: int) -> list[Opinion]:
@@ -52,7 +68,7 @@ def _opinions(level: Level, window: Array, size: int) -> list[Opinion]:
 
 def _candidates(level: Level, window: Array, size: int) -> Iterator[Array]:
     """They fail on different pictures."""
-    if not level.seen.all():
+    if level.has_lights:
         yield from by_streaks(level.stages, window, size)
     for route in routes.by_advice, routes.by_edges, routes.by_fine_edges, routes.by_patterns:
         yield route(level, size)

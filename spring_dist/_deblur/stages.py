@@ -25,6 +25,7 @@ from .._solver.update import BlockUpdate
 from .._types import Array, Point
 from ..prox import Prox
 from .deconvolution import IMAGE, KERNEL, Deconvolution, Strip, open_strip
+from .penalties import Patterns
 from .steps import Followed, ImageMetric, KernelMetric
 
 _FINEST_SHARE = 16  # A batch of more than 1/16 is rounded to a fraction with no larger denominator.
@@ -41,6 +42,8 @@ class Stage(NamedTuple):
     image_steps: int = 1
     """For each step of the kernel."""
     image_follows: bool = False
+    precision: float = 1
+    """A factor on `tol`."""
 
 
 class _Scheme(BlockwiseScheme):
@@ -51,7 +54,7 @@ class _Scheme(BlockwiseScheme):
         plans = [BlockPlan(name, stage.penalties[name], choice, n_rows) for name in names]
         super().__init__(cluster, n_rows, plans, settings)
         self.is_guarded = stage.is_final and settings.step in ("auto", "metric", "backtracking")
-        if settings.step == "metric":
+        if settings.step == "metric" and isinstance(stage.problem.prior, Patterns):
             for number, (plan, update) in enumerate(zip(plans, self.updates, strict=True)):
                 assert isinstance(update, BlockUpdate)
                 if plan.name == IMAGE:
@@ -113,7 +116,7 @@ class Stages:
         settings = replace(
             self.settings,
             max_iter=self.max_iter or stage.epochs,
-            tol=self.settings.tol if stage.is_final else 0.0,
+            tol=self.settings.tol * stage.precision if stage.is_final else 0.0,
             callback=tell and (lambda progress: tell(continued(progress))),
         )
         if settings.verbose:

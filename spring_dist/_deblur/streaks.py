@@ -11,7 +11,7 @@ from scipy import fft, ndimage, optimize, special
 
 from .._types import Array
 from . import kernels
-from .pictures import clipped_pixels
+from .pictures import clipped_pixels, filled_in, streak_labels
 from .stages import Stages
 from .steps import normalised
 
@@ -120,7 +120,7 @@ def _find_streaks(photograph: Array, size: int) -> Streaks | None:
     """Of those that fit that `size`, the least, whose lamps are the most like points."""
     if (is_clipped := clipped_pixels(photograph)) is None:
         return None
-    labels = _streak_labels(photograph, is_clipped, max(_LEAST_BREADTH, size // 3))
+    labels = streak_labels(photograph, max(_LEAST_BREADTH, size // 3), _RISE)
     side, ranked = fft.next_fast_len(size + 2 * _MARGIN, real=True), []
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if box and max(labels[box].shape) <= side - 2:
@@ -133,7 +133,7 @@ def _find_streaks(photograph: Array, size: int) -> Streaks | None:
 
     distance, nearest = ndimage.distance_transform_edt(labels == 0, return_indices=True)
     owners = np.where(distance > _MARGIN, 0, labels[tuple(nearest)])
-    light = (photograph - _filled_in(photograph, distance > _GLOW)) * (distance <= _GLOW)
+    light = (photograph - filled_in(photograph, distance > _GLOW, _GLOW)) * (distance <= _GLOW)
 
     def patches(picture: Array, outside: int = 0) -> Array:
         wide = np.pad(picture, side // 2, constant_values=outside)
@@ -143,22 +143,3 @@ def _find_streaks(photograph: Array, size: int) -> Streaks | None:
     around, depth = patches(owners, -1), patches(ndimage.distance_transform_edt(is_clipped))
     is_own = (around == 0) | (around == own_labels[:, None, None])
     return Streaks(patches(light), is_own, depth, is_cut == 0)
-
-
-def _streak_labels(photograph: Array, is_clipped: Array, breadth: int) -> Array:
-    """A number for each bright mark that is narrower than `breadth`, and clipped somewhere."""
-    smooth = ndimage.gaussian_filter(photograph, 1)
-    ground = ndimage.gaussian_filter(ndimage.grey_opening(smooth, breadth), _GLOW)
-    is_bright = photograph - ground > _RISE * np.maximum(1 - ground, _ERROR)
-    labels, _ = ndimage.label(ndimage.maximum_filter(is_bright, 3), np.ones((3, 3)))
-    return labels * np.isin(labels, labels[is_clipped & is_bright])
-
-
-def _filled_in(picture: Array, is_known: Array) -> Array:
-    """From the nearest known pixels, or from farther ones where there are none."""
-
-    def spread(values: Array) -> Array:
-        near, far = (ndimage.gaussian_filter(values, width) for width in (_GLOW, 4 * _GLOW))
-        return near + far / 100
-
-    return spread(picture * is_known) / (spread(is_known.astype(picture.dtype)) + 1e-9)

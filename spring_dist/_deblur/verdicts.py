@@ -19,17 +19,18 @@ WARNINGS: dict[Verdict, str] = {
 }
 
 # Of `crispness`. Sharp photographs have 0.3 to 0.7, and only fine texture stays as crisp in a blur.
-_SURELY_SHARP, _PERHAPS_SHARP = 0.39, 0.28
-_FINE, _FINE_AND_SHARP = 1.8, 0.45  # A `breadth` as of small print, which is crisper either way.
-_OWN_AREA = 20  # Pixels. The search finds a blur of up to this area in many a sharp picture.
+# The second of each pair is for a picture as fine as small print, which is crisper either way.
+_SURELY_SHARP, _PERHAPS_SHARP = (0.39, 0.55), (0.28, 0.45)
+_FINE = 1.8  # A `breadth`.
+_OWN_AREA, _OWN_SPAN = 20, 7  # Pixels. The search finds such a blur in many a sharp picture.
 _ALIKE, _THE_SAME = 0.93, 0.95  # Agreements.
 _SOUND, _PASSABLE = 1.18, 1.35  # Error ratios, as the adviser guesses them, which is too low.
 _VOTE, _MOST_VOTES = 0.2, 2
 
 
 def is_sharp(level: Level) -> bool:
-    """Whether there is no call to search."""
-    return level.crispness >= (_FINE_AND_SHARP if _is_fine(level) else _SURELY_SHARP)
+    """Whether there is no call to search. Among lights, crisp marks may be faint streaks."""
+    return not level.has_lights and _is_as_crisp(level, _SURELY_SHARP)
 
 
 def ranked(opinions: list[Opinion]) -> list[Opinion]:
@@ -47,10 +48,13 @@ def is_beyond_doubt(best: Opinion, *rivals: Opinion) -> bool:
 
 
 def judge(level: Level, found: Opinion, rivals: Sequence[Opinion]) -> Verdict:
-    may_be_sharp = level.crispness >= _PERHAPS_SHARP and not _is_fine(level)
-    if found.kernel.max() == 1 or (may_be_sharp and kernels.area(found.kernel) < _OWN_AREA):
+    is_seconded = _votes(found, rivals, _ALIKE) > 0
+    is_trusted = is_seconded and found.error_ratio < _PASSABLE
+    is_believed = is_seconded if level.has_lights else is_trusted
+    is_a_path = is_believed and kernels.span(found.kernel) > _OWN_SPAN
+    is_slight = kernels.area(found.kernel) < _OWN_AREA and not is_a_path
+    if found.kernel.max() == 1 or (is_slight and _is_as_crisp(level, _PERHAPS_SHARP)):
         return "no_blur"
-    is_trusted = found.error_ratio < _PASSABLE and _votes(found, rivals, _ALIKE) > 0
     return "found" if is_trusted else "doubtful"
 
 
@@ -58,5 +62,5 @@ def _votes(opinion: Opinion, rivals: Sequence[Opinion], agreement: float) -> int
     return sum(kernels.agreement(opinion.kernel, rival.kernel) >= agreement for rival in rivals)
 
 
-def _is_fine(level: Level) -> bool:
-    return level.breadth < _FINE
+def _is_as_crisp(level: Level, least: tuple[float, float]) -> bool:
+    return level.crispness >= least[level.breadth < _FINE]

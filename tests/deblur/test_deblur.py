@@ -11,7 +11,7 @@ from sklearn.datasets import load_sample_image
 from sklearn.exceptions import ConvergenceWarning
 
 from spring_dist import deblur
-from spring_dist._deblur import kernels
+from spring_dist._deblur import adviser, kernels, search
 
 SHAKE = (
     np.array([[0, 0, 0, 1, 2], [0, 0, 2, 0, 0], [0, 0, 3, 0, 0], [0, 2, 1, 0, 0], [2, 0, 0, 0, 0]])
@@ -150,6 +150,30 @@ def test_small_print_is_restored(paper, ink):
     sharp = small_print(paper, ink)
     picture = blurred(sharp, np.kron(SHAKE, np.ones((2, 2)) / 4))
     assert aligned_psnr(deblur(picture, 13).image, sharp) > aligned_psnr(picture, sharp) + 4
+
+
+@pytest.mark.slow
+def test_print_gets_its_kernel_back_on_the_grid_of_pixels(monkeypatch):
+    sharp, shake = small_print(), np.pad(ndimage.gaussian_filter(np.pad(SHAKE, 2), 0.5), 2)
+    picture, moved = blurred(sharp, shake), kernels.shifted(shake, np.array([0.4, -0.3]))
+    offered = adviser.Opinion(kernels.framed(moved.clip(0).astype(np.float32), 17), -2.0)
+    monkeypatch.setattr(search, "_opinions", lambda *_: [offered, offered])
+    offset = np.subtract(*map(ndimage.center_of_mass, (deblur(picture, 13).kernel, shake)))
+    assert np.abs(offset - offset.round()).max() < 0.15
+
+
+def test_only_a_kernel_that_is_nearly_round_is_rounded():
+    bell = kernels.bell(15, 1.6)
+    lopsided = ndimage.shift(bell, (0.3, 0)) * np.linspace(0.9, 1.1, 15)
+    assert np.abs(kernels.rounded(lopsided) - bell).sum() < 0.05
+    for other in ndimage.uniform_filter1d(bell, 7), np.pad(SHAKE, 2), np.pad(np.ones((1, 2)), 2):
+        assert kernels.rounded(other) is other
+
+
+def test_a_shifted_kernel_moves_by_that_fraction_of_a_pixel():
+    moved = kernels.shifted(kernels.bell(15, 1.5), np.array([0.25, -0.5]))
+    assert ndimage.center_of_mass(moved) == pytest.approx((10.25, 9.5), abs=1e-3)
+    assert kernels.area(moved) == pytest.approx(kernels.area(kernels.bell(15, 1.5)), rel=1e-4)
 
 
 @pytest.mark.parametrize("kernel", [SHAKE, np.ones((1, 6)), np.arange(8.0).reshape(4, 2)])

@@ -1,0 +1,56 @@
+"""Refitting a kernel to the streaks of clipped lights.
+
+A lamp multiplies the kernel's errors by its brightness, and a restoration hides them in a dark
+halo. With the halos painted over, and only the lamps left free, the kernel has to mend them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, signal
+
+from .._solver.blockwise import Fixed
+from .._types import Array
+from ..prox import Prox, Simplex
+from . import kernels, recipes
+from .deconvolution import IMAGE, KERNEL, Deconvolution, Misfit
+from .penalties import LogSlopes
+from .pictures import clipped_pixels, filled_in, lit_pixels, padded
+from .stages import Stage, Stages
+
+_HALO, _RIM = 5, 2  # Pixels around a lamp: painted over, and free to be part of it.
+_SPARE_TAPS = 4
+_BRIGHT, _OUTLIER = 2, 0.1  # Of white.
+_ALIKE = 0.9  # An agreement.
+_DRAFT_EPOCHS, _EPOCHS = (200, 60), 100
+
+
+@dataclass(frozen=True)
+class _OnlyAt(Prox):
+    """The constraint x ≥ 0 at these pixels, and x = 0 at the others."""
+
+    is_free: Array
+
+    def __call__(self, x: Array, step: float) -> Array:
+        return np.maximum(x, 0) * self.is_free
+
+
+def refitted(stages: Stages, picture: Array, kernel: Array) -> Array | None:
+    """Or `None`, if the lights call for quite another kernel. Dim ones leave it as it is."""
+    misfit = Misfit(trust=lit_pixels(picture), clipped=clipped_pixels(picture), outlier=_OUTLIER)
+    problem = Deconvolution({IMAGE: misfit, KERNEL: misfit}, LogSlopes(0, 0))
+    size = min(len(kernel), kernels.least_frame(kernel) + _SPARE_TAPS)
+    point = padded(picture, kernels.framed(kernel, size))
+    for epochs in _DRAFT_EPOCHS:
+        scene = recipes.draft(stages, picture, point, epochs)
+        if (is_lamp := clipped_pixels(scene)) is None or scene[is_lamp].mean() < _BRIGHT:
+            return kernel
+        is_halo = ndimage.maximum_filter(is_lamp, 2 * _HALO + 1)
+        ground = np.where(is_halo, filled_in(scene, ~is_halo, _HALO - _RIM), scene)
+        streaks = picture - signal.fftconvolve(ground, point[KERNEL], "valid")
+        only_lamps = _OnlyAt(ndimage.binary_dilation(is_lamp, iterations=_RIM))
+        penalties = {IMAGE: Fixed(only_lamps), KERNEL: Fixed(Simplex(axis=None))}
+        stage = Stage(problem, penalties, _EPOCHS * stages.patience, False)
+        point = stages.run(streaks, stage, point | {IMAGE: is_lamp * (scene - ground)})
+        point[IMAGE] += ground
+    return point[KERNEL] if kernels.agreement(point[KERNEL], kernel) >= _ALIKE else None
