@@ -23,7 +23,7 @@ from spring_dist import Deblurred, deblur
 
 PALM_CASES = (2, 12)  # The two smallest kernels, one on each scene: the easiest for PALM.
 HARM = 0.5  # Decibels.
-SHOWN = ("cameraman-1", "butterfly-3", "page-4", "house_at_night-1")
+SHOWN = ("cameraman-1", "vase-1", "page-1", "house_at_night-1")
 
 
 class Score(NamedTuple):

@@ -5,7 +5,7 @@ import math
 from .._backends.cpus import allowed_memory
 
 # Measured: the solver's arrays, and the copies of each channel on the way in and out.
-_BYTES_PER_PIXEL, _BYTES_PER_SAMPLE = 56, 12
+_BYTES_PER_PIXEL, _BYTES_PER_SAMPLE = 54, 17
 
 
 def check_room(height: int, width: int, n_channels: int) -> None:
