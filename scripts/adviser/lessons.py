@@ -9,13 +9,8 @@ from scipy import ndimage, signal
 
 from scripts.adviser.scenes import cropped
 from spring_dist._deblur import kernels
-from spring_dist._deblur.pictures import (
-    contrast,
-    noise_in_nulls,
-    noise_level,
-    without_lights,
-    zoomed,
-)
+from spring_dist._deblur.lights import without_lights
+from spring_dist._deblur.pictures import contrast, noise_in_nulls, noise_level, zoomed
 
 _STEPS = 400
 

@@ -27,8 +27,9 @@ from .._solver.state import Clock, Progress, State, Status
 from .._types import Array, public
 from . import recipes
 from .deconvolution import KERNEL
+from .lights import clearest
 from .photographs import pixels_of, read_photograph
-from .pictures import clearest, in_frame, luma
+from .pictures import in_frame, luma
 from .room import check_room
 from .search import find_kernel
 from .stages import Stages

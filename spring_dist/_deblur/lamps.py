@@ -14,8 +14,9 @@ from .._types import Array
 from ..prox import Prox, Simplex
 from . import kernels, recipes
 from .deconvolution import IMAGE, KERNEL, Deconvolution, Misfit
+from .lights import clipped_pixels, filled_in, lit_pixels
 from .penalties import LogSlopes
-from .pictures import clipped_pixels, filled_in, lit_pixels, padded
+from .pictures import padded
 from .stages import Stage, Stages
 
 _HALO, _RIM = 5, 2  # Pixels around a lamp: painted over, and free to be part of it.

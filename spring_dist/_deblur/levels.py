@@ -13,16 +13,9 @@ from ..prox import Box
 from . import kernels
 from .beliefs import Belief, kernel_prior, trusted
 from .deconvolution import IMAGE, KERNEL, Deconvolution, Misfit
+from .lights import without_lights
 from .penalties import SLOPES, Patterns, ripples
-from .pictures import (
-    contrast,
-    crispness,
-    noise_in_nulls,
-    noise_level,
-    padded,
-    shrunk,
-    without_lights,
-)
+from .pictures import contrast, crispness, noise_in_nulls, noise_level, padded, shrunk
 from .stages import Stage, Stages
 
 _NOISE_KEPT = 2 / 3, 0.9  # What soft and crisp shrinking leave of white noise, beyond the zoom.

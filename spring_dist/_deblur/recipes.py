@@ -10,8 +10,9 @@ from .._types import Array, Point
 from ..prox import Box, CappedSimplex
 from .convolution import Convolution
 from .deconvolution import IMAGE, KERNEL, Deconvolution, Misfit
+from .lights import clipped_pixels, lit_pixels
 from .penalties import LogSlopes, Patterns, ripples
-from .pictures import clipped_pixels, contrast, in_frame, lit_pixels, noise_level, padded, shrunk
+from .pictures import contrast, in_frame, noise_level, padded, shrunk
 from .stages import Stage, Stages
 from .verdicts import Verdict
 

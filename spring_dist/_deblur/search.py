@@ -1,6 +1,7 @@
 """Finding the kernel: several routes give rough ones, which the adviser improves and ranks."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from scipy import ndimage
@@ -31,32 +32,33 @@ def find_kernel(
     verdict: Verdict = "no_blur"
     if size > 1 and np.ptp(level.pixels) and not is_sharp(level):
         room = size + _SPARE_TAPS
-        best, *rivals = _opinions(level, window, room)
+        paths = by_streaks(stages, window, room) if level.has_lights else []
+        best, *rivals = _opinions(level, paths, room)
         page = level.as_page() if level.breadth < _THIN_STROKES else None
         rough = routes.in_phase(page, best.kernel) if page else best.kernel
         found = adviser.polished(level, rough, room)
         if (verdict := judge(level, found, rivals)) != "no_blur":
             kernel = kernels.rounded(found.kernel)
             if level.has_lights:
-                kernel, verdict = _by_lamps(stages, window, kernel, verdict)
+                kernel, verdict = _by_lamps(stages, window, kernel, verdict, paths)
     return kernels.framed(kernel, kernels.least_frame(kernel) if is_auto else size), verdict
 
 
 def _by_lamps(
-    stages: Stages, window: Array, kernel: Array, verdict: Verdict
+    stages: Stages, window: Array, kernel: Array, verdict: Verdict, paths: list[Array]
 ) -> tuple[Array, Verdict]:
     """The lamps have the last word. The adviser is not shown them, and there may be little else."""
     if (refitted := lamps.refitted(stages, window, kernel)) is not None:
         return refitted, verdict
-    for path in by_streaks(stages, window, len(kernel)):
+    for path in paths:
         refitted = lamps.refitted(stages, window, path)
     return kernel if refitted is None else refitted, "doubtful"
 
 
-def _opinions(level: Level, window: Array, size: int) -> list[Opinion]:
+def _opinions(level: Level, paths: list[Array], size: int) -> list[Opinion]:
     """The best first, of as many candidates as it takes to be sure."""
     opinions: list[Opinion] = []
-    for rough in _candidates(level, window, size):
+    for rough in chain(paths, _candidates(level, size)):
         opinions = ranked([*opinions, adviser.improved(level, rough, size, _STEPS)])
         if is_beyond_doubt(*opinions):
             return opinions
@@ -66,10 +68,8 @@ def _opinions(level: Level, window: Array, size: int) -> list[Opinion]:
     return [min(best, again, key=lambda opinion: opinion.flaw), *rivals]
 
 
-def _candidates(level: Level, window: Array, size: int) -> Iterator[Array]:
+def _candidates(level: Level, size: int) -> Iterator[Array]:
     """They fail on different pictures."""
-    if level.has_lights:
-        yield from by_streaks(level.stages, window, size)
     for route in routes.by_advice, routes.by_edges, routes.by_fine_edges, routes.by_patterns:
         yield route(level, size)
     if page := level.as_page():

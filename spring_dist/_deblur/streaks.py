@@ -11,7 +11,7 @@ from scipy import fft, ndimage, optimize, special
 
 from .._types import Array
 from . import kernels
-from .pictures import clipped_pixels, filled_in, streak_labels
+from .lights import clipped_pixels, filled_in, streak_labels
 from .stages import Stages
 from .steps import normalised
 
@@ -120,7 +120,7 @@ def _find_streaks(photograph: Array, size: int) -> Streaks | None:
     """Of those that fit that `size`, the least, whose lamps are the most like points."""
     if (is_clipped := clipped_pixels(photograph)) is None:
         return None
-    labels = streak_labels(photograph, max(_LEAST_BREADTH, size // 3), _RISE)
+    (labels,) = streak_labels(photograph, max(_LEAST_BREADTH, size // 3), _RISE)
     side, ranked = fft.next_fast_len(size + 2 * _MARGIN, real=True), []
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if box and max(labels[box].shape) <= side - 2:

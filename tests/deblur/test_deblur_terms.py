@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, signal
 
 from spring_dist._backends.cluster import Slot
-from spring_dist._deblur import beliefs, convolution, kernels, pictures
+from spring_dist._deblur import beliefs, convolution, kernels, lights, pictures
 from spring_dist._deblur.compiled import sweep_taps
 from spring_dist._deblur.convolution import Convolution, Fourier
 from spring_dist._deblur.deconvolution import (
@@ -201,9 +201,9 @@ def test_the_window_goes_where_the_edges_are():
 def test_lights_are_painted_over_but_white_paper_is_not():
     picture = np.full((60, 60), 0.3, np.float32)
     picture[20:24, 20:30] = 1
-    painted, seen = pictures.without_lights(picture)
+    painted, seen = lights.without_lights(picture)
     assert np.allclose(painted, 0.3) and not seen[18:26, 18:32].any() and seen[40:].all()
-    painted, seen = pictures.without_lights(paper := 1.3 - picture)
+    painted, seen = lights.without_lights(paper := 1.3 - picture)
     assert np.array_equal(painted, paper) and seen.all()
 
 
