@@ -8,7 +8,7 @@ import numpy as np
 from .._kernels.sparse import Operand
 from .._types import Array, Index
 from .observed import Observed, Pattern
-from .products import DenseProducts, Products, SparseProducts, SparseTile
+from .products import Products, SparseProducts, SparseTile, dense_products
 from .rows import Rows, spans, within
 
 _ENTRIES_PER_TILE = 1 << 17  # Several arrays of that many stay in the cache.
@@ -66,7 +66,7 @@ def is_listed(data: Rows, skips_zeros: bool) -> bool:
 
 
 def products_for(data: Rows, x: Array, skips_zeros: bool) -> Products:
-    return SparseProducts(x) if is_listed(data, skips_zeros) else DenseProducts(x)
+    return SparseProducts(x) if is_listed(data, skips_zeros) else dense_products(x)
 
 
 def entries_of(

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse
 
-from .._kernels import sparse
+from .._kernels import dense, sparse
+from .._kernels.simd import PART_BYTES, padded
 from .._kernels.sparse import Operand
 from .._types import Array
 
@@ -61,7 +62,11 @@ class Products(Protocol):
         """The total, and if asked a square of room below it for the caller to fill."""
 
 
-class DenseProducts:
+def dense_products(x: Array) -> Products:
+    return _NarrowProducts(x) if dense.beats_blas(x) else _BlasProducts(x)
+
+
+class _BlasProducts:
     def __init__(self, x: Array) -> None:
         self._x = x
         self._room = np.empty((sum(x.shape), x.shape[1]), x.dtype)
@@ -84,7 +89,34 @@ class DenseProducts:
         return self._room if with_room else self._total
 
 
-class SparseProducts:
+class _PaddedProducts:
+    _rank: int
+    _total: Array
+
+    def total(self, with_room: bool = False) -> Array:
+        out = np.empty((len(self._total) + with_room * self._rank, self._rank), self._total.dtype)
+        out[: len(self._total)] = self._total[:, : self._rank]
+        return out
+
+
+class _NarrowProducts(_PaddedProducts):
+    def __init__(self, x: Array) -> None:
+        self._rank, self._x = x.shape[1], padded(x, PART_BYTES)
+        self._total, self._own = np.zeros_like(self._x), np.empty_like(self._x)
+
+    def right(self, tile: Array) -> Array:
+        out = np.empty((len(tile), self._x.shape[1]), self._x.dtype)
+        dense.multiply(tile, False, self._x, out)
+        return np.ascontiguousarray(out[:, : self._rank])
+
+    def add(self, tile: Array, left: Array) -> None:
+        if len(tile):
+            left = padded(left.astype(self._x.dtype, copy=False), PART_BYTES)
+            dense.multiply(tile, True, left, self._own)
+            self._total += self._own
+
+
+class SparseProducts(_PaddedProducts):
     def __init__(self, x: Array) -> None:
         self._rank, self._x = x.shape[1], Operand.of(x)
         self._total = self._x.zeros(len(x))
@@ -97,8 +129,3 @@ class SparseProducts:
     def add(self, tile: SparseTile, left: Array) -> None:
         own = Operand.of(left.astype(self._total.dtype, copy=False))
         sparse.add_transposed(*tile[:4], own.rows, self._total, *self._x[1:])
-
-    def total(self, with_room: bool = False) -> Array:
-        out = np.empty((len(self._total) + with_room * self._rank, self._rank), self._total.dtype)
-        out[: len(self._total)] = self._total[:, : self._rank]
-        return out

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from .._kernels.scan import scan_rows
 from .._types import Array, Index
-from .products import DenseProducts, Products, SparseProducts, SparseTile
+from .products import Products, SparseProducts, SparseTile, dense_products
 
 # A dense tile stays in cache between its two products, yet is tall enough for BLAS.
 _TILE_BYTES = 1 << 21
@@ -88,7 +88,7 @@ class Rows(Samples, ABC):
         """The rows of `batch`, which is sorted, or all rows, in pieces that `products` takes."""
 
     def products(self, x: Array) -> Products:
-        return SparseProducts(x) if self.is_sparse else DenseProducts(x)
+        return SparseProducts(x) if self.is_sparse else dense_products(x)
 
     def native(self, tile: Any) -> Any:
         """A tile as a NumPy or SciPy array."""
