@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 
 from .._solver.blockwise import Fixed
 from .._types import Array
-from ..prox import Prox, Simplex
+from ..prox import Box, Prox, Simplex
 from . import kernels, recipes
 from .deconvolution import IMAGE, KERNEL, Deconvolution, Misfit
 from .lights import clipped_pixels, filled_in, lit_pixels
@@ -19,21 +19,26 @@ from .penalties import LogSlopes
 from .pictures import padded
 from .stages import Stage, Stages
 
-_HALO, _RIM = 5, 2  # Pixels around a lamp: painted over, and free to be part of it.
+_HALO, _RIM = 3, 1  # Pixels around a lamp: painted over, and free to be part of it.
 _SPARE_TAPS = 4
+# A stray tap would copy every lamp, so the kernel keeps to within so many taps of its path.
+_LEEWAY, _ON_THE_PATH, _FAINT = 3, 0.02, 0.01  # The last two are shares of the strongest tap.
 _BRIGHT, _OUTLIER = 2, 0.1  # Of white.
 _ALIKE = 0.9  # An agreement.
-_DRAFT_EPOCHS, _EPOCHS = (200, 60), 100
+_DRAFT_EPOCHS, _EPOCHS = (200, 60, 60), 140
 
 
 @dataclass(frozen=True)
 class _OnlyAt(Prox):
-    """The constraint x ≥ 0 at these pixels, and x = 0 at the others."""
+    """That constraint on these entries, and x = 0 at the others."""
 
     is_free: Array
+    constraint: Prox
 
     def __call__(self, x: Array, step: float) -> Array:
-        return np.maximum(x, 0) * self.is_free
+        result = np.zeros_like(x)
+        result[self.is_free] = self.constraint(x[self.is_free][None], step)[0]
+        return result
 
 
 def refitted(stages: Stages, picture: Array, kernel: Array) -> Array | None:
@@ -49,9 +54,11 @@ def refitted(stages: Stages, picture: Array, kernel: Array) -> Array | None:
         is_halo = ndimage.maximum_filter(is_lamp, 2 * _HALO + 1)
         ground = np.where(is_halo, filled_in(scene, ~is_halo, _HALO - _RIM), scene)
         streaks = picture - signal.fftconvolve(ground, point[KERNEL], "valid")
-        only_lamps = _OnlyAt(ndimage.binary_dilation(is_lamp, iterations=_RIM))
-        penalties = {IMAGE: Fixed(only_lamps), KERNEL: Fixed(Simplex(axis=None))}
+        is_path = point[KERNEL] > _ON_THE_PATH * point[KERNEL].max()
+        lamps = _OnlyAt(ndimage.binary_dilation(is_lamp, iterations=_RIM), Box(0))
+        path = _OnlyAt(ndimage.binary_dilation(is_path, iterations=_LEEWAY), Simplex(axis=None))
+        penalties = {IMAGE: Fixed(lamps), KERNEL: Fixed(path)}
         stage = Stage(problem, penalties, _EPOCHS * stages.patience, False)
         point = stages.run(streaks, stage, point | {IMAGE: is_lamp * (scene - ground)})
-        point[IMAGE] += ground
+        point = {IMAGE: point[IMAGE] + ground, KERNEL: kernels.pruned(point[KERNEL], _FAINT)}
     return point[KERNEL] if kernels.agreement(point[KERNEL], kernel) >= _ALIKE else None

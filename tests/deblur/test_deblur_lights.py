@@ -100,6 +100,13 @@ def test_streaks_mend_a_kernel_that_has_a_ghost(monkeypatch):
     assert after > before + 1
 
 
+def test_noise_leaves_no_specks_on_a_refitted_kernel(monkeypatch):
+    true = kernels.framed(hook(), 25).astype(np.float32)
+    found = refit(photographed(ground() + glow()), true, monkeypatch)
+    assert ndimage.label(found, np.ones((3, 3)))[1] == 1
+    assert kernels.agreement(found, true) > 0.99
+
+
 def test_what_is_only_just_white_leaves_the_kernel_alone(monkeypatch):
     scene, kernel = ground(), kernels.framed(hook(), 17).astype(np.float32)
     scene[40:65, 40:65] = 1
