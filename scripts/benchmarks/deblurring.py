@@ -98,6 +98,10 @@ def held_out(data: Path) -> None:
     compare_sizes(shaken.synthetic(data, "held-out"))
 
 
+def reshaken(data: Path) -> None:
+    compare_sizes(shaken.synthetic(data, "held-out", draw=1), ["auto"])
+
+
 def tuning(data: Path) -> None:
     compare_sizes(shaken.synthetic(data, "tuning"))
 
@@ -187,7 +191,7 @@ def draw(data: Path, path: Path) -> None:
 
 
 def main() -> None:
-    usual = (held_out, soft, unblurred, levin, koehler, kodak, palm, growth)
+    usual = (held_out, reshaken, soft, unblurred, levin, koehler, kodak, palm, growth)
     parts = {part.__name__: part for part in (*usual, tuning, soft_tuning)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder with the photographs")

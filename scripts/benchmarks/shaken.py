@@ -73,14 +73,16 @@ def scenes(data: Path, part: str) -> Iterator[tuple[str, str, Array]]:
         yield f"{names[number]}_at_night", "clipped", at_night(pictures[number], rng)
 
 
-def synthetic(data: Path, part: str) -> Iterator[Case]:
-    """Each scene under four of Levin's recorded shakes and four random paths."""
+def synthetic(data: Path, part: str, draw: int = 0) -> Iterator[Case]:
+    """Each scene under four of Levin's recorded shakes and four random paths.
+
+    The next `draw` has the other four, and new paths and noise."""
     with np.load(data / "levin09_im1_im2.npz") as file:
         recorded = [file[f"kernel{shake + 1}"] for shake in range(_SHAKES)]
     for number, (name, kind, scene) in enumerate(scenes(data, part)):
         for shake in range(_SHAKES):
-            rng = np.random.default_rng((PARTS[part], number, shake))
-            kernel = recorded[shake] if (number + shake) % 2 else camera_path(rng)
+            rng = np.random.default_rng((PARTS[part], number, shake + _SHAKES * draw))
+            kernel = recorded[shake] if (number + shake + draw) % 2 else camera_path(rng)
             yield Case(f"{name}-{shake}", str(kind), *photographed(scene, kernel, rng), kernel)
 
 

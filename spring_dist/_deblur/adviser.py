@@ -11,13 +11,12 @@ from scipy import fft
 from .._types import Array
 from . import kernels
 from .levels import Level
-from .network import FLAWLESS, GRID_MULTIPLE, Network
+from .network import FLAWLESS, GRID_MULTIPLE, Advice, Network
 from .pictures import contrast
 
 _LEAST_SIDE, _GROWTH, _SPARE_TAPS = 15, 1.4, 10  # Of the frame, against the kernel's span.
 _FAINT = 0.005  # Of the strongest tap. The network never gives an exact zero.
 _SETTLED = 0.997  # An agreement.
-_POLISHING_STEPS = 2
 _PIXELS_AT_ONCE = 512  # So that their neighbourhoods stay in the cache.
 
 
@@ -36,23 +35,21 @@ def improved(level: Level, kernel: Array, size: int, n_steps: int) -> Opinion:
 
     The network errs differently on a turned photograph, so each step turns it further."""
     for step in range(level.stages.allows(n_steps)):
-        shown = _with_room(kernel, size)
-        kernel, flaw = _opinion(level, shown, step)
+        shown = with_room(kernel, size)
+        kernel, _, flaw = advice(level, shown, step)
         if step and kernels.agreement(kernel, shown) >= _SETTLED:
             break
     return Opinion(_tidied(kernel, size), flaw)
 
 
 def polished(level: Level, kernel: Array, size: int) -> Opinion:
-    """A few steps more, each the mean over the photograph's four turns."""
-    for _ in range(level.stages.allows(_POLISHING_STEPS)):
-        shown = _with_room(kernel, size)
-        views = [_opinion(level, shown, turns) for turns in range(4)]
-        kernel, flaw = (np.mean(parts, axis=0) for parts in zip(*views, strict=True))
+    """One step more, the mean over the photograph's four turns."""
+    views = [advice(level, with_room(kernel, size), turns) for turns in range(4)]
+    kernel, _, flaw = (np.mean(parts, axis=0) for parts in zip(*views, strict=True))
     return Opinion(_tidied(kernel, size), flaw)
 
 
-def _with_room(kernel: Array, size: int) -> Array:
+def with_room(kernel: Array, size: int) -> Array:
     side = min(size, int(_GROWTH * kernels.span(kernel) + _SPARE_TAPS))
     return kernels.framed(kernel, max(side, _LEAST_SIDE) | 1)
 
@@ -61,7 +58,8 @@ def _tidied(kernel: Array, size: int) -> Array:
     return kernels.framed(kernels.pruned(kernel, _FAINT, 2), size)
 
 
-def _opinion(level: Level, kernel: Array, turns: int) -> Opinion:
+def advice(level: Level, kernel: Array, turns: int) -> Advice:
+    """One step. Its image is in the level's units, and larger by the kernel's reach."""
     margins, unit = [], np.float32(max(contrast(level.pixels), level.noise))
     for length in level.pixels.shape:
         least = -(-(length + len(kernel) - 1) // GRID_MULTIPLE)
@@ -69,8 +67,11 @@ def _opinion(level: Level, kernel: Array, turns: int) -> Opinion:
         margins.append((spare // 2, spare - spare // 2))
     pixels, seen = np.pad(level.pixels / unit, margins, "linear_ramp"), np.pad(level.seen, margins)
     given = pixels, seen, [[level.noise / unit]], kernel
-    advice = _NETWORK.advise(*(np.rot90(part, turns).astype("f", "C")[None] for part in given))
-    return Opinion(np.rot90(advice.kernel[0], -turns), advice.flaw[0])
+    turned = _NETWORK.advise(*(np.rot90(part, turns).astype("f", "C")[None] for part in given))
+    better, image = (np.rot90(part[0], -turns) for part in turned[:2])
+    reach = len(kernel) // 2
+    inner = [slice(before - reach, reach - after or None) for before, after in margins]
+    return Advice(better, unit * image[*inner], turned.flaw[0])
 
 
 @cache

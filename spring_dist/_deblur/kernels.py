@@ -10,7 +10,7 @@ from .steps import normalised
 _LIGHTEST_PIECE = 0.03  # Of the whole. A camera's path is connected, so specks are noise.
 _PATH_WIDTH = 0.7
 _RINGS_A_TAP, _LEAST_DISC, _ROUND = 4, 12, 0.988  # A smaller area always looks round.
-_RINGING = 3  # Taps.
+RINGING = 3  # Taps.
 _NEGLIGIBLE = 0.02  # Of the whole, at each side.
 
 
@@ -77,8 +77,14 @@ def framed(kernel: Array, size: int) -> Array:
 
 def shifted(kernel: Array, shift: Array) -> Array:
     """By less than a pixel, in a wider frame. No frequency is weakened, so it may ring."""
-    spectrum = ndimage.fourier_shift(fft.fft2(np.pad(kernel, _RINGING)), shift)
+    spectrum = ndimage.fourier_shift(fft.fft2(np.pad(kernel, RINGING)), shift)
     return fft.ifft2(spectrum).real.astype(kernel.dtype)
+
+
+def moved(kernel: Array, shift: Array) -> Array:
+    """By less than a pixel. No frequency is weakened, except where it would ring below zero."""
+    inner = (slice(RINGING, -RINGING),) * 2
+    return normalised(shifted(kernel, shift)[inner].clip(0))
 
 
 def rounded(kernel: Array) -> Array:

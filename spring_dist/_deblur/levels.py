@@ -65,6 +65,11 @@ class Level:
         return not self.seen.all()
 
     @property
+    def is_blank(self) -> bool:
+        """Whether it shows hardly more than noise."""
+        return float(self.pixels.std()) < 2 * self.noise
+
+    @property
     def breadth(self) -> float:
         """The spread of the shades over that of the slopes, about the size of a feature."""
         return float(self.pixels.std()) / self._energy**0.5

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from .._types import Array, Point
-from . import adviser, kernels, recipes
+from . import adviser, kernels
 from .deconvolution import IMAGE, KERNEL
 from .levels import Fineness, Level
-from .pictures import busiest_window, padded, zoomed
+from .pictures import padded, zoomed
 from .steps import normalised
 
 _LEVEL_RATIO = 2**0.5
@@ -20,8 +18,6 @@ _ADVISED_STEPS = 6
 
 # The share of the slopes that each stage leaves unexplained.
 _LEFT_BY_EDGES, _LEFT_BY_PATTERNS, _LEFT_BY_INK = (0.65, 0.25, 0.1), (0.35, 0.3), (0.2, 0.2, 0.1)
-_LEFT_IN_PHASE = 0.1, 0.05
-_TRIAL_WINDOW = 140
 _FORGETTING = 0.35  # How far the image goes back to the photograph, to shed false edges.
 # At first only the strongest edges are worth their cost. Weaker ones join as the kernel improves.
 _FINENESSES = Fineness(1.0, 1.2), Fineness(0.25, 0.9), Fineness(0.06, 0.6)
@@ -69,23 +65,6 @@ def by_advice(finest: Level, size: int) -> Array:
         level, side = finest.shrunk(zoom, is_crisp=True), (math.ceil(size * zoom) + _SPARE_TAPS) | 1
         kernel = _widened(adviser.improved(level, kernel, side, _ADVISED_STEPS).kernel, size)
     return kernel
-
-
-def in_phase(page: Level, kernel: Array) -> Array:
-    """Moved by the fraction of a pixel at which the restored strokes cost least, and refitted.
-
-    A kernel and its scene can trade any shift, but strokes on the grid of pixels are crisp at only
-    one. The cost has a period of a pixel, so three shifts along an axis place its minimum."""
-    window = busiest_window(page.pixels, _TRIAL_WINDOW)
-
-    def cost(shift: Array) -> float:
-        return recipes.cost(page.stages, window, kernels.shifted(kernel, shift))
-
-    unmoved, thirds = cost(np.zeros(2)), np.array([-1, 1]) / 3
-    gains = [[unmoved - cost(third * axis) for third in thirds] for axis in np.eye(2)]
-    best = np.angle(gains @ np.exp(2j * np.pi * thirds)) / (2 * np.pi)
-    moved = normalised(kernels.shifted(kernel, best).clip(0))
-    return page.fit_ink(kernels.framed(moved, len(kernel)), _LEFT_IN_PHASE)[KERNEL]
 
 
 def _zooms(size: int, coarsest: int) -> list[float]:

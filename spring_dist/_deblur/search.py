@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._types import Array
-from . import adviser, kernels, lamps, routes
+from . import adviser, kernels, lamps, phase, routes
 from .adviser import Opinion
 from .levels import Level
 from .pictures import busiest_window
@@ -19,7 +19,6 @@ _WINDOW = 512  # The side of the part of a large photograph in which the kernel 
 _WINDOW_IN_KERNELS = 7  # unless the kernel needs more.
 _SPARE_TAPS = 4  # Room for the kernel to drift while it is sought.
 _STEPS = 8
-_THIN_STROKES = 2.2  # A `breadth`.
 _HAZE = 2  # Pixels.
 
 
@@ -33,15 +32,20 @@ def find_kernel(
     if size > 1 and np.ptp(level.pixels) and not is_sharp(level):
         room = size + _SPARE_TAPS
         paths = by_streaks(stages, window, room) if level.has_lights else []
-        best, *rivals = _opinions(level, paths, room)
-        page = level.as_page() if level.breadth < _THIN_STROKES else None
-        rough = routes.in_phase(page, best.kernel) if page else best.kernel
-        found = adviser.polished(level, rough, room)
-        if (verdict := judge(level, found, rivals)) != "no_blur":
-            kernel = kernels.rounded(found.kernel)
-            if level.has_lights:
-                kernel, verdict = _by_lamps(stages, window, kernel, verdict, paths)
+        if paths and level.is_blank:
+            kernel, verdict = paths[0], "doubtful"
+        else:
+            kernel, verdict = _by_adviser(level, paths, room)
+        if level.has_lights and verdict != "no_blur":
+            kernel, verdict = _by_lamps(stages, window, kernel, verdict, paths)
     return kernels.framed(kernel, kernels.least_frame(kernel) if is_auto else size), verdict
+
+
+def _by_adviser(level: Level, paths: list[Array], size: int) -> tuple[Array, Verdict]:
+    best, *rivals = _opinions(level, paths, size)
+    found = adviser.polished(level, phase.in_phase(level, best.kernel, size), size)
+    verdict = judge(level, found, best, *rivals)
+    return kernels.no_blur() if verdict == "no_blur" else kernels.rounded(found.kernel), verdict
 
 
 def _by_lamps(

@@ -47,8 +47,9 @@ def is_beyond_doubt(best: Opinion, *rivals: Opinion) -> bool:
     return best.error_ratio < _SOUND and _votes(best, rivals, _THE_SAME) > 0
 
 
-def judge(level: Level, found: Opinion, rivals: Sequence[Opinion]) -> Verdict:
-    is_seconded = _votes(found, rivals, _ALIKE) > 0
+def judge(level: Level, found: Opinion, best: Opinion, *rivals: Opinion) -> Verdict:
+    """`found` was made from `best`, which still lies where its rivals do."""
+    is_seconded = _votes(best, rivals, _ALIKE) > 0
     is_trusted = is_seconded and found.error_ratio < _PASSABLE
     is_believed = is_seconded if level.has_lights else is_trusted
     is_a_path = is_believed and kernels.span(found.kernel) > _OWN_SPAN

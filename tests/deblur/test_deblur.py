@@ -153,9 +153,11 @@ def test_small_print_is_restored(paper, ink):
 
 
 @pytest.mark.slow
-def test_print_gets_its_kernel_back_on_the_grid_of_pixels(monkeypatch):
-    sharp, shake = small_print(), np.pad(ndimage.gaussian_filter(np.pad(SHAKE, 2), 0.5), 2)
-    picture, moved = blurred(sharp, shake), kernels.shifted(shake, np.array([0.4, -0.3]))
+@pytest.mark.parametrize("scene", [small_print, lambda: discs(shape=(112, 112))])
+@pytest.mark.parametrize("shift", [(0.4, -0.3), (-0.25, 0.5)])
+def test_a_kernel_gets_back_its_place_within_a_pixel(scene, shift, monkeypatch):
+    shake = np.pad(ndimage.gaussian_filter(np.pad(SHAKE, 2), 0.5), 2)
+    picture, moved = blurred(scene(), shake), kernels.shifted(shake, np.array(shift))
     offered = adviser.Opinion(kernels.framed(moved.clip(0).astype(np.float32), 17), -2.0)
     monkeypatch.setattr(search, "_opinions", lambda *_: [offered, offered])
     offset = np.subtract(*map(ndimage.center_of_mass, (deblur(picture, 13).kernel, shake)))

@@ -64,11 +64,23 @@ def test_a_flawed_kernel_is_mended_and_then_judged_better(flawed):
 
 
 def test_a_polished_kernel_turns_with_the_photograph():
-    level, start = shaken((119, 135)), HOOK**2
+    level, start = shaken((119, 135)), HOOK**2 / np.sum(HOOK**2)
     turned = Level.of(level.stages, np.rot90(level.pixels))
     upright = adviser.polished(level, start, 21).kernel
     sideways = adviser.polished(turned, np.rot90(start), 21).kernel
     assert kernels.agreement(np.rot90(upright), sideways) > 0.999
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_the_advisers_image_explains_the_photograph_whichever_way_it_was_turned(turns):
+    level = shaken()
+    image = adviser.advice(level, HOOK, turns).image
+    misfits = [
+        np.std(signal.fftconvolve(np.roll(image, shift, (0, 1)), HOOK, "valid") - level.pixels)
+        for shift in np.argwhere(np.ones((3, 3))) - 1
+    ]
+    assert np.argmin(misfits) == 4
+    assert misfits[4] < level.pixels.std() / 10
 
 
 def test_a_path_is_found_from_nothing():
