@@ -44,7 +44,8 @@ def improved(level: Level, kernel: Array, size: int, n_steps: int) -> Opinion:
 
 def polished(level: Level, kernel: Array, size: int) -> Opinion:
     """One step more, the mean over the photograph's four turns."""
-    views = [advice(level, with_room(kernel, size), turns) for turns in range(4)]
+    shown = with_room(kernel, size)
+    views = [advice(level, shown, turns) for turns in range(4)]
     kernel, _, flaw = (np.mean(parts, axis=0) for parts in zip(*views, strict=True))
     return Opinion(_tidied(kernel, size), flaw)
 

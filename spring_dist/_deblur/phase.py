@@ -8,11 +8,13 @@ whose angle is where the measure is greatest. Measures vote by adding their harm
 import math
 import sys
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from .._types import Array
 from . import adviser, kernels, recipes
+from .convolution import slopes
 from .levels import Level
 from .pictures import busiest_window
 
@@ -50,9 +52,9 @@ def _seen_from(level: Level, shown: Array) -> Array:
     margin = len(kernel) // 2 + kernels.RINGING
 
     def steepness(shift: Array, axis: int) -> float:
-        slopes = np.diff(kernels.shifted(image, -shift), axis=axis, append=0)
-        peaks = level.seen * np.square(np.square(slopes[margin:-margin, margin:-margin]))
-        return _log(float(peaks.sum()))
+        scene = kernels.shifted(image, -shift).astype(np.float64)
+        rises = slopes(scene)[axis, margin:-margin, margin:-margin]
+        return _log(float(np.sum(level.seen * np.square(np.square(rises)))))
 
     ringing = _harmonics(lambda shift, _: np.abs(kernels.shifted(kernel, shift)).sum())
     votes = -ringing.real - 1j * _LOPSIDED * ringing.imag
@@ -64,10 +66,11 @@ def _by_restoring(level: Level, kernel: Array) -> Array:
     """Thin strokes that lie on the grid of pixels, as rendered print does, cost least in phase."""
     window = busiest_window(level.pixels, _TRIAL_WINDOW)
 
-    def cost(shift: Array, _: int) -> float:
-        return _log(recipes.cost(level.stages, window, kernels.shifted(kernel, shift)))
+    @cache  # Both axes ask for no shift.
+    def cost(*shift: float) -> float:
+        return _log(recipes.cost(level.stages, window, kernels.shifted(kernel, np.array(shift))))
 
-    return -_COST * _harmonics(cost)
+    return -_COST * _harmonics(lambda shift, _: cost(*shift))
 
 
 def _log(amount: float) -> float:

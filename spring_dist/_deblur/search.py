@@ -33,7 +33,7 @@ def find_kernel(
         room = size + _SPARE_TAPS
         paths = by_streaks(stages, window, room) if level.has_lights else []
         if paths and level.is_blank:
-            kernel, verdict = paths[0], "doubtful"
+            kernel, verdict = paths.pop(), "doubtful"  # So that it is not refitted twice.
         else:
             kernel, verdict = _by_adviser(level, paths, room)
         if level.has_lights and verdict != "no_blur":
