@@ -8,6 +8,7 @@ Numba's cache watches only the file that defines a kernel: after editing this on
 part that another file uses, delete `__pycache__`.
 """
 
+import ctypes
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -40,13 +41,18 @@ def _vector_bytes() -> int:
 VECTOR_BYTES = _vector_bytes()
 
 
-def padded_zeros(n_rows: int, width: int, dtype: DTypeLike, unit: int = VECTOR_BYTES) -> Array:
-    """Zeros from a cache line on, whose rows hold `width` numbers in whole units of bytes."""
+def _aligned(
+    make: Callable[..., Array], n_rows: int, width: int, dtype: DTypeLike, unit: int = VECTOR_BYTES
+) -> Array:
+    """An array from a cache line on, whose rows hold `width` numbers in whole units of bytes."""
     itemsize = np.dtype(dtype).itemsize
     row_bytes = -(-width * itemsize // unit) * unit
-    raw = np.zeros(n_rows * row_bytes + _LINE_BYTES, np.uint8)
-    start = -raw.ctypes.data % _LINE_BYTES
+    raw = make(n_rows * row_bytes + _LINE_BYTES, np.uint8)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % _LINE_BYTES
     return np.ndarray((n_rows, row_bytes // itemsize), dtype, raw, start)
+
+
+padded_zeros, padded_empty = (functools.partial(_aligned, make) for make in (np.zeros, np.empty))
 
 
 def padded(matrix: Array, unit: int = VECTOR_BYTES) -> Array:

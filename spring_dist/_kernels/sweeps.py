@@ -1,6 +1,6 @@
 """Coordinate descent on many small quadratics that share one Gram matrix."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from .simd import (
     at_most,
     load_like,
     load_parts,
-    padded_zeros,
+    padded_empty,
     store,
     total,
     where,
@@ -23,6 +23,9 @@ from .simd import (
 )
 
 _PLAIN_SWEEPS = 3  # Inertia pays only once the fast modes have died out.
+_SWING = 3  # Sweeps on one side of the see-saw. With fewer, it may not settle.
+_SWINGING_SWEEPS = 7 * _SWING  # It is not sure to descend, so the rest are plain ones.
+_LANDING_SWEEPS = 2
 # Three registers. The twelve sums of four coordinates then hide the delay of a multiply-add.
 _PARTS = (0,) * max(2, 3 * VECTOR_BYTES // (2 * PART_BYTES))
 _PANEL_BYTES = len(_PARTS) * PART_BYTES
@@ -79,29 +82,54 @@ def sweep_orders(size: int) -> Array:
 
 
 class Quadratic:
-    """`½ xᵀ G x − tᵀx + penalty(x)`, prepared for many targets `t`."""
+    """`½ xᵀ G x − tᵀx + penalty(x)`, prepared for many targets `t`.
 
-    def __init__(self, gram: Array, penalty: Separable, dtype: np.dtype[Any]) -> None:
-        size = -(-len(gram) // 4) * 4
-        self._coupling, self._terms = np.zeros((size, size), dtype), np.zeros((5, size), dtype)
-        weights = penalty.table(len(gram))
-        _prepare(gram, weights, float(np.finfo(dtype).tiny), self._coupling, self._terms)
-        self._orders = sweep_orders(size)
-        self._rounding = float(2 * np.finfo(dtype).eps) ** 2
+    Under x ≥ 0 the multipliers solve the same kind of problem, in the `inverse` of the curvature.
+    A sweep of either leaves the other's point in what it clips off, and the moves that are slow in
+    one are fast in the other. So given the inverse, rows that have no start see-saw between them.
+    """
+
+    def __init__(
+        self, gram: Array, penalty: Separable, dtype: np.dtype[Any], inverse: Array | None = None
+    ) -> None:
+        sides = [(gram, penalty.table(len(gram)))]
+        if inverse is not None:
+            sides.append((inverse, _cone(len(gram))))
+        size, (tiny, eps) = -(-len(gram) // 4) * 4, _limits(dtype)
+        self._couplings = np.zeros((len(sides), size, size), dtype)
+        self._terms = np.zeros((len(sides), 5, size), dtype)
+        for i, side in enumerate(sides):
+            _prepare(*side, tiny, self._couplings[i], self._terms[i])
+        self._orders, self._rounding = sweep_orders(size), (2 * eps) ** 2
 
     def descend(
         self, targets: Array, x: Array, accuracy: Accuracy, rows: Array | None = None
     ) -> Array:
-        """Improve those rows of `x`, or all, in place. Returns the ones that ran out of sweeps."""
-        rows, size = np.arange(len(x)) if rows is None else rows, len(self._coupling)
+        """Improve those rows of `x`, or all, in place. Returns the ones that ran out of sweeps.
+
+        To see-saw, `x` must hold the minima without the bound.
+        """
+        rows = np.arange(len(x)) if rows is None else rows
+        n_sides, size, _ = self._couplings.shape
         count = min(_MOST_PANELS, 1 + len(rows) * x.itemsize // _PANEL_BYTES)
-        room = padded_zeros(size + count * (3 * size + _N_FLAGS), 1, x.dtype, _PANEL_BYTES)
-        panels = room[size:].reshape(count, -1, room.shape[1])
+        height = _N_FLAGS + size + 2 * n_sides * size
+        room = padded_empty(size + count * height, 1, x.dtype, _PANEL_BYTES)
+        panels, begun = room[size:].reshape(count, height, -1), room[:size]
         limits = accuracy.sweeps, accuracy.slowdown, max(accuracy.negligible, self._rounding)
         moving, targets = np.empty_like(rows), targets.astype(x.dtype, copy=False)
-        arrays = self._coupling, self._terms, self._orders, targets, x, rows, moving
+        arrays = self._couplings, self._terms, self._orders, targets, x, rows, moving
         seats = np.empty((2, count * room.shape[1]), rows.dtype)
-        return moving[: _descend(*arrays, panels, room[:size], seats, *limits)]
+        return moving[: _descend(*arrays, panels, begun, seats, *limits)]
+
+
+@lru_cache(maxsize=8)
+def _cone(rank: int) -> Array:
+    return Separable(lower=0.0).table(rank)
+
+
+@cache
+def _limits(dtype: np.dtype[Any]) -> tuple[float, float]:
+    return float(np.finfo(dtype).tiny), float(np.finfo(dtype).eps)
 
 
 @bare
@@ -121,7 +149,7 @@ def _prepare(gram: Array, weights: Array, tiny: float, coupling: Array, terms: A
 
 @bare
 def _descend(
-    coupling: Array,
+    couplings: Array,
     terms: Array,
     orders: Array,
     targets: Array,
@@ -135,83 +163,110 @@ def _descend(
     slowdown: float,
     negligible: float,
 ) -> int:
-    """Each SIMD lane of a panel holds one row's problem: its point, goal, last point and flags.
+    """Each SIMD lane of a panel holds one row: its flags, its result so far, and for each side of
+    the see-saw a point and a goal.
 
     Rows end at different sweeps, so those that go on are gathered in ever fewer panels.
     """
-    rank, size, lanes, n_moving = x.shape[1], len(coupling), begun.shape[1], 0
-    seated, places, flags = seats[0], seats[1], 3 * size
+    (n_sides, size, _), rank, lanes, n_moving = couplings.shape, x.shape[1], begun.shape[1], 0
+    seated, places, first = seats[0], seats[1], _N_FLAGS + size
+    n_swinging = min(_SWINGING_SWEEPS, sweeps - _LANDING_SWEEPS) if n_sides > 1 else 0
     for start in range(0, len(rows), len(seated)):
         n_panels = n_live = min(len(panels), -(-(len(rows) - start) // lanes))
         for seat in range(n_panels * lanes):  # Spare seats repeat the last row.
             seated[seat], places[seat] = rows[min(start + seat, len(rows) - 1)], start + seat
         for p in range(n_panels):
-            panel, zero = panels[p], zeros_for(load_parts(begun, 0, 0, _PARTS))
-            to_lanes(x, seated, p * lanes, panel, 2 * size)
-            to_lanes(targets, seated, p * lanes, panel, size)
-            for k in range(rank):
-                store(panel, k, 0, load_parts(panel, 2 * size + k, 0, _PARTS))
-                store(panel, size + k, 0, load_parts(panel, size + k, 0, _PARTS) * terms[0, k])
-            store(panel, flags + _ACTIVE, 0, zero + 1)
-            store(panel, flags + _STREAK, 0, zero)
+            to_lanes(x, seated, p * lanes, panels[p], _N_FLAGS)
+            to_lanes(targets, seated, p * lanes, panels[p], first + size)
+            _begin(terms, panels[p], rank, slowdown)
+        is_first = True
         for sweep in range(sweeps):
+            side = int(sweep < n_swinging and sweep // _SWING % 2 == 0)
             order, n_active = orders[sweep % len(orders)], 0
+            limits = slowdown * is_first, negligible, sweep + 1 >= n_swinging + _PLAIN_SWEEPS
             for p in range(n_live):
-                _sweep(coupling, terms, order, panels[p], begun, rank)
-                n_active += _move_on(terms[2], panels[p], begun, rank, sweep, slowdown, negligible)
+                own = panels[p][first + 2 * size * side :]
+                other = panels[p][first + 2 * size * (1 - side) :]  # Or empty.
+                _sweep(couplings[side], terms[side], order, own, other, begun, rank)
+                if not side:
+                    n_active += _move_on(terms[0, 2], panels[p], own, begun, rank, limits)
+            if side:
+                continue
             if not n_active or sweep + 1 == sweeps:
                 break
             if n_active <= (n_live - 1) * lanes:
-                n_live = _gather(panels, seats, n_live, -(-n_active // lanes))
+                n_live = _gather(panels, seats, first, n_live, -(-n_active // lanes))
+            is_first = False
         for p in range(n_panels):
-            from_lanes(x, seated, p * lanes, panels[p], 2 * size)
+            from_lanes(x, seated, p * lanes, panels[p], _N_FLAGS)
             for lane in range(lanes):
-                if panels[p, flags + _ACTIVE, lane] and places[p * lanes + lane] < len(rows):
+                if panels[p, _ACTIVE, lane] and places[p * lanes + lane] < len(rows):
                     moving[n_moving] = seated[p * lanes + lane]
                     n_moving += 1
     return n_moving
 
 
 @inner
+def _begin(terms: Array, panel: Array, rank: int, slowdown: float) -> None:
+    """A start beyond the bound makes its first move by getting there."""
+    size, zero = terms.shape[2], zeros_for(load_parts(panel, 0, 0, _PARTS))
+    last, own, move = panel[_N_FLAGS:], panel[_N_FLAGS + size :], zero
+    for k in range(size):
+        given = load_like(last, k, 0, zero) if k < rank else zero
+        goal = load_like(own, size + k, 0, zero) if k < rank else zero
+        store(own, k, 0, given)
+        store(own, size + k, 0, goal * terms[0, 0, k])
+        if len(terms) > 1:
+            store(own, 2 * size + k, 0, zero)
+            store(own, 3 * size + k, 0, given * -terms[1, 0, k])
+            move += at_most(given, 0) * terms[0, 2, k] * given
+    store(panel, _ACTIVE, 0, zero + 1)
+    store(panel, _STREAK, 0, zero)
+    store(panel, _ENOUGH, 0, move * slowdown)
+
+
+@inner
 def _sweep(
-    coupling: Array, terms: Array, order: Array, panel: Array, begun: Array, rank: int
+    coupling: Array, terms: Array, order: Array, own: Array, other: Array, begun: Array, rank: int
 ) -> None:
     """Four coordinates share each load of the point."""
     size, has_kink = np.uint64(len(coupling)), _NO
     for k in range(np.uint64(rank)):
         has_kink |= terms[1, k] != 0
-        store(begun, k, 0, load_parts(panel, k, 0, _PARTS))
+        store(begun, k, 0, load_parts(own, k, 0, _PARTS))
 
     for q in range(0, len(coupling), 4):
         a, b, c, d = order[q], order[q + 1], order[q + 2], order[q + 3]
-        free_a = load_parts(panel, size + a, 0, _PARTS)
-        free_b = load_parts(panel, size + b, 0, _PARTS)
-        free_c = load_parts(panel, size + c, 0, _PARTS)
-        free_d = load_parts(panel, size + d, 0, _PARTS)
+        free_a = load_parts(own, size + a, 0, _PARTS)
+        free_b = load_parts(own, size + b, 0, _PARTS)
+        free_c = load_parts(own, size + c, 0, _PARTS)
+        free_d = load_parts(own, size + d, 0, _PARTS)
         for j in range(np.uint64(rank)):
-            value = load_parts(panel, j, 0, _PARTS)
+            value = load_parts(own, j, 0, _PARTS)
             free_a -= value * coupling[a, j]
             free_b -= value * coupling[b, j]
             free_c -= value * coupling[c, j]
             free_d -= value * coupling[d, j]
-        change = _settle(panel, terms, has_kink, a, free_a)
+        change = _settle(own, other, terms, has_kink, a, free_a)
         free_b -= change * coupling[b, a]
         free_c -= change * coupling[c, a]
         free_d -= change * coupling[d, a]
-        change = _settle(panel, terms, has_kink, b, free_b)
+        change = _settle(own, other, terms, has_kink, b, free_b)
         free_c -= change * coupling[c, b]
         free_d -= change * coupling[d, b]
-        change = _settle(panel, terms, has_kink, c, free_c)
-        _settle(panel, terms, has_kink, d, free_d - change * coupling[d, c])
+        change = _settle(own, other, terms, has_kink, c, free_c)
+        _settle(own, other, terms, has_kink, d, free_d - change * coupling[d, c])
 
 
 @inner
-def _settle(panel: Array, terms: Array, has_kink: bool, k: int, free: Any) -> Any:
-    """Give a coordinate the prox of `free`, and return its change."""
+def _settle(own: Array, other: Array, terms: Array, has_kink: bool, k: int, free: Any) -> Any:
+    """Give a coordinate the prox of `free`, and `other` its multiplier. Returns the change."""
+    if len(other):
+        store(other, k, 0, at_most(free - terms[1, k], 0) * -terms[2, k])
     if has_kink:
         free = free - at_most(at_least(free, -terms[1, k]), terms[1, k])
-    new, old = at_most(at_least(free, terms[3, k]), terms[4, k]), load_like(panel, k, 0, free)
-    store(panel, k, 0, new)
+    new, old = at_most(at_least(free, terms[3, k]), terms[4, k]), load_like(own, k, 0, free)
+    store(own, k, 0, new)
     return new - old
 
 
@@ -219,57 +274,55 @@ def _settle(panel: Array, terms: Array, has_kink: bool, k: int, free: Any) -> An
 def _move_on(
     curvature: Array,
     panel: Array,
+    point: Array,
     begun: Array,
     rank: int,
-    sweep: int,
-    slowdown: float,
-    negligible: float,
+    limits: tuple[float, float, bool],
 ) -> int:
     """By Nesterov's inertia, which starts anew when it points uphill. Returns the active lanes."""
-    last, flags = panel[2 * len(begun) :], panel[3 * len(begun) :]
-    active = load_parts(flags, _ACTIVE, 0, _PARTS)
+    (slowdown, negligible, has_inertia), last = limits, panel[_N_FLAGS:]
+    active = load_parts(panel, _ACTIVE, 0, _PARTS)
     move = length = descent = zero = zeros_for(active)
     for k in range(np.uint64(rank)):
-        new = load_like(panel, k, 0, zero)
+        new = load_like(point, k, 0, zero)
         change = new - load_like(begun, k, 0, zero)
         pull = change * curvature[k]
         move += pull * change
         length += new * curvature[k] * new
         descent += pull * (new - load_like(last, k, 0, zero))
-    enough = load_like(flags, _ENOUGH, 0, zero) if sweep else move * slowdown
+    enough = at_least(load_like(panel, _ENOUGH, 0, zero), move * slowdown)
     goes_on = where(active, at_least(move - at_least(enough, length * negligible), 0), zero)
-    gathers, streak = (
-        goes_on if sweep >= _PLAIN_SWEEPS - 1 else zero,
-        load_like(flags, _STREAK, 0, zero),
-    )
+    gathers, streak = goes_on if has_inertia else zero, load_like(panel, _STREAK, 0, zero)
     streak = where(gathers, where(at_most(descent, 0), zero, streak + 1), zero)
     inertia = streak / (streak + 3)
     for k in range(np.uint64(rank)):  # A lane that has ended idles on, and `last` keeps its result.
         old = load_like(last, k, 0, zero)
-        new = where(active, load_like(panel, k, 0, zero), old)
+        new = where(active, load_like(point, k, 0, zero), old)
         store(last, k, 0, new)
-        store(panel, k, 0, new + (new - old) * inertia)
+        store(point, k, 0, new + (new - old) * inertia)
     active = where(goes_on, active, zero)
-    store(flags, _ACTIVE, 0, active)
-    store(flags, _STREAK, 0, streak)
-    store(flags, _ENOUGH, 0, enough)
+    store(panel, _ACTIVE, 0, active)
+    store(panel, _STREAK, 0, streak)
+    store(panel, _ENOUGH, 0, enough)
     return int(total(active))
 
 
 @inner
-def _gather(panels: Array, seats: Array, n_live: int, n_kept: int) -> int:
-    """Trade the active rows of the later panels for ended ones of the first `n_kept`."""
-    height, lanes = panels.shape[1], _PANEL_BYTES // panels.itemsize
-    active, free = height - _N_FLAGS + _ACTIVE, 0
+def _gather(panels: Array, seats: Array, n_lasting: int, n_live: int, n_kept: int) -> int:
+    """Trade the active rows of the later panels for ended ones of the first `n_kept`, which need
+    only their first `n_lasting` numbers."""
+    lanes, free = _PANEL_BYTES // panels.itemsize, 0
     for seat in range(n_kept * lanes, n_live * lanes):
         p, lane = seat // lanes, seat % lanes
-        if not panels[p, active, lane]:
+        if not panels[p, _ACTIVE, lane]:
             continue
-        while panels[free // lanes, active, free % lanes]:
+        while panels[free // lanes, _ACTIVE, free % lanes]:
             free += 1
         q, to = free // lanes, free % lanes
-        for k in range(np.uint64(height)):
+        for k in range(np.uint64(n_lasting)):
             panels[p, k, lane], panels[q, k, to] = panels[q, k, to], panels[p, k, lane]
+        for k in range(np.uint64(n_lasting), np.uint64(panels.shape[1])):
+            panels[q, k, to] = panels[p, k, lane]
         for k in range(2):
             seats[k, seat], seats[k, free] = seats[k, free], seats[k, seat]
     return n_kept

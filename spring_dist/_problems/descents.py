@@ -40,7 +40,9 @@ def is_scale_blind(prox: Prox) -> bool:
 
 
 def improved(descent: Descent, targets: Array, old: Array | None, accuracy: Accuracy) -> Array:
-    new = descent.guess(targets) if old is None else old.copy()
+    if old is None:
+        return descent.solved(targets, accuracy)
+    new = old.copy()
     if accuracy.sweeps:
         descent.descend(targets, new, accuracy)
     return new

@@ -30,7 +30,7 @@ from .terms import Shard, Terms
 CODES, COMPONENTS = "W", "X"
 
 _CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
-_COLD_ACCURACY = Accuracy(sweeps=10, slowdown=0.003)  # Rougher codes would bias a growing sample.
+_COLD_ACCURACY = Accuracy(11, 0.003, 1e-7)  # Rougher codes would bias a growing sample.
 _STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
 _PIECE_ENTRIES = 1 << 15  # Fixed, so that the number of threads cannot change a result.
 LIGHT_PIECE_ENTRIES = 1 << 17  # For work that costs far less than sweeps.

@@ -4,7 +4,6 @@ Here are the general method and those for entrywise penalties. `descents` choose
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ _MOST_INVERTED_EACH_ROUND = 32  # Above that rank, too few rows have so few zero
 _FEW_SWEEPS = 6  # So few cost less than an exact solve, and will do if it is well-conditioned.
 # Limits on the inflation of variance.
 _WORTH_A_DUAL, _WORTH_A_DUAL_TO_FEW = 3.0, 20.0
-_LARGEST_SWEPT, _LARGEST_INVERTED = 100.0, 1e7
+_LARGEST_SWEPT, _LARGEST_SWUNG, _LARGEST_INVERTED = 100.0, 1e3, 1e7
 
 
 def inverse(gram: Array, ridge: float) -> Array:
@@ -50,6 +49,13 @@ class Descent:
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any]) -> None:
         self.gram, self._prox, self._dtype = gram, prox, dtype
         self._inverse: Array | None = None
+
+    def solved(self, targets: Array, accuracy: Accuracy) -> Array:
+        """For rows that have no start."""
+        x = self.guess(targets)
+        if accuracy.sweeps:
+            self.descend(targets, x, accuracy)
+        return x
 
     def guess(self, targets: Array) -> Array:
         """A start for rows that have none. From zero, the first sweeps would be badly skewed."""
@@ -103,8 +109,26 @@ class Sweeps(Descent):
 
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
         super().__init__(gram, prox, dtype)
-        self._terms, self._quadratic = terms, Quadratic(gram, terms, dtype)
-        self._has_dual = (terms.lower, terms.upper) == (0, np.inf) and not terms.has_l1
+        self._terms, self._is_cone = terms, (terms.lower, terms.upper) == (0, np.inf)
+        self._plain: Quadratic | None = None
+        self._seesaw: tuple[Quadratic, Array] | None = None
+        self._inverted: _Exact | None = None
+
+    def solved(self, targets: Array, accuracy: Accuracy) -> Array:
+        most = _LARGEST_SWEPT if accuracy.is_exact else _LARGEST_SWUNG
+        if not (self._is_cone and accuracy.sweeps and self._exact.inflation <= most):
+            return super().solved(targets, accuracy)
+        exact, dtype = self._exact, self._dtype
+        if self._seesaw is None:
+            seesaw = Quadratic(self.gram, self._terms, dtype, exact.inverse)
+            self._seesaw = seesaw, exact.inverse.astype(dtype)
+        seesaw, inverted = self._seesaw
+        pulls = targets - exact.penalty[0].astype(dtype) if self._terms.has_l1 else targets
+        x = np.matmul(pulls, inverted, dtype=dtype)
+        unsettled = seesaw.descend(targets, x, accuracy)
+        if accuracy.is_exact:
+            solve_exactly(exact.gram, targets, x, unsettled, exact.penalty)
+        return x
 
     def guess(self, targets: Array) -> Array:
         free = self._unconstrained(targets)
@@ -112,26 +136,32 @@ class Sweeps(Descent):
         return free if self._terms.upper == np.inf else np.minimum(free, self._terms.upper)
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        rank = x.shape[1]
-        may_invert = self._has_dual and (accuracy.is_exact or rank <= _MOST_INVERTED_EACH_ROUND)
+        rank, has_dual = x.shape[1], self._is_cone and not self._terms.has_l1
+        may_invert = has_dual and (accuracy.is_exact or rank <= _MOST_INVERTED_EACH_ROUND)
         worth = _WORTH_A_DUAL if accuracy.sweeps > _FEW_SWEEPS else _WORTH_A_DUAL_TO_FEW
         if may_invert and worth < self._exact.inflation < _LARGEST_INVERTED:
             most = 2 + rank // _RANK_PER_ZERO
             rows = solve_duals(self._exact.inverse, targets, x, self._exact.penalty, most)
         else:
             rows = np.arange(len(x))
-        unsettled = self._quadratic.descend(targets, x, accuracy, rows) if len(rows) else rows
+        if not len(rows):
+            return
+        self._plain = self._plain or Quadratic(self.gram, self._terms, self._dtype)
+        unsettled = self._plain.descend(targets, x, accuracy, rows)
         if accuracy.is_exact:
             # Where components nearly coincide, a sweep that hardly moves proves nothing.
             rows = rows if self._exact.inflation > _LARGEST_SWEPT else unsettled
             solve_exactly(self._exact.gram, targets, x, rows, self._exact.penalty)
 
-    @cached_property
+    @property
     def _exact(self) -> "_Exact":
-        gram = self.gram.copy()
-        gram.reshape(-1)[:: len(gram) + 1] += self._terms.l2
-        inverted, inflation = conditioning(gram)
-        return _Exact(gram[None], inverted, inflation, pivot_penalty(self._terms, len(gram)))
+        # Before Python 3.12, `cached_property` would make all shards wait for one lock.
+        if self._inverted is None:
+            gram = self.gram.copy()
+            gram.reshape(-1)[:: len(gram) + 1] += self._terms.l2
+            penalty = pivot_penalty(self._terms, len(gram))
+            self._inverted = _Exact(gram[None], *conditioning(gram), penalty)
+        return self._inverted
 
 
 class _Exact(NamedTuple):

@@ -123,6 +123,49 @@ def test_rows_that_end_at_different_sweeps_keep_their_places(seed, rank, n_rows,
     assert sorted(moving) == sorted(np.concatenate(each))
 
 
+def cold_problem(seed, rank, n_rows, common=0.0):
+    """Components that share a common part, and noisy rows with about half of them in each."""
+    rng = np.random.default_rng(seed)
+    x = rng.random((4 * rank + 4, rank)) + common
+    rows = (rng.random((n_rows, rank)) * (rng.random((n_rows, rank)) < 0.5)) @ x.T
+    return x, rows + 0.1 * rng.standard_normal(rows.shape)
+
+
+@given(seeds, st.integers(1, 14), st.sampled_from([0, -0.5, 2]), st.sampled_from([0, 1.5]), dtypes)
+def test_the_see_saw_alone_solves_penalised_least_squares(seed, rank, l1, l2, dtype):
+    x, rows = cold_problem(seed, rank, 30)
+    descent = descent_for(x.T @ x, Weighted(Separable(l1, l2, 0.0)), np.dtype(dtype))
+    found = descent.solved((rows @ x).astype(dtype), Accuracy(300, 0.0))
+    root = np.linalg.cholesky(x.T @ x + l2 * np.eye(rank))
+    expected = [scipy.optimize.nnls(root.T, np.linalg.solve(root, t - l1))[0] for t in rows @ x]
+    np.testing.assert_allclose(found, expected, atol=3e3 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("sweeps", [4, 6, 11])
+@pytest.mark.parametrize("common", [1, 3])
+def test_the_see_saw_comes_far_nearer_than_as_many_plain_sweeps(common, sweeps):
+    x, rows = cold_problem(0, 20, 50, common)
+    descent, accuracy = descent_for(x.T @ x, prox.Box(0), x.dtype), Accuracy(sweeps, 0.0)
+    least = sum(scipy.optimize.nnls(x, row)[1] ** 2 for row in rows)
+    plain, swung = (
+        np.square(rows - improved(descent, rows @ x, start, accuracy) @ x.T).sum() - least
+        for start in (descent.guess(rows @ x), None)
+    )
+    assert 0 < swung < plain / 10
+
+
+@given(seeds, st.integers(1, 9), st.integers(1, 500), dtypes)
+def test_rows_see_saw_as_they_would_alone(seed, rank, n_rows, dtype):
+    x, rows = cold_problem(seed, rank, n_rows)
+    inverse, targets = np.linalg.inv(x.T @ x), (rows @ x).astype(dtype)
+    seesaw = Quadratic(x.T @ x, Separable(lower=0.0), np.dtype(dtype), inverse)
+    together, alone = np.array([targets @ inverse] * 2, dtype)
+    seesaw.descend(targets, together, accuracy := Accuracy(12, 1e-6))
+    for row in np.arange(n_rows)[:, None]:
+        seesaw.descend(targets, alone, accuracy, row)
+    np.testing.assert_array_equal(together, alone)
+
+
 SCAN = """
 import numpy as np
 from spring_dist._kernels.scan import scan_rows
