@@ -64,7 +64,7 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: _Function, **options: Any) -> _Function:
     """Compile `function` on its first call, and keep the code on disk where that is possible."""
-    compiled: Any = numba.njit(**_OPTIONS, **options)(function)
+    compiled: Any = numba.njit(**_OPTIONS | options)(function)
     with suppress(RuntimeError):  # Numba found no folder that it may write to.
         compiled._cache = _OptionalCache(function)
     return cast(_Function, compiled)
@@ -73,6 +73,11 @@ def kernel(function: _Function, **options: Any) -> _Function:
 def bare(function: _Function) -> _Function:
     """A kernel that makes no arrays. With no references to count, it compiles sooner."""
     return kernel(function, _nrt=False)
+
+
+def brief(function: _Function) -> _Function:
+    """A `bare` kernel that keeps Python's lock, since waking another thread would take longer."""
+    return kernel(function, _nrt=False, nogil=False)
 
 
 def inner(function: _Function) -> _Function:

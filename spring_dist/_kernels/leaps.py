@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._types import Array
-from .jit import bare, kernel
+from .jit import bare, brief, kernel
 
 
 def growth(x: Array, previous: Array) -> Array:
@@ -25,14 +25,14 @@ def _growth(x: Array, previous: Array, sums: Array) -> None:
 
 def quadratic_values(x: Array, curved: Array, targets: Array) -> Array:
     """`½ xᵀGx − tᵀx` for each row, given `Gx`."""
-    _quadratic_values(x, curved, targets, values := np.zeros(len(x), x.dtype))
+    _quadratic_values(x, curved, targets, values := np.empty(len(x), x.dtype))
     return values
 
 
-@bare
+@brief
 def _quadratic_values(x: Array, curved: Array, targets: Array, values: Array) -> None:
     for i in range(len(x)):
-        value = values[i]
+        value = np.float32(0)
         for k in range(x.shape[1]):
             value += x[i, k] * (np.float32(0.5) * curved[i, k] - targets[i, k])
         values[i] = value

@@ -188,65 +188,49 @@ def solve_exactly(grams: Array, targets: Array, x: Array, rows: Array, penalty: 
 
 
 def pivot_room(rank: int) -> tuple[Array, Array]:
-    return np.empty(rank, np.intp), padded_zeros(rank + _N_WORK_ROWS + 2, rank, np.float64)
-
-
-@bare
-def _order_by_zeros(x: Array, most: int, order: Array) -> int:
-    """Put first the rows with at most that many zeros, and return their number."""
-    n_few = 0
-    for i in range(len(x)):
-        zeros = np.int32(0)
-        for k in range(x.shape[1]):
-            zeros = np.int32(zeros + (x[i, k] == 0))
-        order[n_few] = order[len(x) - 1 - i + n_few] = i
-        n_few += int(zeros <= most)
-    return n_few
+    """`free`, and `work` with five rows to spare: for a slope, a point and a penalty."""
+    return np.empty(rank, np.intp), padded_zeros(rank + _N_WORK_ROWS + 5, rank, np.float64)
 
 
 @bare
 def _solve_duals(
-    inverse: Array,
-    unbounded: Array,
-    x: Array,
-    rows: Array,
-    penalty: Array,
-    most: int,
-    free: Array,
-    work: Array,
+    inverse: Array, targets: Array, x: Array, most: int, left: Array, free: Array, work: Array
 ) -> int:
-    """The rows that it leaves move to the end of `rows`. Returns where they begin."""
-    rank, first_left = x.shape[1], len(rows)
-    value = work[rank + _N_WORK_ROWS, :rank]
+    rank, n_left = x.shape[1], 0
+    slope, value = work[rank + _N_WORK_ROWS, :rank], work[rank + _N_WORK_ROWS + 1, :rank]
+    penalty = work[rank + _N_WORK_ROWS + 2 :]  # Its l1 and lower bound are zero as they come.
+    for k in range(rank):
+        penalty[2, k] = np.inf
     note_scales(inverse, work)
-    for i in range(len(rows) - 1, -1, -1):
-        slope, n_negative = unbounded[i], 0
+    for row in range(len(x)):
+        n_zeros = np.int32(0)
         for k in range(rank):
-            value[k] = 0.0
-            n_negative += slope[k] < 0
-        if n_negative > most:
-            first_left -= 1
-            rows[first_left] = rows[i]
+            n_zeros = np.int32(n_zeros + (x[row, k] == 0))
+        if n_zeros <= most:
+            n_zeros = np.int32(0)
+            for k in range(rank):
+                unbounded = 0.0
+                for j in range(np.uint64(rank)):
+                    unbounded += inverse[k, j] * targets[row, j]
+                slope[k], value[k], n_zeros = unbounded, 0.0, np.int32(n_zeros + (unbounded < 0))
+        if n_zeros > most:
+            left[n_left], n_left = row, n_left + 1
             continue
-        if n_negative:
+        if n_zeros:
             pivot(inverse, slope, value, penalty, free, work)
         for k in range(rank):
-            x[rows[i], k] = 0.0 if value[k] > 0 or slope[k] < 0 else slope[k]
-    return first_left
+            x[row, k] = 0.0 if value[k] > 0 or slope[k] < 0 else slope[k]
+    return n_left
 
 
-def solve_duals(inverse: Array, targets: Array, x: Array, penalty: Array, most: int) -> Array:
+def solve_duals(inverse: Array, targets: Array, x: Array, most: int) -> Array:
     """Solve under x ≥ 0 alone the rows that have and need at most `most` zeros. Returns the others.
 
     The multipliers solve the same kind of problem, in the inverse of G, and its slope is x. Its
     free coordinates are the zeros of x, so a row with few zeros costs little more than one product.
     """
-    order = np.empty(len(x), np.intp)
-    few = order[: _order_by_zeros(x, most, order)]
-    if not len(few):
-        return order
-    unbounded = targets.take(few, axis=0).astype(float) @ inverse
-    return order[_solve_duals(inverse, unbounded, x, few, penalty, most, *pivot_room(x.shape[1])) :]
+    left = np.empty(len(x), np.intp)
+    return left[: _solve_duals(inverse, targets, x, most, left, *pivot_room(x.shape[1]))]
 
 
 @bare

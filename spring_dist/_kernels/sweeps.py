@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
-from .jit import bare, inner
+from .jit import bare, brief, inner
 from .lanes import from_lanes, to_lanes
 from .simd import (
     PART_BYTES,
@@ -96,8 +96,8 @@ class Quadratic:
         if inverse is not None:
             sides.append((inverse, _cone(len(gram))))
         size, (tiny, eps) = -(-len(gram) // 4) * 4, _limits(dtype)
-        self._couplings = np.zeros((len(sides), size, size), dtype)
-        self._terms = np.zeros((len(sides), 5, size), dtype)
+        self._couplings = np.empty((len(sides), size, size), dtype)
+        self._terms = np.empty((len(sides), 5, size), dtype)
         for i, side in enumerate(sides):
             _prepare(*side, tiny, self._couplings[i], self._terms[i])
         self._orders, self._rounding = sweep_orders(size), (2 * eps) ** 2
@@ -107,7 +107,7 @@ class Quadratic:
     ) -> Array:
         """Improve those rows of `x`, or all, in place. Returns the ones that ran out of sweeps.
 
-        To see-saw, `x` must hold the minima without the bound.
+        The see-saw ignores what `x` holds.
         """
         rows = np.arange(len(x)) if rows is None else rows
         n_sides, size, _ = self._couplings.shape
@@ -132,9 +132,14 @@ def _limits(dtype: np.dtype[Any]) -> tuple[float, float]:
     return float(np.finfo(dtype).tiny), float(np.finfo(dtype).eps)
 
 
-@bare
+@brief
 def _prepare(gram: Array, weights: Array, tiny: float, coupling: Array, terms: Array) -> None:
     """Coordinate k will move to `prox(step[k]·t[k] − coupling[k]·x)`."""
+    for k in range(len(coupling)):
+        for j in range(len(coupling)):
+            coupling[k, j] = 0
+        for j in range(len(terms)):
+            terms[j, k] = 0
     for k in range(len(gram)):
         curvature = gram[k, k] + weights[1, k]
         terms[3, k], terms[4, k] = weights[2, k], weights[3, k]
@@ -176,9 +181,13 @@ def _descend(
         for seat in range(n_panels * lanes):  # Spare seats repeat the last row.
             seated[seat], places[seat] = rows[min(start + seat, len(rows) - 1)], start + seat
         for p in range(n_panels):
-            to_lanes(x, seated, p * lanes, panels[p], _N_FLAGS)
             to_lanes(targets, seated, p * lanes, panels[p], first + size)
-            _begin(terms, panels[p], rank, slowdown)
+            if n_sides > 1:
+                _begin_to_swing(couplings[1], terms, orders[0], panels[p], rank, slowdown)
+            else:
+                to_lanes(x, seated, p * lanes, panels[p], _N_FLAGS)
+                store(panels[p], _ENOUGH, 0, zeros_for(load_parts(begun, 0, 0, _PARTS)))
+            _begin(terms[0, 0], panels[p], rank)
         is_first = True
         for sweep in range(sweeps):
             side = int(sweep < n_swinging and sweep // _SWING % 2 == 0)
@@ -207,46 +216,67 @@ def _descend(
 
 
 @inner
-def _begin(terms: Array, panel: Array, rank: int, slowdown: float) -> None:
-    """A start beyond the bound makes its first move by getting there."""
-    size, zero = terms.shape[2], zeros_for(load_parts(panel, 0, 0, _PARTS))
-    last, own, move = panel[_N_FLAGS:], panel[_N_FLAGS + size :], zero
+def _begin(steps: Array, panel: Array, rank: int) -> None:
+    size, zero = len(steps), zeros_for(load_parts(panel, 0, 0, _PARTS))
+    last, own = panel[_N_FLAGS:], panel[_N_FLAGS + size :]
     for k in range(size):
-        given = load_like(last, k, 0, zero) if k < rank else zero
-        goal = load_like(own, size + k, 0, zero) if k < rank else zero
-        store(own, k, 0, given)
-        store(own, size + k, 0, goal * terms[0, 0, k])
-        if len(terms) > 1:
-            store(own, 2 * size + k, 0, zero)
-            store(own, 3 * size + k, 0, given * -terms[1, 0, k])
-            move += at_most(given, 0) * terms[0, 2, k] * given
+        store(own, k, 0, load_like(last, k, 0, zero) if k < rank else zero)
+        store(own, size + k, 0, load_like(own, size + k, 0, zero) * steps[k] if k < rank else zero)
     store(panel, _ACTIVE, 0, zero + 1)
     store(panel, _STREAK, 0, zero)
+
+
+@inner
+def _begin_to_swing(
+    coupling: Array, terms: Array, order: Array, panel: Array, rank: int, slowdown: float
+) -> None:
+    """From the minimum without the bound, whose way back to the bound counts as the first move."""
+    size, zero = len(coupling), zeros_for(load_parts(panel, 0, 0, _PARTS))
+    targets, dual, move = panel[_N_FLAGS + 2 * size :], panel[_N_FLAGS + 3 * size :], zero
+    for k in range(size):
+        pull = load_like(targets, k, 0, zero) - terms[0, 1, k] * terms[0, 2, k]
+        store(dual, k, 0, pull if k < rank else zero)
+        store(dual, size + k, 0, zero - pull if k < rank else zero)
+    for q in range(0, size, 4):
+        for i, goal in enumerate(_free_values(coupling, order, q, dual, rank)):
+            store(dual, np.uint64(size) + order[q + i], 0, goal)
+    for k in range(rank):
+        unbounded = load_like(dual, size + k, 0, zero) * -terms[1, 2, k]
+        move += at_most(unbounded, 0) * terms[0, 2, k] * unbounded
+        store(panel, _N_FLAGS + k, 0, unbounded)
+        store(dual, k, 0, zero)
     store(panel, _ENOUGH, 0, move * slowdown)
+
+
+@inner
+def _free_values(coupling: Array, order: Array, q: int, own: Array, rank: int) -> Any:
+    """Goal less coupling, for the four coordinates from `order[q]` on, which share each load."""
+    size, a, b, c, d = np.uint64(len(coupling)), order[q], order[q + 1], order[q + 2], order[q + 3]
+    free_a = load_parts(own, size + a, 0, _PARTS)
+    free_b = load_parts(own, size + b, 0, _PARTS)
+    free_c = load_parts(own, size + c, 0, _PARTS)
+    free_d = load_parts(own, size + d, 0, _PARTS)
+    for j in range(np.uint64(rank)):
+        value = load_parts(own, j, 0, _PARTS)
+        free_a -= value * coupling[a, j]
+        free_b -= value * coupling[b, j]
+        free_c -= value * coupling[c, j]
+        free_d -= value * coupling[d, j]
+    return free_a, free_b, free_c, free_d
 
 
 @inner
 def _sweep(
     coupling: Array, terms: Array, order: Array, own: Array, other: Array, begun: Array, rank: int
 ) -> None:
-    """Four coordinates share each load of the point."""
-    size, has_kink = np.uint64(len(coupling)), _NO
+    has_kink = _NO
     for k in range(np.uint64(rank)):
         has_kink |= terms[1, k] != 0
         store(begun, k, 0, load_parts(own, k, 0, _PARTS))
 
     for q in range(0, len(coupling), 4):
         a, b, c, d = order[q], order[q + 1], order[q + 2], order[q + 3]
-        free_a = load_parts(own, size + a, 0, _PARTS)
-        free_b = load_parts(own, size + b, 0, _PARTS)
-        free_c = load_parts(own, size + c, 0, _PARTS)
-        free_d = load_parts(own, size + d, 0, _PARTS)
-        for j in range(np.uint64(rank)):
-            value = load_parts(own, j, 0, _PARTS)
-            free_a -= value * coupling[a, j]
-            free_b -= value * coupling[b, j]
-            free_c -= value * coupling[c, j]
-            free_d -= value * coupling[d, j]
+        free_a, free_b, free_c, free_d = _free_values(coupling, order, q, own, rank)
         change = _settle(own, other, terms, has_kink, a, free_a)
         free_b -= change * coupling[b, a]
         free_c -= change * coupling[c, a]

@@ -111,23 +111,19 @@ class Sweeps(Descent):
         super().__init__(gram, prox, dtype)
         self._terms, self._is_cone = terms, (terms.lower, terms.upper) == (0, np.inf)
         self._plain: Quadratic | None = None
-        self._seesaw: tuple[Quadratic, Array] | None = None
-        self._inverted: _Exact | None = None
+        self._seesaw: Quadratic | None = None
+        self._inverted: _Inverted | None = None
 
     def solved(self, targets: Array, accuracy: Accuracy) -> Array:
         most = _LARGEST_SWEPT if accuracy.is_exact else _LARGEST_SWUNG
-        if not (self._is_cone and accuracy.sweeps and self._exact.inflation <= most):
+        if not (self._is_cone and accuracy.sweeps and self._whole.inflation <= most):
             return super().solved(targets, accuracy)
-        exact, dtype = self._exact, self._dtype
         if self._seesaw is None:
-            seesaw = Quadratic(self.gram, self._terms, dtype, exact.inverse)
-            self._seesaw = seesaw, exact.inverse.astype(dtype)
-        seesaw, inverted = self._seesaw
-        pulls = targets - exact.penalty[0].astype(dtype) if self._terms.has_l1 else targets
-        x = np.matmul(pulls, inverted, dtype=dtype)
-        unsettled = seesaw.descend(targets, x, accuracy)
+            self._seesaw = Quadratic(self.gram, self._terms, self._dtype, self._whole.inverse)
+        x = np.empty(targets.shape, self._dtype)
+        unsettled = self._seesaw.descend(targets, x, accuracy)
         if accuracy.is_exact:
-            solve_exactly(exact.gram, targets, x, unsettled, exact.penalty)
+            self._pivot(targets, x, unsettled)
         return x
 
     def guess(self, targets: Array) -> Array:
@@ -139,36 +135,42 @@ class Sweeps(Descent):
         rank, has_dual = x.shape[1], self._is_cone and not self._terms.has_l1
         may_invert = has_dual and (accuracy.is_exact or rank <= _MOST_INVERTED_EACH_ROUND)
         worth = _WORTH_A_DUAL if accuracy.sweeps > _FEW_SWEEPS else _WORTH_A_DUAL_TO_FEW
-        if may_invert and worth < self._exact.inflation < _LARGEST_INVERTED:
-            most = 2 + rank // _RANK_PER_ZERO
-            rows = solve_duals(self._exact.inverse, targets, x, self._exact.penalty, most)
+        if may_invert and worth < self._whole.inflation < _LARGEST_INVERTED:
+            rows = solve_duals(self._whole.inverse, targets, x, 2 + rank // _RANK_PER_ZERO)
         else:
             rows = np.arange(len(x))
         if not len(rows):
             return
-        self._plain = self._plain or Quadratic(self.gram, self._terms, self._dtype)
+        if self._plain is None:
+            self._plain = Quadratic(self.gram, self._terms, self._dtype)
         unsettled = self._plain.descend(targets, x, accuracy, rows)
         if accuracy.is_exact:
             # Where components nearly coincide, a sweep that hardly moves proves nothing.
-            rows = rows if self._exact.inflation > _LARGEST_SWEPT else unsettled
-            solve_exactly(self._exact.gram, targets, x, rows, self._exact.penalty)
+            self._pivot(targets, x, rows if self._whole.inflation > _LARGEST_SWEPT else unsettled)
+
+    def _pivot(self, targets: Array, x: Array, rows: Array) -> None:
+        if len(rows):
+            penalty = pivot_penalty(self._terms, len(self.gram))
+            solve_exactly(self._whole.gram[None], targets, x, rows, penalty)
 
     @property
-    def _exact(self) -> "_Exact":
-        # Before Python 3.12, `cached_property` would make all shards wait for one lock.
+    def _whole(self) -> "_Inverted":
+        """The curvature with that of the penalty.
+
+        Before Python 3.12, `cached_property` would make all shards wait for one lock.
+        """
         if self._inverted is None:
-            gram = self.gram.copy()
-            gram.reshape(-1)[:: len(gram) + 1] += self._terms.l2
-            penalty = pivot_penalty(self._terms, len(gram))
-            self._inverted = _Exact(gram[None], *conditioning(gram), penalty)
+            gram, l2 = self.gram, self._terms.l2
+            if isinstance(l2, np.ndarray) or l2:
+                gram = gram + np.eye(len(gram)) * l2
+            self._inverted = _Inverted(np.ascontiguousarray(gram), *conditioning(gram))
         return self._inverted
 
 
-class _Exact(NamedTuple):
+class _Inverted(NamedTuple):
     gram: Array
     inverse: Array
     inflation: float
-    penalty: Array
 
 
 def conditioning(gram: Array) -> tuple[Array, float]:

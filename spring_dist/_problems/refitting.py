@@ -19,6 +19,8 @@ from .factorization import FOLLOW_THROUGH, pieces
 
 _LEAST_PIECE, _LARGEST_PIECE = 1 << 14, 1 << 16  # In entries.
 
+_Fill = Callable[[slice], None]
+
 
 class Pace(NamedTuple):
     shorter: Accuracy
@@ -82,8 +84,8 @@ def rounds(
     for_codes, for_components = pace[:2] if len(left) < len(right) else pace[1::-1]
     for number in itertools.count(1):
         of_ahead = _moments(right, ahead, spread)
-        codes = _improved(left, of_ahead, guess, for_codes, spread)
-        of_codes = _moments(left, codes, spread)
+        codes, fill = _improving(left, of_ahead, guess, for_codes)
+        of_codes = _moments(left, codes, spread, fill)
         new = _improved(right, of_codes, ahead, for_components, spread)
         yield Round(x, ahead, codes, new, of_ahead, of_codes)
         if number == 1:  # That step mends the scale, and is no guide.
@@ -107,8 +109,10 @@ def _pieces(factor: Array) -> list[slice]:
     return pieces(factor, True, min(max(-(-factor.size // 2), _LEAST_PIECE), _LARGEST_PIECE))
 
 
-def _moments(side: Array, factor: Array, spread: Spread) -> Moments:
+def _moments(side: Array, factor: Array, spread: Spread, fill: _Fill | None = None) -> Moments:
     def of(piece: slice) -> Moments:
+        if fill:
+            fill(piece)
         return Moments(side[piece].T @ factor[piece], factor[piece].T @ factor[piece])
 
     products, grams = zip(*spread(of, _pieces(factor)), strict=True)
@@ -118,14 +122,21 @@ def _moments(side: Array, factor: Array, spread: Spread) -> Moments:
 def _improved(
     side: Array, other: Moments, old: Array | None, accuracy: Accuracy, spread: Spread
 ) -> Array:
-    """The factor on this side, given the one on the other."""
+    new, fill = _improving(side, other, old, accuracy)
+    spread(fill, _pieces(new))
+    return new
+
+
+def _improving(
+    side: Array, other: Moments, old: Array | None, accuracy: Accuracy
+) -> tuple[Array, _Fill]:
+    """Room for the factor on this side, given the one on the other, and what fills a piece."""
     descent = descent_for(other.gram, Box(0), other.gram.dtype)
     new = np.empty((len(side), len(other.gram)), other.gram.dtype)
 
-    def improve(piece: slice) -> None:
+    def fill(piece: slice) -> None:
         targets = side[piece] @ other.products
         new[piece] = descent.guess(targets) if old is None else old[piece]
         descent.descend(targets, new[piece], accuracy)
 
-    spread(improve, _pieces(new))
-    return new
+    return new, fill

@@ -51,7 +51,8 @@ def scattered(length: int, first: int, count: int) -> Array:
     stride = round(_GOLDEN * length)
     while math.gcd(stride, length) > 1:
         stride += 1
-    return np.sort((first * stride % length + np.arange(count) * stride) % length)
+    first = first * stride % length
+    return np.sort(np.arange(first, first + count * stride, stride) % length)
 
 
 class Samples:
