@@ -6,6 +6,7 @@ are the SAGA table.
 """
 
 import math
+import operator
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -145,16 +146,27 @@ class Factorization:
     def extrapolated(self, x: Array, previous: Array, inertia: float) -> Array:
         return stride(x, previous, self._drift(x, previous), inertia)
 
-    def remixed(self, ahead: Array, x: Array, previous: Array, inertia: float) -> Array:
+    def remixed(
+        self, ahead: Array, x: Array, previous: Array, inertia: float, spread: Spread = in_turn
+    ) -> Array:
         """`ahead`, with more inertia for the part of the last move that lay in the span of `x`.
 
         The codes can undo such a move, and only the constraints resist it.
         """
-        move = x - previous * growth(x, previous)
-        mixing = rough_inverse(x.T @ x, _REMIXING_RIDGE) @ (x.T @ move)
-        new = x @ (inertia * mixing).astype(x.dtype)
-        new *= x > 0
-        new += ahead
+        halves = (
+            lambda: inertia * rough_inverse(x.T @ x, _REMIXING_RIDGE),
+            lambda: x.T @ (x - previous * growth(x, previous)),
+        )
+        parts, new = pieces(x, True, LIGHT_PIECE_ENTRIES), np.empty_like(x)
+        inverted, along = (spread if len(parts) > 1 else in_turn)(operator.call, halves)
+        mixing = (inverted @ along).astype(x.dtype)
+
+        def fill(piece: slice) -> None:
+            np.matmul(x[piece], mixing, out=new[piece])
+            new[piece] *= x[piece] > 0
+            new[piece] += ahead[piece]
+
+        spread(fill, parts)
         return new if self.is_least_squares else np.maximum(new, ahead / 2)
 
     def _drift(self, x: Array, previous: Array) -> Array:

@@ -73,7 +73,7 @@ class MetricScheme(Scheme):
                 choice.warm_up,
                 extrapolate=problem.extrapolated,
                 follow_through=problem.follow_through,
-                remixed=problem.remixed,
+                remixed=partial(problem.remixed, spread=cluster.team.map),
             )
         ]
 

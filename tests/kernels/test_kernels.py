@@ -141,6 +141,16 @@ def test_the_see_saw_alone_solves_penalised_least_squares(seed, rank, l1, l2, dt
     np.testing.assert_allclose(found, expected, atol=3e3 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("length", [0, 1e-22, 1e-20, 1e-12, 1e12])
+def test_the_see_saw_bears_a_component_of_any_length(length):
+    x, rows = cold_problem(0, 6, 30)
+    least = sum(scipy.optimize.nnls(x[:, 1:], row)[1] ** 2 for row in rows)
+    x = np.float32(x * [length, 1, 1, 1, 1, 1])
+    descent = descent_for(x.T @ x, prox.Box(0), x.dtype)
+    found = descent.solved(np.float32(rows) @ x, final_accuracy(x.dtype))
+    assert np.square(rows - found @ x.T).sum() < 1.001 * least
+
+
 @pytest.mark.parametrize("sweeps", [4, 6, 11])
 @pytest.mark.parametrize("common", [1, 3])
 def test_the_see_saw_comes_far_nearer_than_as_many_plain_sweeps(common, sweeps):
@@ -159,11 +169,11 @@ def test_rows_see_saw_as_they_would_alone(seed, rank, n_rows, dtype):
     x, rows = cold_problem(seed, rank, n_rows)
     inverse, targets = np.linalg.inv(x.T @ x), (rows @ x).astype(dtype)
     seesaw = Quadratic(x.T @ x, Separable(lower=0.0), np.dtype(dtype), inverse)
-    together, alone = np.array([targets @ inverse] * 2, dtype)
+    together, alone = np.full((2, n_rows, rank), np.nan, dtype)
     seesaw.descend(targets, together, accuracy := Accuracy(12, 1e-6))
     for row in np.arange(n_rows)[:, None]:
         seesaw.descend(targets, alone, accuracy, row)
-    np.testing.assert_array_equal(together, alone)
+    assert together.min() >= 0 and np.array_equal(together, alone)
 
 
 SCAN = """

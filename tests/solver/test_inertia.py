@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spring_dist import NMF, prox
+from spring_dist._backends.team import Team
 from spring_dist._gradients import Estimator
 from spring_dist._problems.curved import Curved
 from spring_dist._problems.divergences import divergence_of
@@ -60,6 +61,15 @@ def test_remixing_carries_on_a_move_within_the_span_and_no_other(seed):
     previous = (x - within - across) * (0.5 + rng.random(3))
     found = problem.remixed(ahead, x, previous, 0.4)
     np.testing.assert_allclose(found - ahead, 0.4 * within, atol=2e-5)
+
+
+def test_remixing_in_pieces_is_the_plain_formula():
+    rng, problem = np.random.default_rng(0), Factorization(POSITIVE, POSITIVE, True)
+    x, previous, ahead = rng.random((3, 9000, 30)) * (rng.random((9000, 30)) < 0.5)
+    mixing = np.linalg.lstsq(x, x - previous * x.sum(axis=0) / previous.sum(axis=0))[0]
+    found = problem.remixed(ahead, x, previous, 0.4, (team := Team(2)).map)
+    team.close()
+    np.testing.assert_allclose(found, ahead + 0.4 * (x @ mixing) * (x > 0), atol=1e-4)
 
 
 def test_no_component_of_tall_data_shrinks_away(data_file):
