@@ -33,28 +33,26 @@ _SWINGING_SWEEPS, _LANDING_SWEEPS = 7 * _SWING, 2
 _PARTS = (0,) * max(2, 3 * VECTOR_BYTES // (2 * PART_BYTES))
 _PANEL_BYTES = len(_PARTS) * PART_BYTES
 _MOST_PANELS = 16  # That sweep in step, and so can trade rows.
+_ACTIVE, _STREAK, _ENOUGH = range(3)
 _NO: Any = np.False_  # Passed on, a literal would have a part compiled twice.
-_ACTIVE, _STREAK, _ENOUGH, _N_FLAGS = range(4)
+_N_FLAGS: Any = np.intp(3)
 
 
 def descend_rows(
-    couplings: Array,
-    terms: Array,
-    orders: Array,
+    prepared: tuple[Array, Array, Array],
     targets: Array,
     x: Array,
     rows: Array,
     limits: tuple[int, float, float],
 ) -> Array:
-    """`Quadratic.descend`, with a coupling and terms for each side."""
-    n_sides, size, _ = couplings.shape
+    """`Quadratic.descend`, by each side's coupling and terms, and the sweeps' orders."""
+    n_sides, size, _ = prepared[0].shape
     count = min(_MOST_PANELS, 1 + len(rows) * x.itemsize // _PANEL_BYTES)
-    height = _N_FLAGS + size + 2 * n_sides * size
+    height = int(_N_FLAGS) + size + 2 * n_sides * size
     room = padded_empty(size + count * height, 1, x.dtype, _PANEL_BYTES)
     panels, begun = room[size:].reshape(count, height, -1), room[:size]
     moving, seats = np.empty_like(rows), np.empty((2, count * room.shape[1]), rows.dtype)
-    problem = couplings, terms, orders, targets, x, rows
-    return moving[: _descend(*problem, moving, panels, begun, seats, *limits)]
+    return moving[: _descend(*prepared, targets, x, rows, moving, panels, begun, seats, *limits)]
 
 
 @bare

@@ -72,11 +72,11 @@ class Quadratic:
         if inverse is not None:
             sides.append((inverse, _cone(len(gram))))
         size, (tiny, eps) = -(-len(gram) // 4) * 4, _limits(dtype)
-        self._couplings = np.empty((len(sides), size, size), dtype)
-        self._terms = np.empty((len(sides), 5, size), dtype)
+        couplings = np.empty((len(sides), size, size), dtype)
+        terms = np.empty((len(sides), 5, size), dtype)
         for i, side in enumerate(sides):
-            _prepare(*side, tiny, self._couplings[i], self._terms[i])
-        self._orders, self._rounding = sweep_orders(size), (2 * eps) ** 2
+            _prepare(*side, tiny, couplings[i], terms[i])
+        self._prepared, self._rounding = (couplings, terms, sweep_orders(size)), (2 * eps) ** 2
 
     def descend(
         self, targets: Array, x: Array, accuracy: Accuracy, rows: Array | None = None
@@ -87,8 +87,7 @@ class Quadratic:
         """
         rows = np.arange(len(x)) if rows is None else rows
         limits = accuracy.sweeps, accuracy.slowdown, max(accuracy.negligible, self._rounding)
-        targets = targets.astype(x.dtype, copy=False)
-        return descend_rows(self._couplings, self._terms, self._orders, targets, x, rows, limits)
+        return descend_rows(self._prepared, targets.astype(x.dtype, copy=False), x, rows, limits)
 
 
 @lru_cache(maxsize=8)

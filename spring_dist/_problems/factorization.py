@@ -157,7 +157,7 @@ class Factorization:
             lambda: inertia * rough_inverse(x.T @ x, _REMIXING_RIDGE),
             lambda: x.T @ (x - previous * growth(x, previous)),
         )
-        parts, new = pieces(x, True, LIGHT_PIECE_ENTRIES), np.empty_like(x)
+        parts, new = pieces(x, True, LIGHT_PIECE_ENTRIES), np.empty(x.shape, x.dtype)
         inverted, along = (spread if len(parts) > 1 else in_turn)(operator.call, halves)
         mixing = (inverted @ along).astype(x.dtype)
 

@@ -109,14 +109,14 @@ class Sweeps(Descent):
 
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
         super().__init__(gram, prox, dtype)
-        self._terms, self._is_cone = terms, (terms.lower, terms.upper) == (0, np.inf)
+        self._terms, self._is_orthant = terms, (terms.lower, terms.upper) == (0, np.inf)
         self._plain: Quadratic | None = None
         self._seesaw: Quadratic | None = None
         self._inverted: _Inverted | None = None
 
     def solved(self, targets: Array, accuracy: Accuracy) -> Array:
         most = _LARGEST_SWEPT if accuracy.is_exact else _LARGEST_SWUNG
-        if not (self._is_cone and accuracy.sweeps and self._whole.inflation <= most):
+        if not (self._is_orthant and accuracy.sweeps and self._whole.inflation <= most):
             return super().solved(targets, accuracy)
         if self._seesaw is None:
             self._seesaw = Quadratic(self.gram, self._terms, self._dtype, self._whole.inverse)
@@ -132,7 +132,7 @@ class Sweeps(Descent):
         return free if self._terms.upper == np.inf else np.minimum(free, self._terms.upper)
 
     def descend(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        rank, has_dual = x.shape[1], self._is_cone and not self._terms.has_l1
+        rank, has_dual = x.shape[1], self._is_orthant and not self._terms.has_l1
         may_invert = has_dual and (accuracy.is_exact or rank <= _MOST_INVERTED_EACH_ROUND)
         worth = _WORTH_A_DUAL if accuracy.sweeps > _FEW_SWEEPS else _WORTH_A_DUAL_TO_FEW
         if may_invert and worth < self._whole.inflation < _LARGEST_INVERTED:
