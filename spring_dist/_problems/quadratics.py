@@ -19,7 +19,8 @@ _MOST_INVERTED_EACH_ROUND = 32  # Above that rank, too few rows have so few zero
 _FEW_SWEEPS = 6  # So few cost less than an exact solve, and will do if it is well-conditioned.
 # Limits on the inflation of variance.
 _WORTH_A_DUAL, _WORTH_A_DUAL_TO_FEW = 3.0, 20.0
-_LARGEST_SWEPT, _LARGEST_SWUNG, _LARGEST_INVERTED = 100.0, 1e3, 1e7
+_LARGEST_SWEPT, _LARGEST_INVERTED = 100.0, 1e7
+_LARGEST_SWUNG = 50.0  # For rough codes. From a few times that, smooth components fit worse.
 
 
 def inverse(gram: Array, ridge: float) -> Array:

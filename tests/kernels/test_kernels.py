@@ -8,8 +8,10 @@ import scipy.optimize
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.datasets import load_sample_image
+from sklearn.feature_extraction.image import extract_patches_2d
 
-from spring_dist import prox
+from spring_dist import NMF, prox
 from spring_dist._kernels.grams import descend_each, outer_rows, times_each
 from spring_dist._kernels.poisson import descend_poisson
 from spring_dist._kernels.proxes import apply_prox
@@ -152,7 +154,7 @@ def test_the_see_saw_bears_a_component_of_any_length(length):
 
 
 @pytest.mark.parametrize("sweeps", [4, 6, 11])
-@pytest.mark.parametrize("common", [1, 3])
+@pytest.mark.parametrize("common", [0.5, 1])
 def test_the_see_saw_comes_far_nearer_than_as_many_plain_sweeps(common, sweeps):
     x, rows = cold_problem(0, 20, 50, common)
     descent, accuracy = descent_for(x.T @ x, prox.Box(0), x.dtype), Accuracy(sweeps, 0.0)
@@ -162,6 +164,15 @@ def test_the_see_saw_comes_far_nearer_than_as_many_plain_sweeps(common, sweeps):
         for start in (descent.guess(rows @ x), None)
     )
     assert 0 < swung < plain / 10
+
+
+@pytest.mark.slow
+def test_many_smooth_components_do_not_prolong_a_fit():
+    """With the see-saw's rough codes they take over twenty epochs, and end 1% higher."""
+    photograph = load_sample_image("flower.jpg")[::2, ::2] / np.float32(255)
+    A = extract_patches_2d(photograph, (8, 8), max_patches=60_000, random_state=0)
+    fits = [NMF(60, random_state=seed).fit(A.reshape(len(A), -1)) for seed in range(3)]
+    assert np.mean([fit.n_iter_ for fit in fits]) < 16
 
 
 @given(seeds, st.integers(1, 9), st.integers(1, 500), dtypes)
