@@ -70,7 +70,7 @@ class Quadratic:
     ) -> None:
         sides = [(gram, penalty.table(len(gram)))]
         if inverse is not None:
-            sides.append((inverse, _cone(len(gram))))
+            sides.append((inverse, _orthant(len(gram))))
         size, (tiny, eps) = -(-len(gram) // 4) * 4, _limits(dtype)
         couplings = np.empty((len(sides), size, size), dtype)
         terms = np.empty((len(sides), 5, size), dtype)
@@ -91,7 +91,7 @@ class Quadratic:
 
 
 @lru_cache(maxsize=8)
-def _cone(rank: int) -> Array:
+def _orthant(rank: int) -> Array:
     return Separable(lower=0.0).table(rank)
 
 

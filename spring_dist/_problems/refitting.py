@@ -136,6 +136,7 @@ def _improving(
 
     def fill(piece: slice) -> None:
         targets = side[piece] @ other.products
+        # Not `solved`: from a see-saw's first codes, some spectra end a little higher.
         new[piece] = descent.guess(targets) if old is None else old[piece]
         descent.descend(targets, new[piece], accuracy)
 
