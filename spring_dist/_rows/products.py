@@ -1,5 +1,6 @@
 """The two products of a pass, `A X` and `Aᵀ W`, tile by tile."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 from .._kernels import dense, sparse
 from .._kernels.simd import PART_BYTES, padded
 from .._kernels.sparse import Operand
+from .._kernels.supports import Supports
 from .._types import Array
 
 
@@ -63,7 +65,21 @@ class Products(Protocol):
 
 
 def dense_products(x: Array) -> Products:
-    return _NarrowProducts(x) if dense.beats_blas(x) else _BlasProducts(x)
+    return _SkippingZeros(x, _NarrowProducts(x) if dense.beats_blas(x) else _BlasProducts(x))
+
+
+class _SkippingZeros:
+    """Skips the zeros of X in `right`, if the first tile shows that this pays."""
+
+    def __init__(self, x: Array, inner: Products) -> None:
+        self._x, self._inner, self.add, self.total = x, inner, inner.add, inner.total
+        self._multiply: Callable[[Array], Array] | None = None
+
+    def right(self, tile: Array) -> Array:
+        if self._multiply is None:
+            supports = Supports.of(self._x, len(tile))
+            self._multiply = supports.multiply if supports else self._inner.right
+        return self._multiply(tile)
 
 
 class _BlasProducts:
