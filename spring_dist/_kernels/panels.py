@@ -1,7 +1,8 @@
 """The kernel of the sweeps. Each SIMD lane of a panel holds one row's problem.
 
 From the top, a panel has the flags, the result so far, a point and a goal. For a see-saw, the dual
-side's point and goal follow.
+side's point and goal follow. The result has the caller's order of coordinates, and the rest that of
+`ranking`.
 """
 
 from typing import Any
@@ -26,9 +27,9 @@ from .simd import (
 )
 
 _PLAIN_SWEEPS = 3  # Inertia pays only once the fast modes have died out.
-_SWING = 3  # Sweeps on one side of the see-saw. With fewer, it may not settle.
+_DUAL_SWEEPS, _PERIOD = 2, 5  # Of the see-saw. With fewer on a side, it may not settle.
 # It is not sure to descend, so it ends after so many sweeps, and always before the last few.
-_SWINGING_SWEEPS, _LANDING_SWEEPS = 7 * _SWING, 2
+_SWINGING_SWEEPS, _LANDING_SWEEPS = 4 * _PERIOD + _DUAL_SWEEPS, 2
 # Three registers. The twelve sums of four coordinates then hide the delay of a multiply-add.
 _PARTS = (0,) * max(2, 3 * VECTOR_BYTES // (2 * PART_BYTES))
 _PANEL_BYTES = len(_PARTS) * PART_BYTES
@@ -36,21 +37,22 @@ _MOST_PANELS = 16  # That sweep in step, and so can trade rows.
 _ACTIVE, _STREAK, _ENOUGH = range(3)
 _NO: Any = np.False_  # Passed on, a literal would have a part compiled twice.
 _N_FLAGS: Any = np.intp(3)
+_TOP: Any = np.intp(0)
 
 
 def descend_rows(
-    prepared: tuple[Array, Array, Array],
+    prepared: tuple[Array, Array, Array, Array],
     targets: Array,
     x: Array,
     rows: Array,
     limits: tuple[int, float, float],
 ) -> Array:
-    """`Quadratic.descend`, by each side's coupling and terms, and the sweeps' orders."""
+    """`Quadratic.descend`, by each side's coupling and terms, the ranking and the orders."""
     n_sides, size, _ = prepared[0].shape
     count = min(_MOST_PANELS, 1 + len(rows) * x.itemsize // _PANEL_BYTES)
     height = int(_N_FLAGS) + size + 2 * n_sides * size
-    room = padded_empty(size + count * height, 1, x.dtype, _PANEL_BYTES)
-    panels, begun = room[size:].reshape(count, height, -1), room[:size]
+    room = padded_empty(2 * size + count * height, 1, x.dtype, _PANEL_BYTES)
+    panels, begun = room[2 * size :].reshape(count, height, -1), room[: 2 * size]
     moving, seats = np.empty_like(rows), np.empty((2, count * room.shape[1]), rows.dtype)
     return moving[: _descend(*prepared, targets, x, rows, moving, panels, begun, seats, *limits)]
 
@@ -59,6 +61,7 @@ def descend_rows(
 def _descend(
     couplings: Array,
     terms: Array,
+    ranking: Array,
     orders: Array,
     targets: Array,
     x: Array,
@@ -80,13 +83,13 @@ def _descend(
         for seat in range(n_panels * lanes):  # Spare seats repeat the last row.
             seated[seat], places[seat] = rows[min(start + seat, len(rows) - 1)], start + seat
         for p in range(n_panels):
-            to_lanes(targets, seated, p * lanes, panels[p], first + size)
+            to_lanes(targets, seated, p * lanes, begun, _TOP)
             if n_sides == 1:
                 to_lanes(x, seated, p * lanes, panels[p], _N_FLAGS)
-            _begin(terms, panels[p], rank)
+            _begin(terms, ranking, begun, panels[p])
         is_first = True
         for sweep in range(sweeps):
-            side = int(sweep < n_swinging and sweep // _SWING % 2 == 0)
+            side = int(sweep < n_swinging and sweep % _PERIOD < _DUAL_SWEEPS)
             order, n_active = orders[sweep % len(orders)], 0
             limits = slowdown * is_first, negligible, sweep + 1 >= n_swinging + _PLAIN_SWEEPS
             for p in range(n_live):
@@ -94,7 +97,7 @@ def _descend(
                 other = panels[p][first + 2 * size * (1 - side) :]  # Or empty.
                 _sweep(couplings[side], terms[side], order, own, other, begun, rank, side)
                 if not side:
-                    n_active += _move_on(terms[0, 2], panels[p], own, begun, rank, limits)
+                    n_active += _move_on(terms[0, 2], panels[p], own, begun, ranking, limits)
                 elif not sweep:
                     store(panels[p], _ENOUGH, 0, _overshoot(terms, own, begun, rank) * slowdown)
             if side:
@@ -114,14 +117,15 @@ def _descend(
 
 
 @inner
-def _begin(terms: Array, panel: Array, rank: int) -> None:
+def _begin(terms: Array, ranking: Array, targets: Array, panel: Array) -> None:
     """The dual's point is `Gx`: the targets plus the multipliers, which begin at zero."""
     size, zero = terms.shape[2], zeros_for(load_parts(panel, 0, 0, _PARTS))
     last, own, dual = panel[_N_FLAGS:], panel[_N_FLAGS + size :], panel[_N_FLAGS + 3 * size :]
     for k in range(size):
-        start = load_like(last, k, 0, zero) if k < rank and not len(dual) else zero
-        target = load_like(own, size + k, 0, zero) if k < rank else zero
-        store(last, k, 0, start)
+        at = np.intp(ranking[k]) if k < len(ranking) else k
+        start = load_like(last, at, 0, zero) if k < len(ranking) and not len(dual) else zero
+        target = load_like(targets, at, 0, zero) if k < len(ranking) else zero
+        store(last, at, 0, start)
         store(own, k, 0, start)
         store(own, size + k, 0, target * terms[0, 0, k])
         if len(dual):
@@ -144,25 +148,23 @@ def _sweep(
     rank: int,
     side: int,
 ) -> None:
-    """Four coordinates share each load of the point."""
+    """The order ends with the core, twice. All else rests meanwhile, so its pull is summed once."""
     size, has_kink = np.uint64(len(coupling)), _NO
     for k in range(np.uint64(rank)):
         has_kink |= terms[1, k] != 0
         store(begun, k, 0, load_parts(own, k, 0, _PARTS))
 
-    how = size, has_kink, side
-    for q in range(0, len(coupling), 4):
+    how, n_core = (size, has_kink, side), len(order) - len(coupling)
+    goals, n_moving = own, rank
+    for q in range(0, len(order), 4):
+        if q == len(coupling) - n_core:
+            goals, n_moving = begun, n_core
+            for r in range(q, len(coupling), 4):
+                for_core = _pulled(coupling, order, r, own, own, n_core, rank)
+                for i in range(4):
+                    store(goals, size + order[r + i], 0, for_core[i])
         a, b, c, d = order[q], order[q + 1], order[q + 2], order[q + 3]
-        free_a = load_parts(own, size + a, 0, _PARTS)
-        free_b = load_parts(own, size + b, 0, _PARTS)
-        free_c = load_parts(own, size + c, 0, _PARTS)
-        free_d = load_parts(own, size + d, 0, _PARTS)
-        for j in range(np.uint64(rank)):
-            value = load_parts(own, j, 0, _PARTS)
-            free_a -= value * coupling[a, j]
-            free_b -= value * coupling[b, j]
-            free_c -= value * coupling[c, j]
-            free_d -= value * coupling[d, j]
+        free_a, free_b, free_c, free_d = _pulled(coupling, order, q, goals, own, _TOP, n_moving)
         change = _settle(own, other, terms, how, a, free_a)
         free_b -= change * coupling[b, a]
         free_c -= change * coupling[c, a]
@@ -172,6 +174,25 @@ def _sweep(
         free_d -= change * coupling[d, b]
         change = _settle(own, other, terms, how, c, free_c)
         _settle(own, other, terms, how, d, free_d - change * coupling[d, c])
+
+
+@inner
+def _pulled(
+    coupling: Array, order: Array, q: int, goals: Array, point: Array, start: int, stop: int
+) -> tuple[Any, Any, Any, Any]:
+    """Four coordinates' goals, less the pull of those in a range. They share each load of it."""
+    size, a, b, c, d = np.uint64(len(coupling)), order[q], order[q + 1], order[q + 2], order[q + 3]
+    free_a = load_parts(goals, size + a, 0, _PARTS)
+    free_b = load_parts(goals, size + b, 0, _PARTS)
+    free_c = load_parts(goals, size + c, 0, _PARTS)
+    free_d = load_parts(goals, size + d, 0, _PARTS)
+    for j in range(np.uint64(start), np.uint64(stop)):
+        value = load_parts(point, j, 0, _PARTS)
+        free_a -= value * coupling[a, j]
+        free_b -= value * coupling[b, j]
+        free_c -= value * coupling[c, j]
+        free_d -= value * coupling[d, j]
+    return free_a, free_b, free_c, free_d
 
 
 @inner
@@ -208,29 +229,29 @@ def _move_on(
     panel: Array,
     point: Array,
     begun: Array,
-    rank: int,
+    ranking: Array,
     limits: tuple[float, float, bool],
 ) -> int:
     """By Nesterov's inertia, which starts anew when it points uphill. Returns the active lanes."""
     (slowdown, negligible, has_inertia), last = limits, panel[_N_FLAGS:]
     active = load_parts(panel, _ACTIVE, 0, _PARTS)
     move = length = descent = zero = zeros_for(active)
-    for k in range(np.uint64(rank)):
+    for k in range(len(ranking)):
         new = load_like(point, k, 0, zero)
         change = new - load_like(begun, k, 0, zero)
         pull = change * curvature[k]
         move += pull * change
         length += new * curvature[k] * new
-        descent += pull * (new - load_like(last, k, 0, zero))
+        descent += pull * (new - load_like(last, ranking[k], 0, zero))
     enough = at_least(load_like(panel, _ENOUGH, 0, zero), move * slowdown)
     goes_on = where(active, at_least(move - at_least(enough, length * negligible), 0), zero)
     gathers, streak = goes_on if has_inertia else zero, load_like(panel, _STREAK, 0, zero)
     streak = where(gathers, where(at_most(descent, 0), zero, streak + 1), zero)
     inertia = streak / (streak + 3)
-    for k in range(np.uint64(rank)):  # A lane that has ended idles on, and `last` keeps its result.
-        old = load_like(last, k, 0, zero)
+    for k in range(len(ranking)):  # A lane that has ended idles on, and `last` keeps its result.
+        old = load_like(last, ranking[k], 0, zero)
         new = where(active, load_like(point, k, 0, zero), old)
-        store(last, k, 0, new)
+        store(last, ranking[k], 0, new)
         store(point, k, 0, new + (new - old) * inertia)
     active = where(goes_on, active, zero)
     store(panel, _ACTIVE, 0, active)

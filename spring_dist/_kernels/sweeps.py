@@ -9,6 +9,8 @@ from .._types import Array
 from .jit import brief
 from .panels import descend_rows
 
+_LEAST_WITH_CORE = 24  # The rank below which a second visit costs nearly as much as the first.
+
 
 class Separable(NamedTuple):
     """The penalty `l1·|x| + l2·x²/2` on `lower ≤ x ≤ upper`, which the sweeps apply themselves.
@@ -47,14 +49,15 @@ class Accuracy(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def sweep_orders(size: int) -> Array:
+def sweep_orders(size: int, n_core: int = 0) -> Array:
     """Fixed shuffles of the coordinates.
 
     Non-negative factors are all positively correlated, which is the worst case for a cyclic order,
-    and one order for all sweeps would make inertia unstable.
+    and one order for all sweeps would make inertia unstable. The first `n_core` come last, twice.
     """
-    orders = np.tile(np.arange(size, dtype=np.uint64), (32, 1))
-    return np.random.default_rng(0).permuted(orders, axis=1)
+    orders, rng = np.tile(np.arange(size, dtype=np.uint64), (32, 1)), np.random.default_rng(0)
+    parts = orders[:, n_core:], orders[:, :n_core], orders[:, :n_core]
+    return np.hstack([rng.permuted(part, axis=1) for part in parts])
 
 
 class Quadratic:
@@ -63,20 +66,28 @@ class Quadratic:
     Under x ≥ 0 the multipliers solve the same kind of problem, in the `inverse` of the curvature.
     A sweep of either leaves the other's point in what it clips off, and the moves that are slow in
     one are fast in the other. So given the inverse, rows that have no start see-saw between them.
+
+    What stays slow lies mostly in the *core*: the half of the coordinates whose variance is most
+    inflated. So each of those sweeps visits the core again, for a quarter more.
     """
 
     def __init__(
         self, gram: Array, penalty: Separable, dtype: np.dtype[Any], inverse: Array | None = None
     ) -> None:
         sides = [(gram, penalty.table(len(gram)))]
+        ranking, n_core = np.arange(len(gram), dtype=np.uint64), 0
         if inverse is not None:
             sides.append((inverse, _orthant(len(gram))))
+            if len(gram) >= _LEAST_WITH_CORE:
+                inflations = gram.diagonal() * inverse.diagonal()
+                ranking, n_core = ranking[np.argsort(-inflations)], len(gram) // 8 * 4
         size, (tiny, eps) = -(-len(gram) // 4) * 4, _limits(dtype)
         couplings = np.empty((len(sides), size, size), dtype)
         terms = np.empty((len(sides), 5, size), dtype)
         for i, side in enumerate(sides):
-            _prepare(*side, tiny, couplings[i], terms[i])
-        self._prepared, self._rounding = (couplings, terms, sweep_orders(size)), (2 * eps) ** 2
+            _prepare(*side, ranking, tiny, couplings[i], terms[i])
+        self._prepared = couplings, terms, ranking, sweep_orders(size, n_core)
+        self._rounding = (2 * eps) ** 2
 
     def descend(
         self, targets: Array, x: Array, accuracy: Accuracy, rows: Array | None = None
@@ -101,7 +112,9 @@ def _limits(dtype: np.dtype[Any]) -> tuple[float, float]:
 
 
 @brief
-def _prepare(gram: Array, weights: Array, tiny: float, coupling: Array, terms: Array) -> None:
+def _prepare(
+    gram: Array, weights: Array, ranking: Array, tiny: float, coupling: Array, terms: Array
+) -> None:
     """Coordinate k will move to `prox(step[k]·t[k] − coupling[k]·x)`.
 
     The rows of `terms` are that step, the prox's threshold, the curvature and the two bounds.
@@ -112,12 +125,13 @@ def _prepare(gram: Array, weights: Array, tiny: float, coupling: Array, terms: A
         for j in range(len(terms)):
             terms[j, k] = 0
     for k in range(len(gram)):
-        curvature = gram[k, k] + weights[1, k]
-        terms[3, k], terms[4, k] = weights[2, k], weights[3, k]
+        row, (l1, l2) = gram[ranking[k]], (weights[0, ranking[k]], weights[1, ranking[k]])
+        curvature = row[ranking[k]] + l2
+        terms[3, k], terms[4, k] = weights[2, ranking[k]], weights[3, ranking[k]]
         if not tiny < curvature < 1 / tiny:
-            coupling[k, k] = 0 if weights[0, k] else -1  # It stays, unless ℓ1 pulls it to zero.
+            coupling[k, k] = 0 if l1 else -1  # It stays, unless ℓ1 pulls it to zero.
             continue
         step = 1 / curvature
         for j in range(len(gram)):
-            coupling[k, j] = 0 if j == k else step * gram[k, j]
-        terms[0, k], terms[1, k], terms[2, k] = step, step * weights[0, k], curvature
+            coupling[k, j] = step * row[ranking[j]]
+        coupling[k, k], terms[0, k], terms[1, k], terms[2, k] = 0, step, step * l1, curvature

@@ -133,9 +133,15 @@ def cold_problem(seed, rank, n_rows, common=0.0):
     return x, rows + 0.1 * rng.standard_normal(rows.shape)
 
 
-@given(seeds, st.integers(1, 14), st.sampled_from([0, -0.5, 2]), st.sampled_from([0, 1.5]), dtypes)
+with_and_without_core = st.integers(1, 14) | st.integers(23, 33)
+
+
+@given(
+    seeds, with_and_without_core, st.sampled_from([0, -0.5, 2]), st.sampled_from([0, 1.5]), dtypes
+)
 def test_the_see_saw_alone_solves_penalised_least_squares(seed, rank, l1, l2, dtype):
     x, rows = cold_problem(seed, rank, 30)
+    l1, l2 = np.random.default_rng(seed).random((2, rank)) * [[l1], [l2]]
     descent = descent_for(x.T @ x, Weighted(Separable(l1, l2, 0.0)), np.dtype(dtype))
     found = descent.solved((rows @ x).astype(dtype), Accuracy(300, 0.0))
     root = np.linalg.cholesky(x.T @ x + l2 * np.eye(rank))
@@ -166,6 +172,21 @@ def test_the_see_saw_comes_far_nearer_than_as_many_plain_sweeps(common, sweeps):
     assert 0 < swung < plain / 10
 
 
+def test_the_core_is_the_correlated_half_wherever_it_lies():
+    """The others are orthogonal to all, so each sweep is two of the core alone."""
+    x, rows = cold_problem(0, 16, 50, 0.5)
+    places = np.random.default_rng(0).permutation(32)[:16]
+    gram, targets = np.eye(32), np.ones((50, 32))
+    gram[np.ix_(places, places)], targets[:, places] = x.T @ x, rows @ x
+    exact = [scipy.optimize.nnls(x, row)[0] for row in rows]
+
+    def error(gram, targets, places):
+        found = descent_for(gram, prox.Box(0), x.dtype).solved(targets, Accuracy(4, 0.0))
+        return np.square(found[:, places] - exact).sum()
+
+    assert error(gram, targets, places) < error(x.T @ x, rows @ x, slice(None)) / 5
+
+
 @pytest.mark.slow
 def test_many_smooth_components_do_not_prolong_a_fit():
     """With the see-saw's rough codes they take over twenty epochs, and end 1% higher."""
@@ -175,7 +196,7 @@ def test_many_smooth_components_do_not_prolong_a_fit():
     assert np.mean([fit.n_iter_ for fit in fits]) < 16
 
 
-@given(seeds, st.integers(1, 9), st.integers(1, 500), dtypes)
+@given(seeds, with_and_without_core, st.integers(1, 500), dtypes)
 def test_rows_see_saw_as_they_would_alone(seed, rank, n_rows, dtype):
     x, rows = cold_problem(seed, rank, n_rows)
     inverse, targets = np.linalg.inv(x.T @ x), (rows @ x).astype(dtype)
