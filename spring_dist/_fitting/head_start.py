@@ -9,7 +9,7 @@ import numpy as np
 
 from .._kernels.leaps import growth
 from .._problems.factorization import MatrixShard
-from .._problems.refitting import BOLD, Round, best_fit, rounds, thinning
+from .._problems.refitting import BOLD, BRISK, Round, best_fit, rounds, thinning
 from .._types import Array
 from .placement import Placed
 from .spectrum import Spectrum, left_factor, sample_rows
@@ -24,6 +24,7 @@ _LEAST_DENSITY = 0.25  # Sparser data has a flat spectrum, and needs few epochs 
 _THIN_PER_COMPONENT, _FEWEST_THIN, _WORTH_THINNING = 18, 500, 0.7
 _MOST_ROUNDS, _TOL, _TOL_AFTER_THINNING = 100, 1.5e-4, 2.2e-4
 _ROUNDS_PER_CHECK, _JUDGED_FEATURES = 4, 1024
+_HIGH_RANK = 64
 _ROUNDING = 5e-7  # Of the squares.
 
 
@@ -50,11 +51,11 @@ def fitted_to_sketch(
     rows = sample_rows(placed, size, rng)
     left, right = left_factor(placed, found, rows), found.vectors
     along = np.square(left).sum(axis=0, dtype=np.float64)
-    inside, tol = along.sum(), _TOL
+    inside, tol, pace = along.sum(), _TOL, BRISK if x.shape[1] > _HIGH_RANK else BOLD
     outside = placed.cluster.sum(_squares, own=rows) - inside
 
     def fitted(left: Array, right: Array, x: Array, squares: float) -> Round:
-        for number, now in enumerate(rounds(left, right, x, BOLD, spread), 1):
+        for number, now in enumerate(rounds(left, right, x, pace, spread), 1):
             is_done = number % _ROUNDS_PER_CHECK == 0 and _gains_little(now, squares, tol)
             if is_done or number == _MOST_ROUNDS or time.perf_counter() > deadline:
                 break

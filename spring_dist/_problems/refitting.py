@@ -33,6 +33,8 @@ class Pace(NamedTuple):
 STEADY = Pace(Accuracy(sweeps=4, slowdown=0.02), Accuracy(sweeps=4, slowdown=0.02), 0.7)
 # A rough factor brakes a high inertia, and the shorter one's sweeps are cheap.
 BOLD = Pace(Accuracy(sweeps=7, slowdown=0.01), Accuracy(sweeps=4, slowdown=0.02), None)
+# At a high rank none are cheap, and fewer end as low.
+BRISK = Pace(Accuracy(sweeps=4, slowdown=0.01), Accuracy(sweeps=3, slowdown=0.02), None)
 
 
 class Moments(NamedTuple):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from spring_dist import NMF
 from spring_dist._backends.team import Team
 from spring_dist._fitting import head_start
-from spring_dist._problems.refitting import BOLD, STEADY, rounds
+from spring_dist._problems.refitting import BOLD, BRISK, STEADY, rounds
 
 
 def loss_of(A, x):
@@ -26,7 +26,7 @@ def overlapping():
     return rng.random((300, 8)) ** 2 @ rng.random((8, 500)) ** 2 + rng.random((300, 500)) / 10
 
 
-@given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([BOLD, STEADY]))
+@given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([BOLD, BRISK, STEADY]))
 def test_a_refit_ends_at_a_stationary_point_of_the_product(seed, rank, pace):
     rng = np.random.default_rng(seed)
     left, right = rng.random((30, 6)) ** 4, rng.random((20, 6)) ** 4
