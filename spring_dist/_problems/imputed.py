@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._kernels.leaps import stride
 from .._kernels.sparse import Operand
 from .._kernels.sweeps import Accuracy
 from .._rows.products import SparseProducts
@@ -20,7 +21,8 @@ from .quadratics import Descent
 
 _FEW_ROWS, _FEW_GAPS = 0.25, 0.15
 _ROUGH = Accuracy(sweeps=4, slowdown=0.0)
-_FILLINGS = {4: 8, 8: 18}  # By the bytes of a number.
+_FILLINGS = {4: 6, 8: 14}  # By the bytes of a number.
+_INERTIA = 0.2  # Each filling leaves up to about half of a code's error, and then under a third.
 _SURE = 0.25  # A slow row moves less than it has left to go.
 
 
@@ -54,8 +56,10 @@ class _ImputedTerms(IncompleteTerms):
             return improved(descent, targets + products.right(guesses), codes, accuracy)
 
         def settled(descent: Descent, rows: Array, targets: Array, codes: Array) -> Array:
+            last, ones = codes, np.ones(x.shape[1], x.dtype)
             for _ in range(_FILLINGS[x.itemsize]):
-                codes = filled_in(descent, rows, targets, codes, _ROUGH)
+                new = filled_in(descent, rows, targets, codes, _ROUGH)
+                codes, last = stride(new, last, ones, _INERTIA), new
             new = filled_in(descent, rows, targets, codes, how.accuracy)
             move, size = np.square([new - codes, new]) @ np.diagonal(descent.gram)
             self._is_settled[rows] = move <= _SURE * how.accuracy.negligible * size
