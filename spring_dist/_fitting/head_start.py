@@ -8,11 +8,10 @@ import time
 import numpy as np
 
 from .._kernels.leaps import growth
-from .._problems.factorization import MatrixShard
 from .._problems.refitting import BOLD, BRISK, Round, best_fit, rounds, thinning
 from .._types import Array
 from .placement import Placed
-from .spectrum import Spectrum, left_factor, sample_rows
+from .spectrum import LEAST_DENSITY, Spectrum, left_factor, sample_rows
 
 _SPARE_SHARE, _FEWEST_SPARE, _MOST_SPARE = 0.6, 10, 30  # Vectors beyond the rank.
 _ROWS_PER_COMPONENT, _FEWEST_PER_COMPONENT = 60, 10
@@ -20,7 +19,6 @@ _FEWEST_ROWS, _PLENTY_OF_ROWS = 1000, 3000
 _TALL = 160  # Rows for each component. With fewer, the fit itself takes no sample.
 _WARM_SWEEPS, _COLD_SWEEPS = 5, 12  # What solving a row costs, in products with a Gram matrix.
 _WORTH_IT = 0.5  # The most that a round on the sketch may cost, of one on the same rows.
-_LEAST_DENSITY = 0.25  # Sparser data has a flat spectrum, and needs few epochs as it is.
 _THIN_PER_COMPONENT, _FEWEST_THIN, _WORTH_THINNING = 18, 500, 0.7
 _MOST_ROUNDS, _TOL, _TOL_AFTER_THINNING = 100, 1.5e-4, 2.2e-4
 _ROUNDS_PER_CHECK, _JUDGED_FEATURES = 4, 1024
@@ -31,7 +29,7 @@ _ROUNDING = 5e-7  # Of the squares.
 def sketch_shape(placed: Placed, rank: int) -> tuple[int, int] | None:
     """Its rows and vectors, or `None` where it would not pay."""
     n_rows, n_columns = placed.shape
-    if placed.n_stored is not None and placed.n_stored < _LEAST_DENSITY * n_rows * n_columns:
+    if placed.n_stored is not None and placed.n_stored < LEAST_DENSITY * n_rows * n_columns:
         return None
     width = rank + min(max(_FEWEST_SPARE, round(_SPARE_SHARE * rank)), _MOST_SPARE)
     size = min(_ROWS_PER_COMPONENT * rank, _PLENTY_OF_ROWS)
@@ -48,11 +46,9 @@ def fitted_to_sketch(
 ) -> Array:
     """The components, from the start `x`. The rows are not those that `found` came from."""
     rng, spread = np.random.default_rng([seed, 7]), placed.cluster.team.map
-    rows = sample_rows(placed, size, rng)
-    left, right = left_factor(placed, found, rows), found.vectors
-    along = np.square(left).sum(axis=0, dtype=np.float64)
-    inside, tol, pace = along.sum(), _TOL, BRISK if x.shape[1] > _HIGH_RANK else BOLD
-    outside = placed.cluster.sum(_squares, own=rows) - inside
+    left, squares = left_factor(placed, found, sample_rows(placed, size, rng))
+    right, along = found.vectors, np.square(left).sum(axis=0, dtype=np.float64)
+    tol, pace = _TOL, BRISK if x.shape[1] > _HIGH_RANK else BOLD
 
     def fitted(left: Array, right: Array, x: Array, squares: float) -> Round:
         for number, now in enumerate(rounds(left, right, x, pace, spread), 1):
@@ -68,9 +64,9 @@ def fitted_to_sketch(
         of_columns = thinning(right, count, rng)
         thin = of_rows(left), of_columns(right)
         kept = np.vdot(*(np.matmul(side.T, side, dtype=np.float64) for side in thin))
-        codes = fitted(*thin, of_columns(x), kept + outside).codes
+        codes = fitted(*thin, of_columns(x), kept + squares - along.sum()).codes
         x, tol = best_fit(right, thin[0], codes, spread), _TOL_AFTER_THINNING
-    return fitted(left, right, x, inside + outside).new
+    return fitted(left, right, x, squares).new
 
 
 def _gains_little(now: Round, squares: float, tol: float) -> bool:
@@ -81,8 +77,3 @@ def _gains_little(now: Round, squares: float, tol: float) -> bool:
     fitted, overlap = map(np.vdot, now.of_ahead, now.of_codes)
     loss = max(squares / 2 - fitted + overlap / 2, _ROUNDING * squares)
     return bool(gain <= tol * loss)
-
-
-def _squares(shard: MatrixShard, rows: Array | None) -> float:
-    index = slice(None) if rows is None else rows
-    return float(shard.weighted(index, shard.squares[index]).sum())

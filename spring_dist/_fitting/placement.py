@@ -16,7 +16,6 @@ from .._backends.cpus import memory_per_worker
 from .._backends.tree import added
 from .._io.loading import load
 from .._io.source import Source, float_dtype
-from .._kernels.scan import scan_rows, zero_filled
 from .._problems.factorization import MatrixShard
 from .._solver.settings import Settings, parse_bytes
 from .._types import Array, Index
@@ -201,25 +200,18 @@ def open_shard(
 
 
 def _inspect(shard: MatrixShard, allowed: Allowed) -> _Findings:
-    data, width = shard.data, shard.data.shape[1]
-    shard.squares, n_negative = data.scan()
-    is_odd, n_missing, problem = ~np.isfinite(shard.squares), 0, None
-    if n_negative and not allowed.negative:
-        is_odd[:] = True
-    for index, values, locate in data.entries(np.flatnonzero(is_odd)):
-        is_missing = np.isnan(values)
+    data, problem = shard.data, None
+    shard.squares, (n_negative, n_missing) = data.scan()
+    has_refused = (n_negative and not allowed.negative) or (n_missing and not allowed.missing)
+    suspects = np.flatnonzero(np.isinf(shard.squares) | bool(has_refused))
+    for index, values, locate in data.entries(suspects):
         is_bad = np.isinf(values) if allowed.missing else ~np.isfinite(values)
-        if n_negative and not allowed.negative:
+        if not allowed.negative:
             is_bad |= values < 0
         if is_bad.any():
             row, column = locate(int(is_bad.argmax()))
             problem = _complaint(values[is_bad][0], shard.start + index[row], column, allowed)
             break
-        n_missing += int(np.count_nonzero(is_missing))
-        rows, squares = np.arange(len(index) + 1), np.empty(len(index))
-        bounds = locate(slice(None))[0].searchsorted(rows) if data.is_sparse else rows * width
-        scan_rows(zero_filled(values), bounds, squares)
-        shard.squares[index] = squares
     shard.has_nan = n_missing > 0
     largest = math.sqrt(shard.squares.max())
     if not largest and data.dtype == np.float64 and not problem:

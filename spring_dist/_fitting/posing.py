@@ -16,8 +16,8 @@ from .placement import Placed
 _LARGEST_GRAMS = 1 << 26  # Bytes of one for each column, if the data and the factors are smaller.
 _MOST_CURVED, _MOST_CURVED_ENTRIES = 32, 10_000_000  # Beyond that, sampling gains more.
 _TALLEST_TILE = 4096
-# Filling in converges as fast as the plain method with up to these shares missing.
-_FEW_IN_ALL, _FEW_IN_A_COLUMN = 0.12, 0.3
+# Filling in is the faster way with up to these shares missing.
+_FEW_FOR_EACH_COMPONENT, _FEW_IN_A_COLUMN = 0.008, 0.4
 _LEAST_RANK_TO_FILL_IN = 8  # Below it a Gram matrix for each column costs little.
 _MOST_GAPS_PER_ENTRY = 9
 
@@ -57,7 +57,7 @@ def problem_for(
         _LARGEST_GRAMS / placed.dtype.itemsize, n_held + (n_rows + n_columns) * rank
     )
     has_few_gaps = (
-        n_missing <= min(_FEW_IN_ALL * n_rows * n_columns, n_held)
+        n_missing <= min(_FEW_FOR_EACH_COMPONENT * rank * n_rows * n_columns, n_held)
         and counts.min() >= (1 - _FEW_IN_A_COLUMN) * n_rows
         and rank >= _LEAST_RANK_TO_FILL_IN
     )

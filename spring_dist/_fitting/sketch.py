@@ -42,7 +42,7 @@ class Sketch(NamedTuple):
             effort = effort._replace(passes=how.whole_passes, is_whole=True)
         found = spectrum(placed, rank, seed, effort)
         rows = sample_rows(placed, _POOL * how.kept * rank, np.random.default_rng([seed, 7]))
-        return cls(left_factor(placed, found, rows), found, seed, how)
+        return cls(left_factor(placed, found, rows)[0], found, seed, how)
 
     def rehearsed(self, rank: int, seed: int) -> Array:
         rng, count = np.random.default_rng([seed, 2]), self.rehearsal.kept * rank

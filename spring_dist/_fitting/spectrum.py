@@ -1,18 +1,21 @@
 """The leading singular vectors of placed rows, by a randomized SVD."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.team import Spread
 from .._problems.factorization import LIGHT_PIECE_ENTRIES, MatrixShard, pieces
-from .._types import Array, Index
+from .._types import Array
 from .placement import Placed
+from .projection import FAINT, Projection, coordinates, gram_product, signed_squares
 
 _OVERSAMPLING = 10
 _SAMPLE_ROWS_PER_COMPONENT = 60
 _SAMPLE_ENTRIES_PER_WEIGHT = 20
-_FAINT = 0.1  # Of the usual row or column. Evening does not blow up those below it.
+_FEW_GAPS = 0.08  # Of the entries.
+LEAST_DENSITY = 0.25  # Sparser data has a flat spectrum, and needs few epochs as it is.
 _COLUMN_EVENING = 1 / 4  # Poisson noise asks for a power of ½, but that leads to rare words.
 
 
@@ -37,10 +40,8 @@ class Spectrum(NamedTuple):
     vectors: Array
     """The right singular vectors, as columns. A few rough ones follow those that were asked for."""
     values: Array
-    units: Array | None
-    """What each column was divided by."""
-    usual_row: float
-    """The norm towards which rows were evened, or zero."""
+    along: Projection
+    """How the rows were evened and filled in."""
     sample: list[tuple[Array | None]]
 
     def leading(self, rank: int) -> "Spectrum":
@@ -49,11 +50,6 @@ class Spectrum(NamedTuple):
         if lack := rank - len(values):
             vectors, values = np.pad(vectors, ((0, 0), (0, lack))), np.pad(values, (0, lack))
         return self._replace(vectors=vectors, values=values)
-
-    @property
-    def evened(self) -> Array:
-        """What the rows as they are stored must be multiplied by."""
-        return self.vectors if self.units is None else self.vectors / self.units
 
 
 def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
@@ -69,38 +65,76 @@ def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
     share = 1.0 if own[0][0] is None else size / n_rows
     units, usual_row = _evening(placed, own) if effort.is_evened else (None, 0.0)
 
-    def evened(matrix: Array) -> Array:
-        return matrix if units is None else matrix / units
-
     # Drawn in float32 for either dtype, so that both start alike.
     basis = rng.random((n_columns, width), np.float32).astype(placed.dtype, copy=False)
     basis -= 0.5
-    scale = (placed.squares * share) or 1.0
-    for _ in range(effort.passes):
-        image = evened(cluster.sum(_apply, evened(basis), usual_row, own=own))
+    along, scale = Projection(basis, units, usual_row), (placed.squares * share) or 1.0
+    passes = effort.passes
+    if _guesses_gaps(placed):
+        along = _led_by_means(placed, along, own)
+        passes += _missing_share(placed) > _FEW_GAPS
+    for _ in range(passes):
+        image = along.evened(cluster.sum(gram_product, along, own=own))
         if effort.is_signed:  # This keeps directions that are faint beside the first.
             basis, values, _ = np.linalg.svd(image / scale, full_matrices=False)
         else:
             basis, values = _orthonormal(image, scale, cluster.team.map)
-    values = np.sqrt(values * scale / share)
-    return Spectrum(basis, values, units, usual_row, own)
+        along = along._replace(vectors=basis)
+        if along.trust is not None:  # As in probabilistic PCA, with the last value for the noise.
+            noise = values[-1] / np.where(values, values, 1)
+            along = along._replace(trust=np.sqrt(1 - noise).astype(basis.dtype))
+    return Spectrum(basis, np.sqrt(values * scale / share), along, own)
 
 
-def left_factor(placed: Placed, found: Spectrum, rows: list[tuple[Array | None]]) -> Array:
-    """The coordinates of those rows, each times the root of its weight."""
-    return np.vstack(placed.cluster.map(_coordinates, found.evened, found.usual_row, own=rows))
+def is_misled_by_gaps(placed: Placed) -> bool:
+    """Those that it does not guess, the SVD takes for zeros. Many would lead the fit astray."""
+    return _missing_share(placed) > _FEW_GAPS and not _guesses_gaps(placed)
+
+
+def _missing_share(placed: Placed) -> float:
+    return 0.0 if placed.n_observed is None else 1 - placed.n_observed / math.prod(placed.shape)
+
+
+def _guesses_gaps(placed: Placed) -> bool:
+    """That makes the rows dense, so it is for data that is not far from that."""
+    held = min(n for n in (placed.n_stored, placed.n_observed, np.inf) if n is not None)
+    return _missing_share(placed) > 0 and held >= LEAST_DENSITY * math.prod(placed.shape)
+
+
+def _led_by_means(placed: Placed, along: Projection, own: list[tuple[Array | None]]) -> Projection:
+    """The first guesses: each row is a multiple of the columns' means."""
+    assert placed.column_counts is not None
+    sums = placed.cluster.sum(_column_sums, own=own)
+    means, vectors = (
+        along.evened(sums / np.maximum(placed.column_counts, 1)[:, None]),
+        along.vectors,
+    )
+    vectors[:, :1] = means / (np.linalg.norm(means) or 1)
+    return along._replace(trust=np.eye(1, vectors.shape[1], dtype=vectors.dtype)[0])
+
+
+def left_factor(
+    placed: Placed, found: Spectrum, rows: list[tuple[Array | None]]
+) -> tuple[Array, float]:
+    """The coordinates of those rows, each times the root of its weight, and the rows' squares."""
+    parts, squares = zip(*placed.cluster.map(coordinates, found.along, own=rows), strict=True)
+    return np.vstack(parts), sum(squares)
 
 
 def positive_shares(placed: Placed, found: Spectrum) -> Array:
     """How much of each left singular vector's squared norm is in its positive entries."""
-    positive, both = placed.cluster.sum(_signs, found.evened, found.usual_row, own=found.sample)
+    rank, sums = (
+        len(found.values),
+        placed.cluster.sum(signed_squares, found.along, own=found.sample),
+    )
+    positive, both = np.pad(sums, ((0, 0), (0, rank)))[:, :rank]
     return positive / np.where(both, both, 1)
 
 
 def _evening(placed: Placed, own: list[tuple[Array | None]]) -> tuple[Array, float]:
     """Each column's unit, and the norm of a usual row."""
     sums = placed.cluster.sum(_column_sums, own=own)
-    units = (sums / (sums.mean() or 1) + _FAINT) ** _COLUMN_EVENING
+    units = (sums / (sums.mean() or 1) + FAINT) ** _COLUMN_EVENING
     return units, float(placed.squares / placed.total_weight) ** 0.5
 
 
@@ -140,33 +174,3 @@ def _column_sums(shard: MatrixShard, rows: Array | None) -> Array:
         ones = np.ones((len(shard.squares[index]), 1), shard.data.dtype)
         products.add(tile, shard.weighted(index, ones))
     return products.total()
-
-
-def _weighted(shard: MatrixShard, index: Index, left: Array, usual_row: float) -> Array:
-    if usual_row:
-        left = left / (shard.squares[index, None] ** 0.5 / usual_row + _FAINT).astype(left.dtype)
-    return shard.weighted(index, left)
-
-
-def _apply(shard: MatrixShard, rows: Array | None, basis: Array, usual_row: float) -> Array:
-    products = shard.data.products(basis)
-    for index, tile in shard.data.tiles(rows):
-        products.add(tile, _weighted(shard, index, products.right(tile), usual_row))
-    return products.total()
-
-
-def _signs(shard: MatrixShard, rows: Array | None, vectors: Array, usual_row: float) -> Array:
-    products, sums = shard.data.products(vectors), np.zeros((2, vectors.shape[1]))
-    for index, tile in shard.data.tiles(rows):
-        left = products.right(tile)
-        squares = _weighted(shard, index, np.square(left), usual_row)
-        sums += (squares * (left > 0)).sum(axis=0), squares.sum(axis=0)
-    return sums
-
-
-def _coordinates(shard: MatrixShard, rows: Array | None, vectors: Array, usual_row: float) -> Array:
-    products, parts = shard.data.products(vectors), [vectors[:0]]
-    for index, tile in shard.data.tiles(rows):
-        left = products.right(tile)
-        parts.append(left * np.sqrt(_weighted(shard, index, np.ones_like(left[:, :1]), usual_row)))
-    return np.vstack(parts)

@@ -9,11 +9,10 @@ from .._types import Array
 from .head_start import fitted_to_sketch, sketch_shape
 from .placement import Placed
 from .sketch import Rehearsal, Sketch
-from .spectrum import SQUARES, Effort, Spectrum, positive_shares, spectrum
+from .spectrum import SQUARES, Effort, Spectrum, is_misled_by_gaps, positive_shares, spectrum
 
 _ROTATIONS = 40
 _TURNS, _TURNING_INERTIA, _TURNING_ROWS_PER_COMPONENT = 12, 0.7, 30
-_LEAST_OBSERVED = 0.92
 _FILL = 0.3  # Zeros become this share of the mean entry, which follows the data's units.
 
 
@@ -51,19 +50,19 @@ class NonnegativeStart:
         That fit has free codes, and would mislead those that must add up.
         """
         is_default = not (self.init or self.is_varied) and self.effort == SQUARES
-        if not is_default or self.code_sum or _is_gappy(placed):
+        if not is_default or self.code_sum or is_misled_by_gaps(placed):
             return self
         return replace(self, effort=SQUARES._replace(sketch=sketch_shape(placed, self.rank)))
 
     def rehearsing(self, placed: Placed, seed: int, how: Rehearsal) -> "NonnegativeStart":
         """For many starts. This seed's stays as it is, and the others are random but rehearsed."""
-        if self.init is not None or _is_gappy(placed):
+        if self.init is not None or is_misled_by_gaps(placed):
             return self
         return replace(self, sketch=Sketch.of(placed, self.rank, seed, self.effort, how))
 
     def __call__(self, placed: Placed, seed: int, deadline: float) -> Array:
         (n_rows, n_columns), rank = placed.shape, self.rank
-        is_gappy = _is_gappy(placed)
+        is_gappy = is_misled_by_gaps(placed)
         is_noise = is_gappy or (self.is_varied and self.sketch is None)
         if self.init is None and not is_gappy and n_rows < n_columns <= rank:
             x = np.eye(n_columns, rank, dtype=placed.dtype)  # Of the many exact fits, the plainest.
@@ -93,12 +92,7 @@ class NonnegativeStart:
         if shape:
             near = fitted_to_sketch(placed, whole, shape[0], x, seed, deadline)
             x = _with_squared_norms(near, np.einsum("jk,jk->k", x, x))
-        return x if found.units is None else x * found.units
-
-
-def _is_gappy(placed: Placed) -> bool:
-    """The SVD takes missing entries for zeros, and many would lead the fit to wild guesses."""
-    return (placed.n_observed or np.inf) < _LEAST_OBSERVED * placed.shape[0] * placed.shape[1]
+        return x if found.along.units is None else x * found.along.units
 
 
 def _with_squared_norms(x: Array, wanted: Array) -> Array:
@@ -116,7 +110,7 @@ def _turned(found: Spectrum) -> Array:
     """
     vectors, values = found.vectors, found.values
     # Counts end at lower minima with the whole values, and squared error with their roots.
-    lengths = (values if found.usual_row else np.sqrt(values)).astype(vectors.dtype)
+    lengths = (values if found.along.usual_row else np.sqrt(values)).astype(vectors.dtype)
     count = min(_TURNING_ROWS_PER_COMPONENT * len(values), len(vectors))
     leading = vectors[np.argpartition(-np.einsum("jk,jk->j", vectors, vectors), count - 1)[:count]]
     _, distinct = scipy.linalg.qr(leading.T, mode="r", pivoting=True, check_finite=False)

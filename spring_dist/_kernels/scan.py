@@ -7,30 +7,23 @@ from .jit import bare
 
 
 @bare
-def scan_rows(values: Array, bounds: Array, squares: Array) -> int:
-    """Write each row's sum of squares, and return how many entries are negative.
+def scan_rows(values: Array, bounds: Array, squares: Array) -> tuple[int, int]:
+    """Write each row's sum of squares, and return how many entries are negative and how many NaN.
 
-    Row i is `values[bounds[i]:bounds[i + 1]]`. A NaN or an infinity shows in its row's sum.
+    Row i is `values[bounds[i]:bounds[i + 1]]`. Its sum leaves out NaN, and shows an infinity.
     """
-    negatives = 0
+    n_negative = n_missing = 0
     for i in range(len(squares)):
         row = values[bounds[i] : bounds[i + 1]]
         total = 0.0
         for p in range(len(row)):
             total += np.float64(row[p]) * np.float64(row[p])
-            negatives += row[p] < 0
+            n_negative += row[p] < 0
+        if total != total:
+            total = 0.0
+            for p in range(len(row)):
+                value = np.float64(row[p] if row[p] == row[p] else np.float32(0))
+                total += value * value
+                n_missing += row[p] != row[p]
         squares[i] = total
-    return negatives
-
-
-def zero_filled(tile: Array) -> Array:
-    """A copy with zeros for NaN."""
-    out = np.empty(tile.shape, tile.dtype)
-    _fill(tile.reshape(-1), out.reshape(-1))
-    return out
-
-
-@bare
-def _fill(values: Array, out: Array) -> None:
-    for p in range(len(values)):
-        out[p] = values[p] if values[p] == values[p] else 0
+    return n_negative, n_missing

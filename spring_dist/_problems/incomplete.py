@@ -17,7 +17,6 @@ from .._kernels.sweeps import Accuracy
 from .._rows.entries import entries_of
 from .._rows.observed import Holdout, Observed, Pattern
 from .._rows.products import SparseTile
-from .._rows.rows import spans
 from .._types import Array, Index
 from .descents import descend_with_own_grams
 from .factorization import CODES, CodeTerms, Factorization, MatrixShard, Visit
@@ -66,6 +65,19 @@ class Incomplete(Factorization):
         return super().row_losses(self.slope(residual))
 
 
+def gram_spans(n_rows: int, rank: int) -> list[slice]:
+    """As many rows at a time as the cache holds Gram matrices for."""
+    height = max(1, _GRAM_BYTES // (8 * rank**2))
+    return [slice(start, min(start + height, n_rows)) for start in range(0, n_rows, height)]
+
+
+def definite(grams: Array, dtype: np.dtype[Any]) -> Array:
+    """Raise their diagonals, in place, by more than the rounding of sums in that dtype."""
+    rank = grams.shape[1]
+    grams.reshape(len(grams), -1)[:, :: rank + 1] *= 1 + 4 * rank * float(np.finfo(dtype).eps)
+    return grams
+
+
 class OwnGrams:
     """`Σ weight · x xᵀ` over each row's entries."""
 
@@ -74,9 +86,8 @@ class OwnGrams:
         self._x, self._work = padded(x), padded_zeros(self._rank + 4, self._rank, x.dtype)
         self._lists_all = seen_by_groups is None
         sees = np.ones((1, len(x))) if seen_by_groups is None else seen_by_groups
-        self._whole = np.array([(x.T * columns) @ x for columns in sees], np.float64)
-        # What is left once the gaps are taken off must stay positive definite, despite rounding.
-        self._whole *= 1 + 4 * self._rank * np.finfo(x.dtype).eps * np.eye(self._rank)
+        whole = np.array([(x.T * columns) @ x for columns in sees], np.float64)
+        self._whole = definite(whole, x.dtype)  # So is what is left once the gaps are taken off.
 
     def of(self, pattern: Pattern) -> Iterator[tuple[Any, Array]]:
         """A few rows of a tile at a time, and their matrices."""
@@ -88,8 +99,7 @@ class OwnGrams:
                 has_whole = _counted(listed != 1) < _counted(listed != 0)
                 listed = listed - has_whole[:, None].astype(listed.dtype)
             listed = SparseTile.of_dense(listed)
-        for span in spans(height, None, max(1, _GRAM_BYTES // (8 * self._rank**2))):
-            assert isinstance(span, slice)
+        for span in gram_spans(height, self._rank):
             grams = self._whole[groups[span]]
             grams[~has_whole[span]] = 0
             if listed is not None:

@@ -16,11 +16,12 @@ from .._types import Array
 from ..prox import Prox
 from .descents import descend_with_own_grams
 from .factorization import COMPONENTS, CodeTerms, MatrixShard, Visit, pieces
-from .incomplete import Incomplete, IncompleteTerms, observed
+from .incomplete import Incomplete, IncompleteTerms, definite, gram_spans, observed
 from .penalties import separable, unpinned
 
 _ACCURACY = Accuracy(sweeps=30, slowdown=0.003)
-_COLD_ACCURACY = Accuracy(sweeps=60, slowdown=1e-5)  # From zero, the first sweep is no yardstick.
+# Sweeps from zero fall short on correlated components, and would lead a sample's steps astray.
+_COLD_ACCURACY = Accuracy(sweeps=60, slowdown=1e-5, is_exact=True)
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,17 @@ def _diagonals(x: Array, statistics: Array) -> Array:
 
 
 def descend_packed(packed: Array, targets: Array, x: Array, prox: Prox, accuracy: Accuracy) -> None:
-    if (terms := separable(prox)) is not None:
+    places = packed_places(x.shape[1])
+    if accuracy.is_exact:
+        for span in gram_spans(*x.shape):
+            grams, wide = (
+                packed[span].take(places.astype(np.intp), axis=1),
+                x[span].astype(np.float64),
+            )
+            grams = definite(grams.astype(np.float64), x.dtype)
+            descend_with_own_grams(grams, targets[span].astype(np.float64), wide, prox, accuracy)
+            x[span] = wide
+    elif (terms := separable(prox)) is not None:
         descend_each(packed, targets, x, terms, accuracy)
     else:
-        descend_with_own_grams(packed[:, packed_places(x.shape[1])], targets, x, prox, accuracy)
+        descend_with_own_grams(packed[:, places], targets, x, prox, accuracy)

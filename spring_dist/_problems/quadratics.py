@@ -35,6 +35,14 @@ def _unit_scale(gram: Array) -> Array:
     return np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
 
 
+def inverse_root(gram: Array, dtype: np.dtype[Any]) -> Array:
+    """Half the pseudo-inverse. The whole would spread a flat direction's rounding over all."""
+    scale = _unit_scale(gram)
+    values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
+    kept = values > 8 * np.finfo(dtype).eps * values[-1]
+    return (scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])).astype(dtype)
+
+
 def rough_inverse(gram: Array, ridge: float) -> Array:
     """`inverse`, sooner, for a ridge that is far above the rounding of G. Else it may be zero."""
     ridged = gram.astype(np.float64, order="C")
@@ -193,12 +201,7 @@ class Ridge(Descent):
     splits_by_rows = True
 
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
-        penalised = gram + np.eye(len(gram)) * terms.l2
-        scale = _unit_scale(penalised)
-        values, vectors = np.linalg.eigh(penalised * np.outer(scale, scale))
-        kept = values > 8 * np.finfo(dtype).eps * values[-1]
-        # Half the pseudo-inverse. The whole would spread a flat direction's rounding over all.
-        self._root = (scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])).astype(dtype)
+        self._root = inverse_root(gram + np.eye(len(gram)) * terms.l2, dtype)
 
     def guess(self, targets: Array) -> Array:
         return np.empty_like(targets)

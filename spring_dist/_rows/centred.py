@@ -1,7 +1,7 @@
 """Rows less their mean or over their units. A subtraction is implicit where it would densify."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,9 +47,9 @@ class Centred(Rows):
     def deal(self, first: int, size: int) -> Array:
         return self._inner.deal(first, size)
 
-    def scan(self) -> tuple[Array, int]:
+    def scan(self) -> tuple[Array, Sequence[int]]:
         nothing = (np.zeros((length, 1), self.dtype) for length in self.shape[::-1])
-        return self.residuals(*nothing), 0
+        return self.residuals(*nothing), (0, 0)
 
     def residuals(self, x: Array, codes: Array, batch: Array | None = None) -> Array:
         if not self.is_sparse:

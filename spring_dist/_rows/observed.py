@@ -1,19 +1,20 @@
 """Rows of which only some entries count: not the missing ones, nor those that are held out. The
 rest may have weights."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from .._kernels.scan import zero_filled
+from .._kernels.gaps import count_gaps, list_gaps, zero_filled
 from .._types import Array, Index
 from .products import SparseTile
 from .rows import DenseRows, Rows, SparseRows
 
 _SPARSE_BELOW = 0.1  # The share of observed entries at which sparse products overtake BLAS.
+_WORTH_PICKING = 0.25  # A larger share of the rows is read sooner with the others than copied out.
 
 
 class Holdout(NamedTuple):
@@ -94,17 +95,20 @@ class Observed(Rows):
             yield from ((index, values) for index, values, _ in self.patterned_tiles(batch))
             return
         for index, tile in self._inner.tiles(batch):
-            yield index, zero_filled(tile) if self._has_gaps[index].any() else tile
+            is_whole = (self.counts[0][index] == self.shape[1]).all()
+            yield index, tile if is_whole else zero_filled(tile)
 
     @cached_property
-    def _has_gaps(self) -> Array:
-        if not self._has_nan:
-            return np.zeros(self.shape[0], bool)
-        return np.isnan(self._raw_squares)
-
-    @cached_property
-    def _raw_squares(self) -> Array:
-        return self._inner.scan()[0]
+    def _survey(self) -> tuple[Array, Array, Array]:
+        """Each row's squares, and the NaN in each row and in each column, by one pass."""
+        squares, by_row = np.empty(self.shape[0]), np.zeros(self.shape[0], int)
+        by_column = np.zeros(self.shape[1], int)
+        for index, tile in self._inner.tiles():
+            squares[index], (_, n_missing) = DenseRows(tile).scan()
+            if n_missing:
+                by_row[index], own = _counted_gaps(tile)
+                by_column += own
+        return squares, by_row, by_column
 
     def patterned_tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any, Pattern]]:
         """Each tile with its pattern, which `pattern_products` and `grams` take."""
@@ -143,19 +147,16 @@ class Observed(Rows):
             return values._replace(data=values.data * pattern.listed.data)
         return values * pattern.listed
 
-    def scan(self) -> tuple[Array, int]:
+    def scan(self) -> tuple[Array, Sequence[int]]:
         if self._lacks_only_nan:
-            squares = self._raw_squares.copy()
-            for index, tile in self.tiles(np.flatnonzero(self._has_gaps)):
-                squares[index] = DenseRows(tile).scan()[0]
-            return squares, 0
+            return self._survey[0], (0, 0)
         if not self.is_weighted:
             return super().scan()
         squares, ones = np.empty(self.shape[0]), np.ones(self.shape[1])
         for index, values, pattern in self.patterned_tiles():
             plain, weighed = self.native(values), self.native(self.weigh(values, pattern))
             squares[index] = (weighed.astype(np.float64) * plain) @ ones
-        return squares, 0
+        return squares, (0, 0)
 
     def pattern_products(self, x: Array) -> "_PatternProducts":
         """`products` for the matrix of each entry's weight."""
@@ -186,13 +187,9 @@ class Observed(Rows):
     def counts(self) -> tuple[Array, Array]:
         """The entries that count, in each row and in each column."""
         n_rows, n_columns = self.shape
-        by_row, by_column = np.full(n_rows, n_columns), np.full(n_columns, n_rows)
         if self._lacks_only_nan:
-            for index, tile in self._inner.tiles(np.flatnonzero(self._has_gaps)):
-                is_missing = np.isnan(tile).view(np.uint8)
-                by_row[index] -= is_missing.sum(axis=1, dtype=np.int32)
-                by_column -= is_missing.sum(axis=0, dtype=np.int32)
-            return by_row, by_column
+            return n_columns - self._survey[1], n_rows - self._survey[2]
+        by_row = np.empty(n_rows, int)
         ones = self.pattern_products(np.ones((n_columns, 1)))
         for index, _, pattern in self.patterned_tiles():
             if self.is_weighted:
@@ -201,15 +198,24 @@ class Observed(Rows):
             ones.add(pattern, np.ones((pattern.height, 1)))
         return by_row, np.rint(ones.total()[:, 0]).astype(int)
 
+    def gapped_tiles(self, batch: Array | None) -> Iterator[tuple[Index, Array, SparseTile]]:
+        """`dense_tiles`, each with the places of its NaN, and room for values there."""
+        tiles = self._inner.tiles(batch) if self._lacks_only_nan else self.dense_tiles(batch)
+        for index, tile in tiles:
+            counts = self._survey[1][index] if self._lacks_only_nan else _counted_gaps(tile)[0]
+            indptr = np.r_[0, np.cumsum(counts, dtype=np.int64)]
+            list_gaps(tile, indptr, indices := np.empty(indptr[-1] + 1, np.int32))
+            room, rows = np.empty(indptr[-1], self.dtype), np.arange(len(tile))
+            yield index, tile, SparseTile(indptr, indices[:-1], room, rows, self.shape[1])
+
     @cached_property
     def gaps(self) -> SparseTile:
         """Where the entries that do not count lie. It has no values."""
-        width = self.shape[1]
+        n_rows, width = self.shape
         n_gaps = width - self.counts[0]
         batch = np.flatnonzero(n_gaps)
-        tiles = self._inner.tiles(batch) if self._lacks_only_nan else self.dense_tiles(batch)
-        columns = [(np.flatnonzero(np.isnan(tile)) % width).astype(np.int32) for _, tile in tiles]
-        indices = np.concatenate([np.empty(0, np.int32), *columns])
+        tiles = self.gapped_tiles(batch if len(batch) < _WORTH_PICKING * n_rows else None)
+        indices = np.concatenate([np.empty(0, np.int32), *(own.indices for *_, own in tiles)])
         return SparseTile(np.r_[0, np.cumsum(n_gaps)], indices, indices[:0], n_gaps, width)
 
     def transposed(self) -> Rows:
@@ -236,6 +242,12 @@ def _aligned(data: Rows, weights: Rows, absent_is_missing: bool) -> tuple[Rows, 
         np.asarray(values[rows, given.indices], data.dtype).reshape(-1) if given.nnz else given.data
     )
     return SparseRows(given.indptr, given.indices, there, data.shape[1]), given.data
+
+
+def _counted_gaps(tile: Array) -> tuple[Array, Array]:
+    by_row, by_column = (np.zeros(length, np.int32) for length in tile.shape)
+    count_gaps(tile, by_row, by_column)
+    return by_row, by_column
 
 
 def _like(csr: Any, values: Array) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -123,16 +123,16 @@ class Rows(Samples, ABC):
             else:
                 yield index, tile.reshape(-1), lambda at: divmod(at, self.shape[1])
 
-    def scan(self) -> tuple[Array, int]:
-        """Each row's sum of squares, and the number of negative entries."""
-        squares, negatives = np.empty(self.shape[0]), 0
+    def scan(self) -> tuple[Array, Sequence[int]]:
+        """Each row's sum of squares, and the numbers of negative and of missing entries."""
+        squares, counts = np.empty(self.shape[0]), np.zeros(2, int)
         for index, tile in self.tiles():
             if self.is_sparse:
                 values, bounds = tile.data, tile.indptr[tile.rows[0] : tile.rows[-1] + 2]
             else:
                 values, bounds = tile.reshape(-1), np.arange(len(tile) + 1) * self.shape[1]
-            negatives += scan_rows(values, bounds.astype(np.int64), squares[index])
-        return squares, negatives
+            counts += scan_rows(values, bounds.astype(np.int64), squares[index])
+        return squares, counts.tolist()
 
     def residuals(self, x: Array, codes: Array, batch: Array | None = None) -> Array:
         """Each row's `‖a − X w‖²`, accurate even where it is tiny beside `‖a‖²`.

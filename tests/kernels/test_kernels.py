@@ -211,7 +211,7 @@ def test_rows_see_saw_as_they_would_alone(seed, rank, n_rows, dtype):
 SCAN = """
 import numpy as np
 from spring_dist._kernels.scan import scan_rows
-negatives = scan_rows(np.array([1.0, -2.0]), np.array([0, 2]), np.empty(1))
+negatives, _ = scan_rows(np.array([1.0, -2.0]), np.array([0, 2]), np.empty(1))
 print(negatives, len(scan_rows.stats.cache_hits))
 """
 

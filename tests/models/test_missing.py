@@ -124,9 +124,9 @@ def test_the_held_out_error_is_that_of_a_fit_that_never_saw_them(form):
     holdout = holdout_of(7, 10, range(200), 50)
     is_held = holdout.row_groups[:, None] == holdout.column_groups
     assert is_held.mean() == pytest.approx(0.1)
-    model = NMF(4, random_state=7, n_init=2)
+    model = NMF(4, init="random", random_state=7, n_init=2)
     residual = model.fit_transform(np.where(is_held, np.nan, A)) @ model.components_ - A
-    selection = select_rank(form(A), [4], random_state=7, n_init=2)
+    selection = select_rank(form(A), [4], init="random", random_state=7, n_init=2)
     assert selection.errors[0] == pytest.approx(np.sqrt(np.mean(residual[is_held] ** 2)), rel=1e-4)
     assert selection.training_errors[0] == pytest.approx(np.sqrt(np.mean(residual[~is_held] ** 2)))
 

@@ -1,0 +1,81 @@
+"""The workers' half of the randomized SVD: their rows, evened and filled in, along some vectors."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernels.gaps import put, zero_filled
+from .._problems.factorization import MatrixShard
+from .._problems.incomplete import observed
+from .._rows.guesses import Guesser
+from .._rows.products import Products, dense_products
+from .._rows.rows import DenseRows
+from .._types import Array, Index
+
+FAINT = 0.1  # Of the usual row or column. Evening does not blow up those below it.
+
+
+class Projection(NamedTuple):
+    vectors: Array
+    units: Array | None
+    """What each column is divided by."""
+    usual_row: float
+    """The norm towards which rows are evened, or zero."""
+    trust: Array | None = None
+    """How far each vector guides the guesses for gaps. Without it, those are zeros."""
+
+    def evened(self, matrix: Array) -> Array:
+        return matrix if self.units is None else matrix / self.units
+
+    def products(self, shard: MatrixShard) -> Products:
+        make = shard.data.products if self.trust is None else dense_products
+        return make(self.evened(self.vectors))
+
+    def tiles(
+        self, shard: MatrixShard, rows: Array | None, products: Products
+    ) -> Iterator[tuple[Index, Any, Array]]:
+        """Each with its coordinates."""
+        if self.trust is None:
+            for index, tile in shard.data.tiles(rows):
+                yield index, tile, products.right(tile)
+            return
+        guesser = Guesser(self.vectors * self.trust)
+        for index, raw, gaps in observed(shard).gapped_tiles(rows):
+            guesser.fill(gaps, products.right(tile := zero_filled(raw)) * self.trust)
+            if self.units is not None:
+                gaps.data[:] *= self.units[gaps.indices, 0]
+            put(*gaps[:3], tile)
+            yield index, tile, products.right(tile)
+
+    def weighted(self, shard: MatrixShard, index: Index, left: Array) -> Array:
+        if self.usual_row:
+            sizes = shard.squares[index, None] ** 0.5 / self.usual_row + FAINT
+            left = left / sizes.astype(left.dtype)
+        return shard.weighted(index, left)
+
+
+def gram_product(shard: MatrixShard, rows: Array | None, along: Projection) -> Array:
+    """`AᵀA` times the vectors, with its rows still to be evened."""
+    products = along.products(shard)
+    for index, tile, left in along.tiles(shard, rows, products):
+        products.add(tile, along.weighted(shard, index, left))
+    return products.total()
+
+
+def signed_squares(shard: MatrixShard, rows: Array | None, along: Projection) -> Array:
+    """The squares of the positive coordinates, and of all."""
+    sums = np.zeros((2, along.vectors.shape[1]))
+    for index, _, left in along.tiles(shard, rows, along.products(shard)):
+        squares = along.weighted(shard, index, np.square(left))
+        sums += (squares * (left > 0)).sum(axis=0), squares.sum(axis=0)
+    return sums
+
+
+def coordinates(shard: MatrixShard, rows: Array | None, along: Projection) -> tuple[Array, float]:
+    parts, squares = [along.vectors[:0]], 0.0
+    for index, tile, left in along.tiles(shard, rows, along.products(shard)):
+        parts.append(left * np.sqrt(along.weighted(shard, index, np.ones_like(left[:, :1]))))
+        own = shard.squares[index] if along.trust is None else DenseRows(tile).scan()[0]
+        squares += float(shard.weighted(index, own).sum())
+    return np.vstack(parts), squares

@@ -1,0 +1,70 @@
+"""Gaps that come in runs or blocks, or that hide the one column which shows a component."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from spring_dist import NMF
+from spring_dist._rows.guesses import Guesser
+from spring_dist._rows.observed import Observed
+from spring_dist._rows.rows import rows_of
+
+
+def scattered(shape, share):
+    return np.random.default_rng(0).random(shape) < share
+
+
+def runs(shape, share):
+    starts = np.random.default_rng(0).integers(0, shape[1], (shape[0], 1))
+    return (np.arange(shape[1]) - starts) % shape[1] < share * shape[1]
+
+
+def block(shape, share):
+    return scattered((shape[0], 1), 3 * share) & (np.arange(shape[1]) < shape[1] / 3)
+
+
+def excess(whole, is_hidden, rank, seed):
+    """A fit with gaps, against what a fit of the whole matrix loses on the same entries."""
+    A, ideal = np.where(is_hidden, np.nan, whole), NMF(rank, random_state=0)
+    loss = np.nansum(np.square(A - ideal.fit_transform(whole) @ ideal.components_), dtype=float) / 2
+    return NMF(rank, random_state=seed).fit(A).objective_ / loss
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1, 7, 60]), st.sampled_from([np.float32, float]))
+def test_guesses_bring_a_row_nearly_as_close_to_the_span_as_can_be(seed, rank, dtype):
+    rng = np.random.default_rng(seed)
+    basis = np.linalg.qr(rng.standard_normal((200, rank)))[0].astype(dtype)
+    A = (rng.standard_normal((21, rank)) @ basis.T + 0.01 * rng.random((21, 200))).astype(dtype)
+    A[rng.random(A.shape) < np.linspace(0, 0.2, 21)[:, None]] = np.nan
+    batch = np.flatnonzero(rng.random(21) < 0.8)
+    for index, tile, gaps in Observed(rows_of(A, A.dtype), True, False).gapped_tiles(batch):
+        Guesser(basis).fill(gaps, np.nan_to_num(tile) @ basis)
+        for row, guesses in zip(A[index], gaps.csr().toarray(), strict=True):
+            seen = ~np.isnan(row)
+            best = (basis @ np.linalg.lstsq(basis[seen], row[seen])[0])[~seen]
+            assert not guesses[seen].any()
+            assert np.linalg.norm(guesses[~seen] - best) <= 0.05 * np.linalg.norm(best)
+
+
+@pytest.mark.parametrize(("gaps", "share"), [(runs, 0.09), (block, 0.08), (runs, 0.25)])
+def test_gaps_that_hide_parts_of_spectra_cost_no_accuracy(gaps, share):
+    rng, axis = np.random.default_rng(1), np.linspace(0, 1, 120)
+    peaks = np.exp(-np.square((axis - np.linspace(0, 1, 12)[:, None]) / 0.08)) + 0.3
+    whole = rng.random((3000, 12)) ** 3 @ peaks + 0.02 * rng.random((3000, 120))
+    assert excess(whole, gaps(whole.shape, share), 12, seed=0) < 1.01
+
+
+@pytest.mark.parametrize(
+    ("name", "rank", "gaps", "share"),
+    [
+        ("indian_pines", 16, scattered, 0.05),
+        ("indian_pines", 16, runs, 0.1),
+        ("jasper_ridge", 8, block, 0.06),
+        ("jasper_ridge", 8, scattered, 0.5),
+    ],
+)
+def test_real_spectra_with_gaps_are_fitted_as_well_as_whole(data_file, name, rank, gaps, share):
+    cube = np.load(data_file(f"{name}.npz"))["X"].astype(np.float32)
+    for seed in range(3):
+        assert excess(cube, gaps(cube.shape, share), rank, seed) < 1.0
