@@ -41,14 +41,15 @@ def against_first(found):
 
 def fashion(n_seeds):
     A = suite.load("fashion")
-    one, many = A.copy(), A.copy()
-    one[0, 0] = many[np.random.default_rng(0).random(A.shape, np.float32) < 0.05] = np.nan
+    one, chance = A.copy(), np.random.default_rng(0).random(A.shape, np.float32)
+    one[0, 0] = np.nan
     cases = {
         "Fashion-MNIST, rank 49": (A, 49, {}),
         "max_nonzeros=196": (A, 49, {"max_nonzeros": 196}),
         "code_prox=Simplex()": (A, 49, {"code_prox": prox.Simplex()}),
         "One NaN": (one, 49, {}),
-        "5% missing": (many, 49, {}),
+        "5% missing": (np.where(chance < 0.05, np.nan, A), 49, {}),
+        "30% missing": (np.where(chance < 0.3, np.nan, A), 49, {}),
         "Rank 200": (A, 200, {}),
     }
     return against_first(fits(cases, n_seeds))
@@ -81,10 +82,12 @@ def yale(n_seeds):
 
 def tall(n_seeds):
     A = suite.patches(1_500_000)
-    ((fit, objective),) = fits({"": (A, 32, {})}, n_seeds).values()
-    model = NMF(32, random_state=0).fit(A[:100_000])
-    transform = median(seconds_of(model.transform, A) for _ in range(n_seeds))
-    product = median(seconds_of(np.matmul, A, model.components_.T) for _ in range(n_seeds))
+    fitted, runs = NMF(32, random_state=0).fit(A[:100_000]), []
+    for seed in range(n_seeds):
+        model = NMF(32, random_state=seed)
+        steps = model.fit_transform, fitted.transform, lambda A: A @ fitted.components_.T
+        runs.append([*(seconds_of(step, A) for step in steps), model.objective_])
+    fit, transform, product, objective = np.median(runs, axis=0)
     yield (
         "1.5 million patches",
         f"{fit:.2f}",
