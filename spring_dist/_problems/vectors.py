@@ -12,10 +12,11 @@ from .._types import Array
 from ..prox import Box, Prox
 from .multipliers import exact_minima, with_rest
 from .penalties import Transposed, compiled
-from .quadratics import Descent, Sweeps
+from .quadratics import Descent, Sweeps, conditioning
 
 _SWEPT_STIFFNESS = 6.0  # A stiffer sum would slow the sweeps down.
 _BEFORE_EXACT_SHARES = Accuracy(sweeps=20, slowdown=1e-4)
+_LARGEST_SWEPT_SHARES = 20.0  # Past that inflation, rough codes lead the components astray.
 _LARGEST_STEPPED = 2e3  # The condition number past which gradient steps end short of the minimum.
 _GRAM_ENTRIES = 1 << 18
 
@@ -76,6 +77,7 @@ class Shares(Descent):
             Sweeps(stiff, Box(0), dtype, Separable(lower=0.0)),
             stiff.astype(dtype),
         )
+        self._needs_pivots = conditioning(stiff)[1] > _LARGEST_SWEPT_SHARES
         self._total, self._centre = code.size, centre.astype(dtype)
         self._shift, self._cast = (code.size * along).astype(dtype), gram.astype(dtype)
 
@@ -92,7 +94,7 @@ class Shares(Descent):
         # Multipliers do not descend, and the guard needs a step that does.
         is_worse = np.vecdot((x + old) @ self._cast / 2 - targets, x - old) > 0
         x[is_worse] = old[is_worse]
-        if accuracy.is_exact:
+        if accuracy.is_exact or self._needs_pivots:
             x[:] = exact_minima(self.gram[None], targets, x, ProxCode(SIMPLEX, self._total))
 
     def _hold(self, targets: Array, x: Array, accuracy: Accuracy) -> None:

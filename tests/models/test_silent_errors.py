@@ -356,3 +356,13 @@ def test_dependent_components_without_a_ridge_still_fit_their_span(dtype):
     model.components_ = (rng.integers(1, 9, (6, 3)) @ rng.integers(-9, 9, (3, 20))).astype(dtype)
     A = rng.standard_normal((10, 6)).astype(dtype) @ model.components_
     np.testing.assert_allclose(model.transform(A) @ model.components_, A, atol=1e-2)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_shares_of_similar_spectra_end_near_the_minimum_of_the_full_batch(data_file, seed):
+    cube = np.load(data_file("jasper_ridge.npz"))["X"].astype(np.float32)
+    default, full = (
+        NMF(8, code_prox=prox.Simplex(), method=method, random_state=seed).fit(cube).objective_
+        for method in ("auto", "ipalm")
+    )
+    assert default < 1.1 * full
