@@ -111,6 +111,10 @@ class Cluster:
     def cpus(self) -> int:
         return sum(worker.cpus for worker in self.workers)
 
+    @property
+    def shares_memory(self) -> bool:
+        return self._backend.shares_memory
+
     @cached_property
     def round_trip(self) -> float:
         """The seconds that a sum costs beside its work: the backend's usual, or a power of two

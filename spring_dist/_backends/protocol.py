@@ -89,6 +89,8 @@ class Backend(ABC):
     name: str
     round_trip: float
     """The usual seconds that a call costs beside its work. Batches are sized by it."""
+    shares_memory = False
+    """Whether the workers get a call's arrays themselves, and not copies."""
 
     @abstractmethod
     def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:

@@ -24,6 +24,7 @@ class _Threads(Worker):
 class ThreadBackend(Backend):
     name = "threads"
     round_trip = 5e-5
+    shares_memory = True
 
     def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:
         return [_Threads(min(n_cpus or allowed_cpus(at_most), at_most))]

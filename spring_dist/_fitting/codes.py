@@ -13,8 +13,26 @@ from ..prox import Prox
 from .placement import Placed
 
 
+def make_room(placed: Placed, rank: int) -> None:
+    """Let shards in this process keep their codes in the array that `gather` will return."""
+    if placed.cluster.shares_memory and placed.source.is_in_memory:
+        placed.codes = np.empty((placed.shape[0], rank), placed.result_dtype)
+        placed.cluster.map(_lend, own=placed.split(placed.codes))
+
+
+def _lend(shard: MatrixShard, table: Array) -> None:
+    shard.spare_table = table
+
+
 def gather(placed: Placed, x: Array) -> Any:
-    return placed.source.assemble(placed.cluster, codes_of, x, placed.result_dtype)
+    if placed.codes is None:
+        return placed.source.assemble(placed.cluster, codes_of, x, placed.result_dtype)
+    placed.cluster.map(_write_codes, x, own=placed.split(placed.codes))
+    return placed.codes
+
+
+def _write_codes(shard: MatrixShard, place: Array, x: Array) -> None:
+    place[:] = codes_of(shard, x, place.dtype)  # NumPy skips this if they are there already.
 
 
 def codes_of(shard: MatrixShard, x: Array, dtype: np.dtype[Any]) -> Array:

@@ -91,6 +91,8 @@ class Placed:
     """What each of the source's columns has been divided by."""
     has_had_copies: bool = False
     """Whether the fits ran whole on each CPU, so that the shards had no part in the result."""
+    codes: Array | None = None
+    """Room for the caller's codes, where the shards can write to it."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -13,6 +13,7 @@ from .spectrum import SQUARES, Effort, Spectrum, is_misled_by_gaps, positive_sha
 
 _ROTATIONS = 40
 _TURNS, _TURNING_INERTIA, _TURNING_ROWS_PER_COMPONENT = 12, 0.7, 30
+_MOST_TURNED = 1200  # Turns times the rank. Each costs by its cube, and gains less at a high one.
 _FILL = 0.3  # Zeros become this share of the mean entry, which follows the data's units.
 
 
@@ -116,7 +117,7 @@ def _turned(found: Spectrum) -> Array:
     _, distinct = scipy.linalg.qr(leading.T, mode="r", pivoting=True, check_finite=False)
     leading = leading * lengths
     turn = last = _nearest_rotation(leading[np.resize(distinct, len(values))].T)
-    for _ in range(_TURNS):
+    for _ in range(min(_TURNS, max(_TURNS // 2, _MOST_TURNED // len(values)))):
         clipped = np.maximum(leading @ (turn + _TURNING_INERTIA * (turn - last)), 0)
         turn, last = _nearest_rotation(leading.T @ clipped), turn
     strengths = values @ np.square(turn)

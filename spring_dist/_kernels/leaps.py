@@ -40,15 +40,32 @@ def _quadratic_values(x: Array, curved: Array, targets: Array, values: Array) ->
 
 def stride(x: Array, previous: Array, scales: Array, inertia: float) -> Array:
     """`x + inertia·(x − previous·scales)`."""
-    _stride(x, previous, scales, x.dtype.type(inertia), new := np.empty(x.shape, x.dtype))
+    weights, new = np.array([1, inertia], x.dtype), np.empty(x.shape, x.dtype)
+    _stride(x, previous, scales, weights, new)
+    return new
+
+
+def turn(x: Array, previous: Array) -> Array:
+    """The move from `previous`, less the growth of each column."""
+    weights, new = np.array([0, 1], x.dtype), np.empty(x.shape, x.dtype)
+    _stride(x, previous, growth(x, previous), weights, new)
     return new
 
 
 @bare
-def _stride(x: Array, previous: Array, scales: Array, inertia: float, new: Array) -> None:
+def _stride(x: Array, previous: Array, scales: Array, weights: Array, new: Array) -> None:
+    own, inertia = weights[0], weights[1]
     for j in range(len(x)):
         for k in range(x.shape[1]):
-            new[j, k] = x[j, k] + inertia * (x[j, k] - previous[j, k] * scales[k])
+            new[j, k] = own * x[j, k] + inertia * (x[j, k] - previous[j, k] * scales[k])
+
+
+@bare
+def move_within(support: Array, start: Array, move: Array) -> None:
+    """Make `move` the point that it leads to, if only the entries in the support follow it."""
+    for j in range(len(move)):
+        for k in range(move.shape[1]):
+            move[j, k] = start[j, k] + (move[j, k] if support[j, k] > 0 else np.float32(0))
 
 
 @kernel

@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from .._backends import engine_of
+from .._fitting.codes import gather, make_room
 from .._fitting.codes_file import CodesFile, destination
 from .._fitting.factorize import Fit, Start, given_start, settled, warn_if_unfinished
 from .._fitting.identity import describe
@@ -87,6 +88,8 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         check_settings(self._settings(), self._fewest_epochs)
         order = check_columns(self, source)
         with self._place(source, len(components), (None, weights), n_fits=1) as placed:
+            if deliver is gather:
+                make_room(placed, len(components))
             placed.cluster.install("problem", attach, self._pose_transform(placed, order))
             x = placed.inward(components[:, order])
             return deliver(placed, x.astype(placed.dtype, order="C"))
@@ -133,6 +136,8 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         with self._placed(source, rank, weights, np.size(self.n_components)) as placed:
             if isinstance(deliver, CodesFile):
                 deliver.check(placed)
+            elif deliver is gather:
+                make_room(placed, rank)
             problem, fit = self._solve(placed, rank, given, seed, began)
             self._describe(placed, fit)
             are_codes_ready = self._adopt(placed, problem, fit)

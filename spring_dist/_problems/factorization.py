@@ -16,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._backends.team import Spread, in_turn
-from .._kernels.leaps import growth, quadratic_values, stride
+from .._kernels.leaps import growth, move_within, quadratic_values, stride, turn
 from .._kernels.sweeps import Accuracy
 from .._rows.rows import Rows, rows_at
 from .._rows.spilled import Spilled
@@ -155,7 +155,7 @@ class Factorization:
         """
         halves = (
             lambda: inertia * rough_inverse(x.T @ x, _REMIXING_RIDGE),
-            lambda: x.T @ (x - previous * growth(x, previous)),
+            lambda: x.T @ turn(x, previous),
         )
         parts, new = pieces(x, True, LIGHT_PIECE_ENTRIES), np.empty(x.shape, x.dtype)
         inverted, along = (spread if len(parts) > 1 else in_turn)(operator.call, halves)
@@ -163,8 +163,7 @@ class Factorization:
 
         def fill(piece: slice) -> None:
             np.matmul(x[piece], mixing, out=new[piece])
-            new[piece] *= x[piece] > 0
-            new[piece] += ahead[piece]
+            move_within(x[piece], ahead[piece], new[piece])
 
         spread(fill, parts)
         return new if self.is_least_squares else np.maximum(new, ahead / 2)
@@ -237,15 +236,21 @@ class MatrixShard(Shard):
     """The same rows, for each of several fits that run side by side."""
     whole: "MatrixShard | None" = None
     """A copy of all the rows, for fits that run here alone."""
+    spare_table: Array | None = None
+    """What `new_table` gives next, if it suits."""
 
     def twin(self) -> "MatrixShard":
         """A shard of the same rows, for a fit of its own."""
-        return replace(self, terms={}, local={}, memory=Memory(), updates={}, lanes={}, whole=None)
+        bare = replace(self, lanes={}, whole=None, spare_table=None)
+        return replace(bare, terms={}, local={}, memory=Memory(), updates={})
 
     def new_table(self, x: Array) -> Array:
         """Room for the codes of these components. The guard will keep a copy of it."""
         shape = self.n_rows, x.shape[1]
         fits = 2 * math.prod(shape) * x.itemsize <= self.room
+        spare, self.spare_table = self.spare_table, None
+        if fits and spare is not None and (spare.shape, spare.dtype) == (shape, x.dtype):
+            return spare
         return (np if fits else Spilled).empty(shape, x.dtype)
 
     def weighted(self, index: Index, rows: Array) -> Array:

@@ -117,7 +117,8 @@ def _moments(side: Array, factor: Array, spread: Spread, fill: _Fill | None = No
             fill(piece)
         return Moments(side[piece].T @ factor[piece], factor[piece].T @ factor[piece])
 
-    products, grams = zip(*spread(of, _pieces(factor)), strict=True)
+    parts = _pieces(factor) if fill else pieces(factor, True, _LARGEST_PIECE)
+    products, grams = zip(*spread(of, parts), strict=True)
     return Moments(sum(products[1:], products[0]), sum(grams[1:], grams[0]))
 
 

@@ -19,7 +19,8 @@ _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top
 _WARM_UP_RATE, _GROWING_RATE = 1.035, 1.028
 _HASTY_ROUNDS = 54  # Only the slow moves need many rounds. A fit that takes more has found some.
 _LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
-_HASTY_FIRST_BATCH = 1 / 70  # After a head start rounds count most, and an epoch then holds thirty.
+# After a head start few rounds are needed, and each should outweigh its fixed costs.
+_NEAR_ROWS, _NEAR_FIRST_BATCH = (600, 1000), 1 / 32
 _NEAR_SHARE = 0.4  # Of the rows that a sound step needs from a rough start.
 _SHORT_TRIP, _SPARSE_ROUND_SECONDS = 1e-3, 2e-3
 _DENSE_ROUND_SECONDS = 1e-4  # A smaller batch would leave a round hardly any shorter.
@@ -77,8 +78,8 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
         cheap = min(_DENSE_ROUND_SECONDS * _FLOPS / row_cost, _LARGEST_FIRST_BATCH * n_rows)
         first = max(smallest, cheap) / n_rows
         if starts_near and first <= _LARGEST_FIRST_BATCH:
-            fewest = max(_NEAR_SHARE * smallest, cheap) / n_rows
-            first = min(max(_HASTY_FIRST_BATCH, fewest), first)
+            usual = min(max(2 * smallest, _NEAR_ROWS[0]), _NEAR_ROWS[1], _NEAR_FIRST_BATCH * n_rows)
+            first = max(_NEAR_SHARE * smallest, cheap, usual) / n_rows
         # Larger batches save few rounds, so a long round trip is not worth outweighing.
         seconds = min(3 * round_trip, _SHORT_TRIP + round_trip / 2)
         smallest = max(smallest, seconds * _FLOPS * n_shards / row_cost)

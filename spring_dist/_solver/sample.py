@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends.cluster import Cluster
+from .._kernels.leaps import stride
 from .._problems.factorization import COMPONENTS, Factorization, MatrixShard, Visit
 from .._problems.on_shards import code_terms
 from .._types import Array, Key
@@ -51,7 +52,7 @@ class GrowingSample:
         clock, x = state.clock, state.point[COMPONENTS]
         memory, last = state.memory.setdefault("sample", {}), state.memory[COMPONENTS].pop("last")
         for name, now in ("average", x), ("slope", self.problem.gradient(x, last)):
-            memory[name] = _FADING * memory.get(name, now) + (1 - _FADING) * now
+            memory[name] = stride(now, memory.get(name, now), np.ones_like(now[0]), -_FADING)
         period = _ROUNDS_PER_CHECK // (2 if self.warm_up.hasty_rounds else 1)
         x, check = memory["average"], 0 if clock.round % period else clock.round // period
         is_enough, is_finite = False, np.isfinite(x).all()
