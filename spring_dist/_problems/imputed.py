@@ -7,7 +7,6 @@ much of a component would hardly move, and is solved under its own Gram matrix.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -42,35 +41,39 @@ class Imputed(Incomplete):
 class _Filler:
     """Solves the codes of rows with gaps. Their `targets` are those of the observed entries."""
 
-    def __init__(self, x: Array, gaps: SparseTile, prox: Prox) -> None:
-        self._x, self._gaps, self._prox = x, gaps, prox
-        self._operand, self.products = Operand.of(x), SparseProducts(x)
-
-    @cached_property
-    def _root(self) -> Array:
-        """It makes the components orthonormal."""
-        return inverse_root(self._x.T @ self._x, self._x.dtype)
-
-    @cached_property
-    def _guesser(self) -> Guesser:
-        return Guesser(self._x @ self._root)
-
-    @cached_property
-    def _probes(self) -> SparseProducts:
-        basis = self._x @ self._root
+    def __init__(
+        self, x: Array, gaps: SparseTile, descent: Descent, prox: Prox, is_settled: Array
+    ) -> None:
+        self._x, self._gaps, self._descent, self._prox = x, gaps, descent, prox
+        self._operand, self.products, self._is_settled = (
+            Operand.of(x),
+            SparseProducts(x),
+            is_settled,
+        )
+        self._root = inverse_root(descent.gram, x.dtype)
+        basis = x @ self._root  # It is orthonormal.
         leverage = np.vecdot(basis, basis)[:, None]
-        return SparseProducts(np.hstack([leverage, basis]) * leverage)
-
-    @cached_property
-    def _own_grams(self) -> OwnGrams:
-        return OwnGrams(self._x, np.ones((1, len(self._x))))
+        self._guesser = Guesser(basis)
+        self._probes = SparseProducts(np.hstack([leverage, basis]) * leverage)
 
     def fill(self, rows: Array, codes: Array) -> SparseTile:
         """The gaps of those rows, as these codes have them."""
         (guesses := self._gaps._replace(rows=rows)).sample(codes, self._operand)
         return guesses
 
-    def hidden(self, rows: Array) -> Array:
+    def solved(self, rows: Array, targets: Array, old: Array | None, accuracy: Accuracy) -> Array:
+        if old is not None and not accuracy.sweeps:
+            return old
+        if not (is_hard := self._hidden(rows) > _MOST_HIDDEN).any():
+            return self._by_filling(rows, targets, old, accuracy)
+        new = np.empty_like(targets)
+        for method, own in (self._by_own_grams, is_hard), (self._by_filling, ~is_hard):
+            if own.any():
+                start = None if old is None else old[own]
+                new[own] = method(rows[own], targets[own], start, accuracy)
+        return new
+
+    def _hidden(self, rows: Array) -> Array:
         """How much of a probe lies in the components' span: each gap's leverage, and else zero.
 
         Filling in leaves at least that share of some error in the code. For scattered gaps of like
@@ -81,50 +84,62 @@ class _Filler:
         squares, along = sums[:, 0], sums[:, 1:]
         return np.vecdot(along, along) / np.where(squares, squares, 1)
 
-    def improved(
-        self, descent: Descent, rows: Array, targets: Array, old: Array | None, accuracy: Accuracy
+    def _by_own_grams(
+        self, rows: Array, targets: Array, old: Array | None, accuracy: Accuracy
+    ) -> Array:
+        codes = self._descent.solved(targets, _ROUGH) if old is None else old
+        if accuracy.is_exact:  # It is not settled, and so gets a pass in float64.
+            return codes
+        targets, codes = targets.astype(np.float64), codes.astype(np.float64)
+        gaps = self._gaps._replace(rows=rows).compact()
+        lacking = gaps._replace(data=np.full(len(gaps.data), -1, self._x.dtype))
+        own = OwnGrams(self._x, np.ones((1, len(self._x))))
+        for span, grams in own.of(Pattern(lacking, None, len(rows))):
+            descend_with_own_grams(grams, targets[span], codes[span], self._prox, _OWN_ACCURACY)
+        return codes
+
+    def _by_filling(
+        self, rows: Array, targets: Array, old: Array | None, accuracy: Accuracy
+    ) -> Array:
+        new, indptr = self._improved(rows, targets, old, accuracy), self._gaps.indptr
+        if accuracy.is_exact and (lacks := indptr[rows + 1] > indptr[rows]).any():
+            new[lacks] = self._settled(rows[lacks], targets[lacks], new[lacks], accuracy)
+        return new
+
+    def _improved(
+        self, rows: Array, targets: Array, old: Array | None, accuracy: Accuracy
     ) -> Array:
         """Under the shared Gram matrix, with the gaps filled once."""
         if old is None:
             self._guesser.fill(guesses := self._gaps._replace(rows=rows), targets @ self._root)
         else:
             guesses = self.fill(rows, old)
-        return improved(descent, targets + self.products.right(guesses), old, accuracy)
+        return improved(self._descent, targets + self.products.right(guesses), old, accuracy)
 
-    def by_own_grams(self, rows: Array, targets: Array, codes: Array) -> Array:
-        targets, codes = targets.astype(np.float64), codes.astype(np.float64)
-        gaps = self._gaps._replace(rows=rows).compact()
-        lacking = gaps._replace(data=np.full(len(gaps.data), -1, self._x.dtype))
-        for span, grams in self._own_grams.of(Pattern(lacking, None, len(rows))):
-            descend_with_own_grams(grams, targets[span], codes[span], self._prox, _OWN_ACCURACY)
-        return codes
-
-    def settled(
-        self, descent: Descent, rows: Array, targets: Array, codes: Array, accuracy: Accuracy
-    ) -> tuple[Array, Array]:
-        """Fill in again and again, and tell which codes have come to rest."""
-        weights = np.diagonal(descent.gram).astype(codes.dtype)
+    def _settled(self, rows: Array, targets: Array, codes: Array, accuracy: Accuracy) -> Array:
+        """Fill in again and again, and note which codes have come to rest."""
+        weights = np.diagonal(self._descent.gram).astype(codes.dtype)
 
         def rests(new: Array, old: Array) -> Array:
-            return np.square(new - old) @ weights <= _SURE * accuracy.negligible * (
-                new**2 @ weights
-            )
+            move, size = np.square(new - old) @ weights, np.square(new) @ weights
+            return move <= _SURE * accuracy.negligible * size
 
         last, live = codes.copy(), np.arange(len(rows))
         for _ in range(_MOST_FILLINGS[codes.itemsize]):
             ahead = codes[live]
-            new = self.improved(descent, rows[live], targets[live], ahead, _ROUGH)
+            new = self._improved(rows[live], targets[live], ahead, _ROUGH)
             codes[live], last[live] = stride(new, last[live], np.ones_like(weights), _INERTIA), new
             if not len(live := live[~rests(new, ahead)]):
                 break
-        new = self.improved(descent, rows, targets, codes, accuracy)
-        return new, rests(new, codes)
+        new = self._improved(rows, targets, codes, accuracy)
+        self._is_settled[rows] = rests(new, codes)
+        return new
 
 
 class _ImputedTerms(IncompleteTerms):
     """SAGA's table is the codes and the guesses, which `Memory.cleaned` holds."""
 
-    _is_settled: Array
+    _is_settled = np.empty(0, bool)
 
     def solve(
         self, x: Array, chosen: Array | None, how: Visit, stored: Array | None, table: Array | None
@@ -135,38 +150,17 @@ class _ImputedTerms(IncompleteTerms):
         memory.cleaned = memory.cleaned.astype(x.dtype, copy=False)
         known, offsets = gaps._replace(data=memory.cleaned), memory.offsets
         room = gaps._replace(data=np.empty_like(known.data)) if table is None else known
-        filler = _Filler(x, room, shard.problem.code_prox)
-
-        def filled(descent: Descent, rows: Array, targets: Array, old: Array | None) -> Array:
-            new = filler.improved(descent, rows, targets, old, accuracy := how.accuracy_now)
-            if accuracy.is_exact and (lacks := gaps.indptr[rows + 1] > gaps.indptr[rows]).any():
-                own = rows[lacks], targets[lacks], new[lacks]
-                new[lacks], self._is_settled[rows[lacks]] = filler.settled(descent, *own, accuracy)
-            return new
-
-        def apart(descent: Descent, rows: Array, targets: Array, old: Array | None) -> Array:
-            start = descent.solved(targets, _ROUGH) if old is None else old
-            return start if how.accuracy_now.is_exact else filler.by_own_grams(rows, targets, start)
-
-        def solved(descent: Descent, rows: Array, targets: Array, old: Array | None) -> Array:
-            if old is not None and not how.accuracy.sweeps:
-                return old
-            if not (is_hard := filler.hidden(rows) > _MOST_HIDDEN).any():
-                return filled(descent, rows, targets, old)
-            new = np.empty_like(targets)
-            for method, own in (apart, is_hard), (filled, ~is_hard):
-                if own.any():
-                    start = None if old is None else old[own]
-                    new[own] = method(descent, rows[own], targets[own], start)
-            return new
+        filler: _Filler | None = None
 
         def improve(descent: Descent, index: Index, targets: Array, old: Array | None) -> Improved:
+            nonlocal filler
             rows = np.arange(index.start, index.stop) if isinstance(index, slice) else index
             if (gaps.indptr[rows + 1] == gaps.indptr[rows]).all():
                 return improved(descent, targets, old, how.accuracy_now), 0.0
+            filler = filler or _Filler(x, room, descent, shard.problem.code_prox, self._is_settled)
             if how.subtracts and old is not None:
                 filler.products.add(known._replace(rows=rows), -shard.weighted(index, old))
-            guesses = filler.fill(rows, new := solved(descent, rows, targets, old))
+            guesses = filler.fill(rows, new := filler.solved(rows, targets, old, how.accuracy_now))
             filler.products.add(guesses, shard.weighted(index, new))
             pull = filler.products.right(guesses)
             targets += pull
@@ -176,7 +170,8 @@ class _ImputedTerms(IncompleteTerms):
             return new, added
 
         statistics = self.solve_by(improve, x, chosen, how, stored, table)
-        statistics[: len(x)] += filler.products.total()
+        if filler:
+            statistics[: len(x)] += filler.products.total()
         return statistics
 
     def settle(

@@ -39,8 +39,8 @@ def inverse_root(gram: Array, dtype: np.dtype[Any]) -> Array:
     """Half the pseudo-inverse. The whole would spread a flat direction's rounding over all."""
     scale = _unit_scale(gram)
     values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
-    kept = values > 8 * np.finfo(dtype).eps * values[-1]
-    return (scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])).astype(dtype)
+    is_kept = values > 8 * np.finfo(dtype).eps * values[-1]
+    return (scale[:, None] * vectors / np.sqrt(np.where(is_kept, values, np.inf))).astype(dtype)
 
 
 def rough_inverse(gram: Array, ridge: float) -> Array:

@@ -136,7 +136,9 @@ class Observed(Rows):
                 listed = _like(csr, counts.astype(self.dtype))
             elif is_missing.any():
                 listed = _like(csr, -(is_missing & ~is_held).astype(self.dtype))
-            kept = zero_filled(values) if self._lacks_only_nan else np.where(counts, values, 0)
+            kept = zero_filled(values)
+            if not self._lacks_only_nan:
+                kept *= counts  # `where` would mispredict a branch at each gap.
             yield index, _like(csr, kept), Pattern(listed, groups, height)
 
     def weigh(self, values: Any, pattern: Pattern) -> Any:

@@ -5,7 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spring_dist import NMF
+from spring_dist import NMF, prox
+from spring_dist._problems.factorization import MatrixShard, Visit
+from spring_dist._problems.imputed import Imputed
+from spring_dist._problems.incomplete import observe
+from spring_dist._problems.on_shards import attach, code_terms
 from spring_dist._rows.guesses import Guesser
 from spring_dist._rows.observed import Observed
 from spring_dist._rows.rows import rows_of
@@ -68,3 +72,35 @@ def test_real_spectra_with_gaps_are_fitted_as_well_as_whole(data_file, name, ran
     cube = np.load(data_file(f"{name}.npz"))["X"].astype(np.float32)
     for seed in range(3):
         assert excess(cube, gaps(cube.shape, share), rank, seed) < 1.0
+
+
+@pytest.mark.filterwarnings("ignore")
+@given(
+    seed=st.integers(0, 10**6),
+    kind=st.sampled_from(["zeros", "constant", "two rows", "dying", "noise"]),
+    gaps=st.sampled_from([scattered, runs, block]),
+    share=st.sampled_from([0.03, 0.3]),
+    dtype=st.sampled_from([np.float32, float]),
+)
+def test_degenerate_data_with_gaps_gets_a_fit_and_its_true_error(seed, kind, gaps, share, dtype):
+    rng = np.random.default_rng(seed)
+    whole = {
+        "zeros": np.zeros((90, 60)),
+        "constant": np.ones((90, 60)),
+        "two rows": rng.random((2, 60))[rng.integers(0, 2, 90)],
+    }.get(kind, rng.random((90, 60)))
+    A = np.where(gaps(whole.shape, share), np.nan, whole).astype(dtype)
+    penalty = {"alpha_W": 1e3, "l1_ratio": 1} if kind == "dying" else {}
+    model = NMF(9, shrinkage=0, max_iter=20, random_state=seed, **penalty)
+    error = np.nansum(np.square(A - model.fit_transform(A) @ model.components_)) ** 0.5
+    assert model.reconstruction_err_ == pytest.approx(error, rel=1e-2, abs=1e-3)
+    assert error <= (0.1 if kind in ("constant", "two rows") else 1.001) * np.nansum(A * A) ** 0.5
+
+
+def test_components_that_diverged_reach_the_guard():
+    A = np.where(scattered((50, 40), 0.02), np.nan, 1.0)
+    shard = MatrixShard(0, 0, rows_of(A, A.dtype), has_nan=True)
+    observe(shard, False)
+    attach(shard, Imputed(prox.NonNegative(), prox.NonNegative(), True))
+    statistics = code_terms(shard).visit(np.full((40, 8), np.inf), None, Visit())
+    assert not np.isfinite(statistics).all()

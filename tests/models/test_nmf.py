@@ -253,3 +253,14 @@ def test_real_data_is_fitted_as_well_as_by_scikit_learn(data_file, name, rank, s
         A = np.load(path)["X"]
         norm = np.linalg.norm(A.astype(float))
     assert NMF(rank, random_state=0).fit(A).reconstruction_err_ / norm < 1.001 * scikit_learns_error
+
+
+@pytest.mark.parametrize("n_init", [1, 2])
+def test_returned_codes_are_the_callers_own(planted, n_init):
+    A, model = planted(), NMF(4, n_shards=3, n_init=n_init, random_state=0)
+    W = model.fit_transform(A)
+    before, again = W.copy(), model.transform(A)
+    np.testing.assert_allclose(again, W, atol=1e-6)
+    again[:] = 0
+    model.fit_transform(2 * A)
+    assert W.flags.owndata and np.array_equal(W, before)
