@@ -129,7 +129,7 @@ class MetricScheme(Scheme):
         x = state.point[COMPONENTS]
         if not np.isfinite(x).all():
             return Measure(math.nan)
-        statistics = state.memory[COMPONENTS].get("total")
+        statistics = state.memory.get(COMPONENTS, {}).get("total")
         objective, _ = evaluate(
             self.cluster, self.problem, x, statistics, after_full_pass, self._precision
         )

@@ -79,3 +79,11 @@ def test_any_penalty_on_the_codes_ends_near_the_full_batch(penalty, share_missin
         for method in ("auto", "ipalm")
     )
     assert default.objective_ < 1.08 * full.objective_
+
+
+@pytest.mark.parametrize("seed", [2, 6])
+def test_a_fair_sample_goes_on_in_float64_if_float32_is_too_coarse(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.random((6000, 4)) ** 2 @ (rng.random((4, 60)) + 20) + 0.1 * rng.random((6000, 60))
+    single, double = (NMF(2, random_state=0).fit(A.astype(dtype)) for dtype in "fd")
+    assert single.objective_ == pytest.approx(double.objective_, rel=1e-3)
