@@ -16,6 +16,7 @@ _SAMPLE_ROWS_PER_COMPONENT = 60
 _SAMPLE_ENTRIES_PER_WEIGHT = 20
 _FEW_GAPS = 0.08  # Of the entries.
 LEAST_DENSITY = 0.25  # Sparser data has a flat spectrum, and needs few epochs as it is.
+_STRAIGHTENING_RIDGE = 1e-10
 _COLUMN_EVENING = 1 / 4  # Poisson noise asks for a power of ½, but that leads to rare words.
 
 
@@ -80,10 +81,9 @@ def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
         else:
             basis, values = _orthonormal(image, scale, cluster.team.map)
         along = along._replace(vectors=basis)
-        if along.trust is not None:  # As in probabilistic PCA, with the last value for the noise.
-            noise = values[-1] / np.where(values, values, 1)
-            along = along._replace(trust=np.sqrt(1 - noise).astype(basis.dtype))
-    return Spectrum(basis, np.sqrt(values * scale / share), along, own)
+        if along.trust is not None:
+            along = _trusted(along, values)
+    return Spectrum(along.vectors, np.sqrt(values * scale / share), along, own)
 
 
 def is_misled_by_gaps(placed: Placed) -> bool:
@@ -111,6 +111,16 @@ def _led_by_means(placed: Placed, along: Projection, own: list[tuple[Array | Non
     )
     vectors[:, :1] = means / (np.linalg.norm(means) or 1)
     return along._replace(trust=np.eye(1, vectors.shape[1], dtype=vectors.dtype)[0])
+
+
+def _trusted(along: Projection, values: Array) -> Projection:
+    """As in probabilistic PCA, with the last value for the noise."""
+    trust = np.sqrt(1 - values[-1] / np.where(values, values, 1))
+    # Rounding bends the faint vectors, and guesses would run away along one that is too long.
+    wide, dtype = along.vectors.astype(np.float64), along.vectors.dtype
+    factor = np.linalg.cholesky(wide.T @ wide + _STRAIGHTENING_RIDGE * np.eye(len(values)))
+    straight = wide @ np.linalg.inv(factor).T
+    return along._replace(vectors=straight.astype(dtype), trust=trust.astype(dtype))
 
 
 def left_factor(

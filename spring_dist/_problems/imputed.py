@@ -50,7 +50,8 @@ class _Filler:
             SparseProducts(x),
             is_settled,
         )
-        self._root = inverse_root(descent.gram, x.dtype)
+        wide = x.astype(np.float64)  # The descent's matrix is rougher, or zero if the fit diverged.
+        self._root = inverse_root(wide.T @ wide if descent.gram.any() else descent.gram, x.dtype)
         basis = x @ self._root  # It is orthonormal.
         leverage = np.vecdot(basis, basis)[:, None]
         self._guesser = Guesser(basis)

@@ -97,6 +97,15 @@ def test_degenerate_data_with_gaps_gets_a_fit_and_its_true_error(seed, kind, gap
     assert error <= (0.1 if kind in ("constant", "two rows") else 1.001) * np.nansum(A * A) ** 0.5
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_guesses_stay_sound_with_more_components_than_columns(seed):
+    rng = np.random.default_rng(seed)
+    whole = rng.random((30, 2)) @ np.exp(-np.square(np.linspace(0, 5, 12) - rng.random((2, 1))))
+    A = np.where(scattered(whole.shape, 0.3), np.nan, whole).astype(np.float32)
+    model = NMF(14, shrinkage=0, random_state=0).fit(A)
+    assert model.reconstruction_err_ < 0.01 * np.linalg.norm(whole)
+
+
 def test_components_that_diverged_reach_the_guard():
     A = np.where(scattered((50, 40), 0.02), np.nan, 1.0)
     shard = MatrixShard(0, 0, rows_of(A, A.dtype), has_nan=True)
