@@ -71,11 +71,9 @@ def gram_spans(n_rows: int, rank: int) -> list[slice]:
     return [slice(start, min(start + height, n_rows)) for start in range(0, n_rows, height)]
 
 
-def definite(grams: Array, dtype: np.dtype[Any]) -> Array:
-    """Raise their diagonals, in place, by more than the rounding of sums in that dtype."""
-    rank = grams.shape[1]
-    grams.reshape(len(grams), -1)[:, :: rank + 1] *= 1 + 4 * rank * float(np.finfo(dtype).eps)
-    return grams
+def gram_rounding(rank: int, dtype: np.dtype[Any]) -> float:
+    """The share of its diagonal that keeps a Gram matrix positive definite, despite rounding."""
+    return 4 * rank * float(np.finfo(dtype).eps)
 
 
 class OwnGrams:
@@ -86,8 +84,8 @@ class OwnGrams:
         self._x, self._work = padded(x), padded_zeros(self._rank + 4, self._rank, x.dtype)
         self._lists_all = seen_by_groups is None
         sees = np.ones((1, len(x))) if seen_by_groups is None else seen_by_groups
-        whole = np.array([(x.T * columns) @ x for columns in sees], np.float64)
-        self._whole = definite(whole, x.dtype)  # So is what is left once the gaps are taken off.
+        self._whole = np.array([(x.T * columns) @ x for columns in sees], np.float64)
+        self._whole *= 1 + gram_rounding(self._rank, x.dtype) * np.eye(self._rank)
 
     def of(self, pattern: Pattern) -> Iterator[tuple[Any, Array]]:
         """A few rows of a tile at a time, and their matrices."""

@@ -16,11 +16,10 @@ from .._types import Array
 from ..prox import Prox
 from .descents import descend_with_own_grams
 from .factorization import COMPONENTS, CodeTerms, MatrixShard, Visit, pieces
-from .incomplete import Incomplete, IncompleteTerms, definite, gram_spans, observed
+from .incomplete import Incomplete, IncompleteTerms, gram_rounding, gram_spans, observed
 from .penalties import separable, unpinned
 
 _ACCURACY = Accuracy(sweeps=30, slowdown=0.003)
-# Sweeps from zero fall short on correlated components, and would lead a sample's steps astray.
 _COLD_ACCURACY = Accuracy(sweeps=60, slowdown=1e-5, is_exact=True)
 
 
@@ -79,14 +78,16 @@ class _MaskedTerms(IncompleteTerms):
     ) -> Array:
         shard, data = self.shard, observed(self.shard)
         products, outers = data.products(x), data.pattern_products(outer_rows(x))
-        accuracy = _COLD_ACCURACY if stored is None else _ACCURACY
+        prox, cancelled = shard.problem.code_prox, 0.0 if data.lists_all else np.vecdot(x.T, x.T)
         for index, values, pattern in data.patterned_tiles(chosen):
             tile = data.weigh(values, pattern)
             targets, grams = products.right(tile), outers.right(pattern)
             old = np.zeros_like(targets) if stored is None else stored[index].astype(x.dtype)
             new = old.copy()
-            if how.accuracy.sweeps:
-                descend_packed(grams, targets, new, shard.problem.code_prox, accuracy)
+            if how.accuracy.sweeps and stored is None:
+                new = _cold_codes(grams, targets, prox, cancelled)
+            elif how.accuracy.sweeps:
+                descend_packed(grams, targets, new, prox, _ACCURACY)
             if how.wants_statistics:
                 outer = outer_rows(new) - outer_rows(old) if how.subtracts else outer_rows(new)
                 products.add(tile, shard.weighted(index, new - old if how.subtracts else new))
@@ -106,17 +107,23 @@ def _diagonals(x: Array, statistics: Array) -> Array:
 
 
 def descend_packed(packed: Array, targets: Array, x: Array, prox: Prox, accuracy: Accuracy) -> None:
-    places = packed_places(x.shape[1])
-    if accuracy.is_exact:
-        for span in gram_spans(*x.shape):
-            grams, wide = (
-                packed[span].take(places.astype(np.intp), axis=1),
-                x[span].astype(np.float64),
-            )
-            grams = definite(grams.astype(np.float64), x.dtype)
-            descend_with_own_grams(grams, targets[span].astype(np.float64), wide, prox, accuracy)
-            x[span] = wide
-    elif (terms := separable(prox)) is not None:
+    if (terms := separable(prox)) is not None:
         descend_each(packed, targets, x, terms, accuracy)
     else:
-        descend_with_own_grams(packed[:, places], targets, x, prox, accuracy)
+        descend_with_own_grams(packed[:, packed_places(x.shape[1])], targets, x, prox, accuracy)
+
+
+def _cold_codes(packed: Array, targets: Array, prox: Prox, cancelled: Array | float) -> Array:
+    """Sweeps from zero fall short on correlated components, and would lead a sample's steps astray.
+
+    `cancelled` is the diagonal of a matrix from which these were made by subtraction.
+    """
+    codes, rank = np.zeros(targets.shape), targets.shape[1]
+    places, rounding = packed_places(rank).astype(np.intp), gram_rounding(rank, packed.dtype)
+    for span in gram_spans(*codes.shape):
+        grams = packed[span].take(places, axis=1).astype(np.float64)
+        diagonals = grams.reshape(len(grams), -1)[:, :: rank + 1]
+        diagonals += rounding * np.maximum(diagonals, cancelled)
+        wide = targets[span].astype(np.float64)
+        descend_with_own_grams(grams, wide, codes[span], prox, _COLD_ACCURACY)
+    return codes.astype(targets.dtype)

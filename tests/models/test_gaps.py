@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -113,3 +114,12 @@ def test_components_that_diverged_reach_the_guard():
     attach(shard, Imputed(prox.NonNegative(), prox.NonNegative(), True))
     statistics = code_terms(shard).visit(np.full((40, 8), np.inf), None, Visit())
     assert not np.isfinite(statistics).all()
+
+
+@pytest.mark.parametrize(("dtype", "trace"), [(np.float32, 1e-3), (np.float64, 1e-7)])
+def test_a_sparse_rows_gaps_may_hide_all_but_a_trace_of_a_component(dtype, trace):
+    rng, model = np.random.default_rng(0), NMF(20, shrinkage=0)
+    H = model.components_ = (np.eye(20) + trace * rng.random((20, 20)) ** 9).astype(dtype)
+    A = np.where(runs((3000, 20), 0.2), np.nan, rng.random((3000, 20)) @ H).astype(dtype)
+    residual = A - model.transform(scipy.sparse.csr_array(A)) @ H
+    assert np.abs(residual[~np.isnan(A)]).max() < 1e-3
