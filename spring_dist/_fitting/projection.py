@@ -24,6 +24,8 @@ class Projection(NamedTuple):
     """The norm towards which rows are evened, or zero."""
     trust: Array | None = None
     """How far each vector guides the guesses for gaps. Without it, those are zeros."""
+    noise: float = 1.0
+    """The variance along the last vector, over that along the first."""
 
     def evened(self, matrix: Array) -> Array:
         return matrix if self.units is None else matrix / self.units
@@ -40,7 +42,7 @@ class Projection(NamedTuple):
             for index, tile in shard.data.tiles(rows):
                 yield index, tile, products.right(tile)
             return
-        guesser = Guesser(self.vectors * self.trust)
+        guesser = Guesser(self.vectors * self.trust, self.noise)
         for index, raw, gaps in observed(shard).gapped_tiles(rows):
             guesser.fill(gaps, products.right(tile := zero_filled(raw)) * self.trust)
             if self.units is not None:

@@ -115,12 +115,13 @@ def _led_by_means(placed: Placed, along: Projection, own: list[tuple[Array | Non
 
 def _trusted(along: Projection, values: Array) -> Projection:
     """As in probabilistic PCA, with the last value for the noise."""
-    trust = np.sqrt(1 - values[-1] / np.where(values, values, 1))
+    noise = values[-1] / np.where(values, values, 1)
     # Rounding bends the faint vectors, and guesses would run away along one that is too long.
     wide, dtype = along.vectors.astype(np.float64), along.vectors.dtype
     factor = np.linalg.cholesky(wide.T @ wide + _STRAIGHTENING_RIDGE * np.eye(len(values)))
     straight = wide @ np.linalg.inv(factor).T
-    return along._replace(vectors=straight.astype(dtype), trust=trust.astype(dtype))
+    trust = np.sqrt(1 - noise).astype(dtype)
+    return along._replace(vectors=straight.astype(dtype), trust=trust, noise=float(noise[0]))
 
 
 def left_factor(

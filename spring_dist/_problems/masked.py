@@ -120,7 +120,7 @@ def _cold_codes(packed: Array, targets: Array, prox: Prox, cancelled: Array | fl
     """
     codes, rank = np.zeros(targets.shape), targets.shape[1]
     places, rounding = packed_places(rank).astype(np.intp), gram_rounding(rank, packed.dtype)
-    for span in gram_spans(*codes.shape):
+    for span in gram_spans(len(codes), rank):
         grams = packed[span].take(places, axis=1).astype(np.float64)
         diagonals = grams.reshape(len(grams), -1)[:, :: rank + 1]
         diagonals += rounding * np.maximum(diagonals, cancelled)

@@ -123,3 +123,11 @@ def test_a_sparse_rows_gaps_may_hide_all_but_a_trace_of_a_component(dtype, trace
     A = np.where(runs((3000, 20), 0.2), np.nan, rng.random((3000, 20)) @ H).astype(dtype)
     residual = A - model.transform(scipy.sparse.csr_array(A)) @ H
     assert np.abs(residual[~np.isnan(A)]).max() < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_faint_component_beside_a_large_offset_survives_the_guesses(seed):
+    rng = np.random.default_rng(1)
+    codes = rng.random((100, 2)) * (rng.random((100, 2)) < 0.15)
+    whole = codes @ (rng.random((2, 200)) + 20) + 0.1 * rng.random((100, 200))
+    assert excess(whole.astype(np.float32), scattered(whole.shape, 0.2), 2, seed) < 1.01
