@@ -25,7 +25,7 @@ def _lend(shard: MatrixShard, table: Array) -> None:
 
 
 def gather(placed: Placed, x: Array) -> Any:
-    if placed.codes is None:
+    if placed.codes is None or placed.codes.shape[1] != x.shape[1]:  # A fit may choose its rank.
         return placed.source.assemble(placed.cluster, codes_of, x, placed.result_dtype)
     placed.cluster.map(_write_codes, x, own=placed.split(placed.codes))
     return placed.codes
