@@ -23,9 +23,9 @@ class Projection(NamedTuple):
     usual_row: float
     """The norm towards which rows are evened, or zero."""
     trust: Array | None = None
-    """How far each vector guides the guesses for gaps. Without it, those are zeros."""
+    """How far the first vectors guide the guesses for gaps. Without it, those are zeros."""
     noise: float = 1.0
-    """The variance along the last vector, over that along the first."""
+    """The variance along the first that does not, over that along the first."""
 
     def evened(self, matrix: Array) -> Array:
         return matrix if self.units is None else matrix / self.units
@@ -42,9 +42,10 @@ class Projection(NamedTuple):
             for index, tile in shard.data.tiles(rows):
                 yield index, tile, products.right(tile)
             return
-        guesser = Guesser(self.vectors * self.trust, self.noise)
+        guides = self.vectors[:, : len(self.trust)] * self.trust
+        guesser, of_guides = Guesser(guides, self.noise), dense_products(self.evened(guides))
         for index, raw, gaps in observed(shard).gapped_tiles(rows):
-            guesser.fill(gaps, products.right(tile := zero_filled(raw)) * self.trust)
+            guesser.fill(gaps, of_guides.right(tile := zero_filled(raw)))
             if self.units is not None:
                 gaps.data[:] *= self.units[gaps.indices, 0]
             put(*gaps[:3], tile)

@@ -82,7 +82,7 @@ def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
             basis, values = _orthonormal(image, scale, cluster.team.map)
         along = along._replace(vectors=basis)
         if along.trust is not None:
-            along = _trusted(along, values)
+            along = _trusted(along, values, rank)
     return Spectrum(along.vectors, np.sqrt(values * scale / share), along, own)
 
 
@@ -110,12 +110,12 @@ def _led_by_means(placed: Placed, along: Projection, own: list[tuple[Array | Non
         along.vectors,
     )
     vectors[:, :1] = means / (np.linalg.norm(means) or 1)
-    return along._replace(trust=np.eye(1, vectors.shape[1], dtype=vectors.dtype)[0])
+    return along._replace(trust=np.ones(1, vectors.dtype))
 
 
-def _trusted(along: Projection, values: Array) -> Projection:
-    """As in probabilistic PCA, with the last value for the noise."""
-    noise = values[-1] / np.where(values, values, 1)
+def _trusted(along: Projection, values: Array, rank: int) -> Projection:
+    """As in probabilistic PCA. The vectors past the rank would learn the guesses' own errors."""
+    noise = values[min(rank, len(values) - 1)] / np.where(values, values, 1)[:rank]
     # Rounding bends the faint vectors, and guesses would run away along one that is too long.
     wide, dtype = along.vectors.astype(np.float64), along.vectors.dtype
     factor = np.linalg.cholesky(wide.T @ wide + _STRAIGHTENING_RIDGE * np.eye(len(values)))
