@@ -16,7 +16,8 @@ from .quadratics import Descent, Sweeps, conditioning
 
 _SWEPT_STIFFNESS = 6.0  # A stiffer sum would slow the sweeps down.
 _BEFORE_EXACT_SHARES = Accuracy(sweeps=20, slowdown=1e-4)
-_LARGEST_SWEPT_SHARES = 20.0  # Past that inflation, rough codes lead the components astray.
+# Past that inflation, rough codes lead the components astray. Pivots are dearer at a higher rank.
+_LARGEST_SWEPT_SHARES = 20.0
 _LARGEST_STEPPED = 2e3  # The condition number past which gradient steps end short of the minimum.
 _GRAM_ENTRIES = 1 << 18
 
@@ -77,7 +78,7 @@ class Shares(Descent):
             Sweeps(stiff, Box(0), dtype, Separable(lower=0.0)),
             stiff.astype(dtype),
         )
-        self._needs_pivots = conditioning(stiff)[1] > _LARGEST_SWEPT_SHARES
+        self._needs_pivots = conditioning(stiff)[1] > max(_LARGEST_SWEPT_SHARES, len(gram))
         self._total, self._centre = code.size, centre.astype(dtype)
         self._shift, self._cast = (code.size * along).astype(dtype), gram.astype(dtype)
 
