@@ -25,7 +25,7 @@ class Projection(NamedTuple):
     trust: Array | None = None
     """How far the first vectors guide the guesses for gaps. Without it, those are zeros."""
     noise: float = 1.0
-    """The variance along the first that does not, over that along the first."""
+    """The variance along the first vector past those, as a share of the largest."""
 
     def evened(self, matrix: Array) -> Array:
         return matrix if self.units is None else matrix / self.units

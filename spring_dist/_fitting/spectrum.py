@@ -105,12 +105,9 @@ def _led_by_means(placed: Placed, along: Projection, own: list[tuple[Array | Non
     """The first guesses: each row is a multiple of the columns' means."""
     assert placed.column_counts is not None
     sums = placed.cluster.sum(_column_sums, own=own)
-    means, vectors = (
-        along.evened(sums / np.maximum(placed.column_counts, 1)[:, None]),
-        along.vectors,
-    )
-    vectors[:, :1] = means / (np.linalg.norm(means) or 1)
-    return along._replace(trust=np.ones(1, vectors.dtype))
+    means = along.evened(sums / np.maximum(placed.column_counts, 1)[:, None])
+    along.vectors[:, :1] = means / (np.linalg.norm(means) or 1)
+    return along._replace(trust=np.ones(1, along.vectors.dtype))
 
 
 def _trusted(along: Projection, values: Array, rank: int) -> Projection:
@@ -134,10 +131,8 @@ def left_factor(
 
 def positive_shares(placed: Placed, found: Spectrum) -> Array:
     """How much of each left singular vector's squared norm is in its positive entries."""
-    rank, sums = (
-        len(found.values),
-        placed.cluster.sum(signed_squares, found.along, own=found.sample),
-    )
+    rank = len(found.values)
+    sums = placed.cluster.sum(signed_squares, found.along, own=found.sample)
     positive, both = np.pad(sums, ((0, 0), (0, rank)))[:, :rank]
     return positive / np.where(both, both, 1)
 

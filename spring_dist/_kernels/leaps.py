@@ -40,24 +40,15 @@ def _quadratic_values(x: Array, curved: Array, targets: Array, values: Array) ->
 
 def stride(x: Array, previous: Array, scales: Array, inertia: float) -> Array:
     """`x + inertia·(x − previous·scales)`."""
-    weights, new = np.array([1, inertia], x.dtype), np.empty(x.shape, x.dtype)
-    _stride(x, previous, scales, weights, new)
-    return new
-
-
-def turn(x: Array, previous: Array) -> Array:
-    """The move from `previous`, less the growth of each column."""
-    weights, new = np.array([0, 1], x.dtype), np.empty(x.shape, x.dtype)
-    _stride(x, previous, growth(x, previous), weights, new)
+    _stride(x, previous, scales, x.dtype.type(inertia), new := np.empty(x.shape, x.dtype))
     return new
 
 
 @bare
-def _stride(x: Array, previous: Array, scales: Array, weights: Array, new: Array) -> None:
-    own, inertia = weights[0], weights[1]
+def _stride(x: Array, previous: Array, scales: Array, inertia: float, new: Array) -> None:
     for j in range(len(x)):
         for k in range(x.shape[1]):
-            new[j, k] = own * x[j, k] + inertia * (x[j, k] - previous[j, k] * scales[k])
+            new[j, k] = x[j, k] + inertia * (x[j, k] - previous[j, k] * scales[k])
 
 
 @bare

@@ -16,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._backends.team import Spread, in_turn
-from .._kernels.leaps import growth, move_within, quadratic_values, stride, turn
+from .._kernels.leaps import growth, move_within, quadratic_values, stride
 from .._kernels.sweeps import Accuracy
 from .._rows.rows import Rows, rows_at
 from .._rows.spilled import Spilled
@@ -155,7 +155,7 @@ class Factorization:
         """
         halves = (
             lambda: inertia * rough_inverse(x.T @ x, _REMIXING_RIDGE),
-            lambda: x.T @ turn(x, previous),
+            lambda: x.T @ (x - previous * growth(x, previous)),
         )
         parts, new = pieces(x, True, LIGHT_PIECE_ENTRIES), np.empty(x.shape, x.dtype)
         inverted, along = (spread if len(parts) > 1 else in_turn)(operator.call, halves)
@@ -241,8 +241,16 @@ class MatrixShard(Shard):
 
     def twin(self) -> "MatrixShard":
         """A shard of the same rows, for a fit of its own."""
-        bare = replace(self, lanes={}, whole=None, spare_table=None)
-        return replace(bare, terms={}, local={}, memory=Memory(), updates={})
+        return replace(
+            self,
+            terms={},
+            local={},
+            memory=Memory(),
+            updates={},
+            lanes={},
+            whole=None,
+            spare_table=None,
+        )
 
     def new_table(self, x: Array) -> Array:
         """Room for the codes of these components. The guard will keep a copy of it."""

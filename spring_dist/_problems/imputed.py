@@ -45,11 +45,8 @@ class _Filler:
         self, x: Array, gaps: SparseTile, descent: Descent, prox: Prox, is_settled: Array
     ) -> None:
         self._x, self._gaps, self._descent, self._prox = x, gaps, descent, prox
-        self._operand, self.products, self._is_settled = (
-            Operand.of(x),
-            SparseProducts(x),
-            is_settled,
-        )
+        self._operand, self.products = Operand.of(x), SparseProducts(x)
+        self._is_settled = is_settled
         wide = x.astype(np.float64)  # The descent's matrix is rougher, or zero if the fit diverged.
         self._root = inverse_root(wide.T @ wide if descent.gram.any() else descent.gram, x.dtype)
         basis = x @ self._root  # It is orthonormal.

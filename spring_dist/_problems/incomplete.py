@@ -17,6 +17,7 @@ from .._kernels.sweeps import Accuracy
 from .._rows.entries import entries_of
 from .._rows.observed import Holdout, Observed, Pattern
 from .._rows.products import SparseTile
+from .._rows.rows import spans
 from .._types import Array, Index
 from .descents import descend_with_own_grams
 from .factorization import CODES, CodeTerms, Factorization, MatrixShard, Visit
@@ -65,10 +66,9 @@ class Incomplete(Factorization):
         return super().row_losses(self.slope(residual))
 
 
-def gram_spans(n_rows: int, rank: int) -> list[slice]:
+def gram_spans(n_rows: int, rank: int) -> Iterator[Any]:
     """As many rows at a time as the cache holds Gram matrices for."""
-    height = max(1, _GRAM_BYTES // (8 * rank**2))
-    return [slice(start, min(start + height, n_rows)) for start in range(0, n_rows, height)]
+    return spans(n_rows, None, max(1, _GRAM_BYTES // (8 * rank**2)))
 
 
 def gram_rounding(rank: int, dtype: np.dtype[Any]) -> float:

@@ -125,7 +125,7 @@ class Sweeps(Descent):
 
     def solved(self, targets: Array, accuracy: Accuracy) -> Array:
         most = _LARGEST_SWEPT if accuracy.is_exact else _LARGEST_SWUNG
-        if not (self._is_orthant and accuracy.sweeps and self._whole.inflation <= most):
+        if not (self._is_orthant and accuracy.sweeps and self.inflation <= most):
             return super().solved(targets, accuracy)
         if self._seesaw is None:
             self._seesaw = Quadratic(self.gram, self._terms, self._dtype, self._whole.inverse)
@@ -144,7 +144,7 @@ class Sweeps(Descent):
         rank, has_dual = x.shape[1], self._is_orthant and not self._terms.has_l1
         may_invert = has_dual and (accuracy.is_exact or rank <= _MOST_INVERTED_EACH_ROUND)
         worth = _WORTH_A_DUAL if accuracy.sweeps > _FEW_SWEEPS else _WORTH_A_DUAL_TO_FEW
-        if may_invert and worth < self._whole.inflation < _LARGEST_INVERTED:
+        if may_invert and worth < self.inflation < _LARGEST_INVERTED:
             rows = solve_duals(self._whole.inverse, targets, x, 2 + rank // _RANK_PER_ZERO)
         else:
             rows = np.arange(len(x))
@@ -155,12 +155,16 @@ class Sweeps(Descent):
         unsettled = self._plain.descend(targets, x, accuracy, rows)
         if accuracy.is_exact:
             # Where components nearly coincide, a sweep that hardly moves proves nothing.
-            self._pivot(targets, x, rows if self._whole.inflation > _LARGEST_SWEPT else unsettled)
+            self._pivot(targets, x, rows if self.inflation > _LARGEST_SWEPT else unsettled)
 
     def _pivot(self, targets: Array, x: Array, rows: Array) -> None:
         if len(rows):
             penalty = pivot_penalty(self._terms, len(self.gram))
             solve_exactly(self._whole.gram[None], targets, x, rows, penalty)
+
+    @property
+    def inflation(self) -> float:
+        return self._whole.inflation
 
     @property
     def _whole(self) -> "_Inverted":

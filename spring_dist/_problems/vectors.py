@@ -12,7 +12,7 @@ from .._types import Array
 from ..prox import Box, Prox
 from .multipliers import exact_minima, with_rest
 from .penalties import Transposed, compiled
-from .quadratics import Descent, Sweeps, conditioning
+from .quadratics import Descent, Sweeps
 
 _SWEPT_STIFFNESS = 6.0  # A stiffer sum would slow the sweeps down.
 _BEFORE_EXACT_SHARES = Accuracy(sweeps=20, slowdown=1e-4)
@@ -78,7 +78,7 @@ class Shares(Descent):
             Sweeps(stiff, Box(0), dtype, Separable(lower=0.0)),
             stiff.astype(dtype),
         )
-        self._needs_pivots = conditioning(stiff)[1] > max(_LARGEST_SWEPT_SHARES, len(gram))
+        self._needs_pivots = self._sweeps.inflation > max(_LARGEST_SWEPT_SHARES, len(gram))
         self._total, self._centre = code.size, centre.astype(dtype)
         self._shift, self._cast = (code.size * along).astype(dtype), gram.astype(dtype)
 
