@@ -93,7 +93,7 @@ class Cluster:
             stack.callback(backend.close)
             stack.callback(self._close_workers)
             self.workers = backend.start(n_cpus, at_most)
-            self.team = Team(allowed_cpus(self.cpus))
+            self.team = self.workers[0].team or Team(allowed_cpus(self.cpus))
             stack.callback(self.team.close)
             self._stack = stack.pop_all()
 

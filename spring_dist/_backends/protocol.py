@@ -6,6 +6,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from .team import Team
+
 
 class WorkerLostError(RuntimeError):
     """A worker died, or stayed silent past the timeout."""
@@ -66,6 +68,8 @@ class Worker(Link):
     cpus = 1
     location = ""
     """Where it runs, in the words of its engine, for placing it beside data."""
+    team: Team | None = None
+    """Its threads, if they are in this process. The coordinator uses them between calls."""
 
     @property
     def n_budgets(self) -> int:

@@ -38,12 +38,14 @@ class Team:
 
     def __init__(self, size: int) -> None:
         self._helpers = [_Helper() for _ in range(size - 1)]
+        self._idle = self._helpers
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        size = min(len(self._helpers) + 1, len(items))
+        """The first item runs in the caller, and may use what is left of the team."""
+        idle, size = self._idle, min(len(self._idle) + 1, len(items))
         if size < 2:
             return in_turn(function, items)
-        helpers = self._helpers[: size - 1]
+        helpers, self._idle = idle[: size - 1], idle[size - 1 :]
         shares = [items[len(items) * i // size : len(items) * (i + 1) // size] for i in range(size)]
         for helper, share in zip(helpers, shares[1:], strict=True):
             helper.jobs.put(partial(contextvars.copy_context().run, in_turn, function, share))
@@ -51,6 +53,7 @@ class Team:
             results = in_turn(function, shares[0])
         finally:
             outcomes = [helper.outcomes.get() for helper in helpers]
+            self._idle = idle
         for more, error in outcomes:
             if error is not None:
                 raise error

@@ -9,6 +9,7 @@ class _Threads(Worker):
     def __init__(self, cpus: int) -> None:
         self.name, self.cpus = f"{cpus} thread{'s' * (cpus > 1)}", cpus
         self._host = Host(cpus)
+        self.team = self._host.team
 
     def submit(self, call: Call) -> None:
         self._call = call

@@ -4,6 +4,7 @@ Most epochs of a dense fit only remix the components within that span, and there
 """
 
 import time
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,32 +42,50 @@ def sketch_shape(placed: Placed, rank: int) -> tuple[int, int] | None:
     return (used, width) if sketched <= _WORTH_IT * real else None
 
 
-def fitted_to_sketch(
-    placed: Placed, found: Spectrum, size: int, x: Array, seed: int, deadline: float
-) -> Array:
-    """The components, from the start `x`. The rows are not those that `found` came from."""
-    rng, spread = np.random.default_rng([seed, 7]), placed.cluster.team.map
-    left, squares = left_factor(placed, found, sample_rows(placed, size, rng))
-    right, along = found.vectors, np.square(left).sum(axis=0, dtype=np.float64)
-    tol, pace = _TOL, BRISK if x.shape[1] > _HIGH_RANK else BOLD
+class _Product(NamedTuple):
+    """A matrix with these squares, which is nearly `left @ right.T`."""
 
-    def fitted(left: Array, right: Array, x: Array, squares: float) -> Round:
-        for number, now in enumerate(rounds(left, right, x, pace, spread), 1):
+    left: Array
+    right: Array
+    squares: float
+
+
+class HeadStart:
+    """It needs no start until it is `fitted`, so another thread can find one meanwhile."""
+
+    def __init__(self, placed: Placed, found: Spectrum, rank: int, size: int, seed: int) -> None:
+        """The rows are not those that `found` came from."""
+        rng, right = np.random.default_rng([seed, 7]), found.vectors
+        left, squares = left_factor(placed, found, sample_rows(placed, size, rng))
+        self._whole, self._spread = _Product(left, right, squares), placed.cluster.team.map
+        self._thin: _Product | None = None
+        count = max(_THIN_PER_COMPONENT * rank, _FEWEST_THIN)
+        n_kept = min(len(left), count) + min(len(right), count)
+        if n_kept < _WORTH_THINNING * (len(left) + len(right)):
+            # Most of the way needs few rows and columns. Drawn by leverage, the rare ones stay.
+            along = np.square(left).sum(axis=0, dtype=np.float64)
+            of_rows = thinning(left / np.sqrt(along + (along == 0)).astype(left.dtype), count, rng)
+            self._of_columns = thinning(right, count, rng)
+            thin = of_rows(left), self._of_columns(right)
+            kept = np.vdot(*(np.matmul(side.T, side, dtype=np.float64) for side in thin))
+            self._thin = _Product(*thin, kept + squares - along.sum())
+
+    def fitted(self, x: Array, deadline: float) -> Array:
+        """The components, from the start `x`."""
+        if self._thin is None:
+            return self._last_round(self._whole, x, _TOL, deadline).new
+        codes = self._last_round(self._thin, self._of_columns(x), _TOL, deadline).codes
+        x = best_fit(self._whole.right, self._thin.left, codes, self._spread)
+        return self._last_round(self._whole, x, _TOL_AFTER_THINNING, deadline).new
+
+    def _last_round(self, product: _Product, x: Array, tol: float, deadline: float) -> Round:
+        left, right, squares = product
+        pace = BRISK if x.shape[1] > _HIGH_RANK else BOLD
+        for number, now in enumerate(rounds(left, right, x, pace, self._spread), 1):
             is_done = number % _ROUNDS_PER_CHECK == 0 and _gains_little(now, squares, tol)
             if is_done or number == _MOST_ROUNDS or time.perf_counter() > deadline:
                 break
         return now
-
-    count = max(_THIN_PER_COMPONENT * x.shape[1], _FEWEST_THIN)
-    if min(len(left), count) + min(len(right), count) < _WORTH_THINNING * (len(left) + len(right)):
-        # Most of the way needs few rows and columns. Drawn by their leverage, the rare ones stay.
-        of_rows = thinning(left / np.sqrt(along + (along == 0)).astype(left.dtype), count, rng)
-        of_columns = thinning(right, count, rng)
-        thin = of_rows(left), of_columns(right)
-        kept = np.vdot(*(np.matmul(side.T, side, dtype=np.float64) for side in thin))
-        codes = fitted(*thin, of_columns(x), kept + squares - along.sum()).codes
-        x, tol = best_fit(right, thin[0], codes, spread), _TOL_AFTER_THINNING
-    return fitted(left, right, x, squares).new
 
 
 def _gains_little(now: Round, squares: float, tol: float) -> bool:

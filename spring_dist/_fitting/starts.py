@@ -1,12 +1,14 @@
 """First components: from the leading singular vectors, or at random."""
 
+import operator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
 from .._types import Array
-from .head_start import fitted_to_sketch, sketch_shape
+from .head_start import HeadStart, sketch_shape
 from .placement import Placed
 from .sketch import Rehearsal, Sketch
 from .spectrum import SQUARES, Effort, Spectrum, is_misled_by_gaps, positive_shares, spectrum
@@ -14,6 +16,7 @@ from .spectrum import SQUARES, Effort, Spectrum, is_misled_by_gaps, positive_sha
 _ROTATIONS = 40
 _TURNS, _TURNING_INERTIA, _TURNING_ROWS_PER_COMPONENT = 12, 0.7, 30
 _MOST_TURNED = 1200  # Turns times the rank. Each costs by its cube, and gains less at a high one.
+_CLEAR_OF_ROUNDING = 1e-9
 _FILL = 0.3  # Zeros become this share of the mean entry, which follows the data's units.
 
 
@@ -78,11 +81,21 @@ class NonnegativeStart:
         return x if self.fixed is None else beside(self.fixed, x)
 
     def _spectral(self, placed: Placed, seed: int, deadline: float) -> Array:
-        sketch, rank, shape = self.sketch, self.rank, self.effort.sketch
-        whole = sketch.found if sketch else spectrum(placed, rank, seed, self.effort)
-        found = whole.leading(rank)
+        sketch, shape = self.sketch, self.effort.sketch
+        whole = sketch.found if sketch else spectrum(placed, self.rank, seed, self.effort)
+        rough = partial(self._rough, placed, whole.leading(self.rank), seed)
+        if shape:
+            jobs = partial(HeadStart, placed, whole, self.rank, shape[0], seed), rough
+            head_start, x = placed.cluster.team.map(operator.call, jobs)
+            x = _with_squared_norms(head_start.fitted(x, deadline), np.einsum("jk,jk->k", x, x))
+        else:
+            x = rough()
+        return x if whole.along.units is None else x * whole.along.units
+
+    def _rough(self, placed: Placed, found: Spectrum, seed: int) -> Array:
+        sketch = self.sketch
         if sketch and (self.is_varied or seed != sketch.seed):
-            x = _with_squared_norms(sketch.rehearsed(rank, seed), found.values.mean())
+            x = _with_squared_norms(sketch.rehearsed(self.rank, seed), found.values.mean())
         else:
             x = _halved(found, positive_shares(placed, found)) if self.init else _turned(found)
         if self.init != "nndsvd":
@@ -90,10 +103,7 @@ class NonnegativeStart:
             if self.init == "nndsvdar":
                 fill = fill * np.random.default_rng([seed, 2]).random(x.shape, np.float32)
             x += (x == 0) * fill
-        if shape:
-            near = fitted_to_sketch(placed, whole, shape[0], x, seed, deadline)
-            x = _with_squared_norms(near, np.einsum("jk,jk->k", x, x))
-        return x if found.along.units is None else x * found.along.units
+        return x
 
 
 def _with_squared_norms(x: Array, wanted: Array) -> Array:
@@ -127,7 +137,12 @@ def _turned(found: Spectrum) -> Array:
 
 
 def _nearest_rotation(matrix: Array) -> Array:
-    left, _, right = scipy.linalg.svd(matrix, check_finite=False)
+    """SciPy's SVD would hold Python's lock, and NumPy's is the slowest way."""
+    wide = matrix.astype(np.float64)
+    squares, axes = np.linalg.eigh(wide.T @ wide)
+    if squares[0] > _CLEAR_OF_ROUNDING * squares[-1]:
+        return (wide @ (axes / np.sqrt(squares)) @ axes.T).astype(matrix.dtype)
+    left, _, right = np.linalg.svd(matrix)
     return left @ right
 
 

@@ -52,6 +52,24 @@ def _stride(x: Array, previous: Array, scales: Array, inertia: float, new: Array
 
 
 @bare
+def carry(
+    old: Array, begun: Array, new: Array, scales: Array, shares: Array, ahead: Array, sums: Array
+) -> None:
+    """Fill `ahead` with `new`, plus `shares` of its moves from `old·scales` and from `begun`.
+
+    The columns of `ahead` and of `new` are added to the two rows of `sums`.
+    """
+    inertia, follow_through = shares[0], shares[1]
+    for j in range(len(new)):
+        for k in range(new.shape[1]):
+            x = new[j, k]
+            y = x + inertia * (x - old[j, k] * scales[k]) + follow_through * (x - begun[j, k])
+            ahead[j, k] = y
+            sums[0, k] += y
+            sums[1, k] += x
+
+
+@bare
 def move_within(support: Array, start: Array, move: Array) -> None:
     """Make `move` the point that it leads to, if only the entries in the support follow it."""
     for j in range(len(move)):

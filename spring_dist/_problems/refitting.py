@@ -5,12 +5,14 @@ A pass over it costs by its rows plus its columns, so the coordinator can afford
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.team import Spread, in_turn
-from .._kernels.leaps import growth, stride
+from .._backends.tree import added
+from .._kernels.leaps import carry
 from .._kernels.sweeps import Accuracy
 from .._types import Array
 from ..prox import Box
@@ -18,8 +20,6 @@ from .descents import descent_for
 from .factorization import FOLLOW_THROUGH, pieces
 
 _LEAST_PIECE, _LARGEST_PIECE = 1 << 14, 1 << 16  # In entries.
-
-_Fill = Callable[[slice], None]
 
 
 class Pace(NamedTuple):
@@ -42,6 +42,10 @@ class Moments(NamedTuple):
 
     products: Array
     gram: Array
+
+    @classmethod
+    def of(cls, side: Array, factor: Array) -> "Moments":
+        return cls(side.T @ factor, factor.T @ factor)
 
 
 class Round(NamedTuple):
@@ -69,7 +73,9 @@ def thinning(sizes: Array, count: int, rng: np.random.Generator) -> Callable[[Ar
 
 def best_fit(left: Array, right: Array, other: Array, spread: Spread = in_turn) -> Array:
     """Roughly the non-negative `new` for which `new @ other.T` is nearest to `left @ right.T`."""
-    return _improved(left, _moments(right, other, spread), None, STEADY.longer, spread)
+    factor = _Factor(left, other.shape[1], STEADY.longer, spread)
+    factor.step(Moments.of(right, other))
+    return factor.new
 
 
 def refitted(left: Array, right: Array, x: Array, n_rounds: int) -> tuple[Array, Array]:
@@ -82,65 +88,53 @@ def rounds(
     left: Array, right: Array, x: Array, pace: Pace, spread: Spread = in_turn
 ) -> Iterator[Round]:
     """Alternating steps from the components `x`, without end."""
-    ahead, guess, last_codes, ones = x, None, None, np.ones(x.shape[1], x.dtype)
     for_codes, for_components = pace[:2] if len(left) < len(right) else pace[1::-1]
+    codes = _Factor(left, x.shape[1], for_codes, spread)
+    components = _Factor(right, x.shape[1], for_components, spread, np.ascontiguousarray(x))
+    of_ahead = Moments.of(right, x)
     for number in itertools.count(1):
-        of_ahead = _moments(right, ahead, spread)
-        codes, fill = _improving(left, of_ahead, guess, for_codes)
-        of_codes = _moments(left, codes, spread, fill)
-        new = _improved(right, of_codes, ahead, for_components, spread)
-        yield Round(x, ahead, codes, new, of_ahead, of_codes)
-        if number == 1:  # That step mends the scale, and is no guide.
-            ahead, guess = new, codes
-        elif pace.inertia is not None:
-            ahead, guess = stride(new, x, ones, pace.inertia), codes
-        else:
-            inertia = (number + 2) / (number + 5)
-            previous = stride(x, ahead, ones, -FOLLOW_THROUGH / (1 + FOLLOW_THROUGH))
-            ahead = _carried(new, previous, (1 + FOLLOW_THROUGH) * inertia)
-            guess = codes if last_codes is None else _carried(codes, last_codes, inertia)
-            last_codes = codes
-        x = new
+        inertia = (number + 2) / (number + 5)
+        own = (inertia, FOLLOW_THROUGH * inertia) if pace.inertia is None else (pace.inertia, 0)
+        # The first step mends the scale, and is no guide.
+        of_codes = codes.step(of_ahead, (inertia * (pace.inertia is None and number > 2), 0))
+        old, ahead = components.new, components.ahead
+        of_next = components.step(of_codes, own if number > 1 else (0, 0))
+        yield Round(old, ahead, codes.new, components.new, of_ahead, of_codes)
+        of_ahead = of_next
 
 
-def _carried(factor: Array, previous: Array, inertia: float) -> Array:
-    return stride(factor, previous, growth(factor, previous), inertia)
+class _Factor:
+    """It is `new`, and its next step begins at `ahead`.
 
+    Inertia must leave out the drift of each column's scale, which nothing would brake. That is
+    taken out a step late, so that a thread needs only its own rows.
+    """
 
-def _pieces(factor: Array) -> list[slice]:
-    return pieces(factor, True, min(max(-(-factor.size // 2), _LEAST_PIECE), _LARGEST_PIECE))
+    def __init__(
+        self, side: Array, rank: int, accuracy: Accuracy, spread: Spread, start: Array | None = None
+    ) -> None:
+        self._side, self._accuracy, self._spread = side, accuracy, spread
+        self._leads = start is not None
+        self.new = self.ahead = np.zeros((len(side), rank), side.dtype) if start is None else start
+        self._is_begun, self._drift = self._leads, np.ones(rank, self.new.dtype)
+        half = -(-self.new.size // 2)
+        self._pieces = pieces(self.new, True, min(max(half, _LEAST_PIECE), _LARGEST_PIECE))
 
+    def step(self, other: Moments, shares: tuple[float, float] = (0, 0)) -> Moments:
+        dtype = other.gram.dtype
+        descent, old, begun = descent_for(other.gram, Box(0), dtype), self.new, self.ahead
+        new, ahead, cast = np.empty_like(old), np.empty_like(old), np.array(shares, dtype)
 
-def _moments(side: Array, factor: Array, spread: Spread, fill: _Fill | None = None) -> Moments:
-    def of(piece: slice) -> Moments:
-        if fill:
-            fill(piece)
-        return Moments(side[piece].T @ factor[piece], factor[piece].T @ factor[piece])
+        def of(piece: slice) -> tuple[Array, Array, Array]:
+            side, sums = self._side[piece], np.zeros((2, new.shape[1]), dtype)
+            targets = side @ other.products
+            # Not `solved`: from a see-saw's first codes, some spectra end a little higher.
+            new[piece] = begun[piece] if self._is_begun else descent.guess(targets)
+            descent.descend(targets, new[piece], self._accuracy)
+            carry(old[piece], begun[piece], new[piece], self._drift, cast, ahead[piece], sums)
+            return *Moments.of(side, (ahead if self._leads else new)[piece]), sums
 
-    parts = _pieces(factor) if fill else pieces(factor, True, _LARGEST_PIECE)
-    products, grams = zip(*spread(of, parts), strict=True)
-    return Moments(sum(products[1:], products[0]), sum(grams[1:], grams[0]))
-
-
-def _improved(
-    side: Array, other: Moments, old: Array | None, accuracy: Accuracy, spread: Spread
-) -> Array:
-    new, fill = _improving(side, other, old, accuracy)
-    spread(fill, _pieces(new))
-    return new
-
-
-def _improving(
-    side: Array, other: Moments, old: Array | None, accuracy: Accuracy
-) -> tuple[Array, _Fill]:
-    """Room for the factor on this side, given the one on the other, and what fills a piece."""
-    descent = descent_for(other.gram, Box(0), other.gram.dtype)
-    new = np.empty((len(side), len(other.gram)), other.gram.dtype)
-
-    def fill(piece: slice) -> None:
-        targets = side[piece] @ other.products
-        # Not `solved`: from a see-saw's first codes, some spectra end a little higher.
-        new[piece] = descent.guess(targets) if old is None else old[piece]
-        descent.descend(targets, new[piece], accuracy)
-
-    return new, fill
+        products, gram, sums = reduce(added, self._spread(of, self._pieces))
+        self._drift = np.divide(sums[0], sums[1], out=np.ones_like(sums[0]), where=sums[1] > 0)
+        self.new, self.ahead, self._is_begun = new, ahead, True
+        return Moments(products, gram)
