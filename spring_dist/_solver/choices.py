@@ -17,10 +17,10 @@ _FEWEST_ROUNDS = 4  # With fewer, the extrapolated full batch is as good.
 _ROWS_PER_COMPONENT = 10  # For a batch's Gram matrix to stand in for the whole one.
 _SAGA_ROWS_PER_COMPONENT = 40  # For the same, with a stale table's noise on top.
 _WARM_UP_RATE, _GROWING_RATE = 1.035, 1.028
-_HASTY_ROUNDS = 54  # Only the slow moves need many rounds. A fit that takes more has found some.
 _LARGEST_FIRST_BATCH = 1 / 16  # For a sample to have room to grow.
 # After a head start few rounds are needed, and each should outweigh its fixed costs.
 _NEAR_ROWS, _NEAR_FIRST_BATCH = (600, 1000), 1 / 32
+_BRIEF_ROUND_SECONDS = 3e-4  # Such a first batch does not, so it grows faster.
 _NEAR_SHARE = 0.4  # Of the rows that a sound step needs from a rough start.
 _SHORT_TRIP, _SPARSE_ROUND_SECONDS = 1e-3, 2e-3
 _DENSE_ROUND_SECONDS = 1e-4  # A smaller batch would leave a round hardly any shorter.
@@ -104,8 +104,9 @@ def for_metric(settings: Settings, problem: Factorization, work: Workload) -> Ch
         and problem.is_nonnegative
         and first <= _LARGEST_FIRST_BATCH
     ):
-        sample = WarmUp(first, _GROWING_RATE, rank / n_rows, _HASTY_ROUNDS if starts_near else 0)
-        return choice._replace(warm_up=sample)
+        is_brief = first * n_rows * row_cost < _BRIEF_ROUND_SECONDS * _FLOPS
+        haste = 2 + is_brief if starts_near else 1
+        return choice._replace(warm_up=WarmUp(first, _GROWING_RATE, rank / n_rows, haste))
     return choice
 
 

@@ -53,7 +53,7 @@ class GrowingSample:
         memory, last = state.memory.setdefault("sample", {}), state.memory[COMPONENTS].pop("last")
         for name, now in ("average", x), ("slope", self.problem.gradient(x, last)):
             memory[name] = stride(now, memory.get(name, now), np.ones_like(now[0]), -_FADING)
-        period = _ROUNDS_PER_CHECK // (2 if self.warm_up.hasty_rounds else 1)
+        period = _ROUNDS_PER_CHECK // self.warm_up.haste
         x, check = memory["average"], 0 if clock.round % period else clock.round // period
         is_enough, is_finite = False, np.isfinite(x).all()
         is_over = self.warm_up.fraction_at(clock) > _LARGEST_BATCH or not is_finite

@@ -18,6 +18,7 @@ Memories = dict[str, dict[str, Array]]
 _LARGEST_GROWN_BATCH = 0.5
 _MOST_SAMPLED_INERTIA, _MOST_REMIXING_INERTIA = 0.7, 0.97
 _REMIXING_HEAD_START = 10
+_HASTY_COUNT = 108  # Only the slow moves need many rounds. A fit that counts more has found some.
 
 
 class Situation(NamedTuple):
@@ -78,13 +79,12 @@ class WarmUp(NamedTuple):
     rate: float = 1.0
     noisy_fraction: float = 0.0
     """The batch that is all noise, for a warm-up that goes on as a `GrowingSample`."""
-    hasty_rounds: int = 0
-    """The first so many count twice."""
+    haste: int = 1
+    """Each of the first rounds counts so many times."""
 
     def fraction_at(self, clock: Clock) -> float:
-        return min(
-            1.0, self.fraction * self.rate ** (clock.round + min(clock.round, self.hasty_rounds))
-        )
+        n_hasty = min(clock.round, _HASTY_COUNT // self.haste)
+        return min(1.0, self.fraction * self.rate ** (clock.round + (self.haste - 1) * n_hasty))
 
     def inertia_at(self, clock: Clock) -> float:
         """Inertia multiplies the noise, so it rises as that falls."""
