@@ -24,7 +24,8 @@ def code_moments(placed: Placed, rank: int) -> Array:
 def _moments(shard: MatrixShard, rank: int, every: int) -> Array:
     rows = slice(-shard.start % every, None, every)
     codes = shard.local[CODES][rows] if CODES in shard.local else np.zeros((0, rank))
-    extended = np.c_[np.ones(len(codes)), codes]
+    extended = np.ones((len(codes), 1 + rank))
+    extended[:, 1:] = codes
     return extended.T @ (shard.weighted(rows, extended) if len(codes) else extended)
 
 

@@ -22,7 +22,7 @@ _WARM_SWEEPS, _COLD_SWEEPS = 5, 12  # What solving a row costs, in products with
 _WORTH_IT = 0.5  # The most that a round on the sketch may cost, of one on the same rows.
 _THIN_PER_COMPONENT, _FEWEST_THIN, _WORTH_THINNING = 18, 500, 0.7
 _MOST_ROUNDS, _TOL, _TOL_AFTER_THINNING = 100, 1.5e-4, 2.2e-4
-_ROUNDS_PER_CHECK, _JUDGED_FEATURES = 4, 1024
+_ROUNDS_PER_CHECK, _JUDGED_ENTRIES = 4, 50_000
 _HIGH_RANK = 64
 _ROUNDING = 5e-7  # Of the squares.
 
@@ -90,7 +90,7 @@ class HeadStart:
 
 def _gains_little(now: Round, squares: float, tol: float) -> bool:
     """By the slope times the move, since a difference of losses would drown in rounding."""
-    every = -(-len(now.new) // _JUDGED_FEATURES)
+    every = -(-now.new.size // _JUDGED_ENTRIES)
     old, ahead, new = (np.ascontiguousarray(x[::every]) for x in (now.old, now.ahead, now.new))
     gain = every * np.vdot((ahead - new) @ now.of_codes.gram, old * growth(new, old) - new)
     fitted, overlap = map(np.vdot, now.of_ahead, now.of_codes)

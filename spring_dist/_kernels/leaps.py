@@ -69,12 +69,17 @@ def carry(
             sums[1, k] += x
 
 
+def moved_within(support: Array, start: Array, move: Array, share: float) -> Array:
+    """Only the entries in the support follow that share of the move."""
+    _moved_within(support, start, move, move.dtype.type(share), new := np.empty_like(move))
+    return new
+
+
 @bare
-def move_within(support: Array, start: Array, move: Array) -> None:
-    """Make `move` the point that it leads to, if only the entries in the support follow it."""
+def _moved_within(support: Array, start: Array, move: Array, share: float, new: Array) -> None:
     for j in range(len(move)):
         for k in range(move.shape[1]):
-            move[j, k] = start[j, k] + (move[j, k] if support[j, k] > 0 else np.float32(0))
+            new[j, k] = start[j, k] + (share * move[j, k] if support[j, k] > 0 else np.float32(0))
 
 
 @kernel

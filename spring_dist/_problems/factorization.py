@@ -16,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._backends.team import Spread, in_turn
-from .._kernels.leaps import growth, move_within, quadratic_values, stride
+from .._kernels.leaps import growth, moved_within, quadratic_values, stride
 from .._kernels.sweeps import Accuracy
 from .._rows.rows import Rows, rows_at
 from .._rows.spilled import Spilled
@@ -146,26 +146,23 @@ class Factorization:
     def extrapolated(self, x: Array, previous: Array, inertia: float) -> Array:
         return stride(x, previous, self._drift(x, previous), inertia)
 
-    def remixed(
-        self, ahead: Array, x: Array, previous: Array, inertia: float, spread: Spread = in_turn
-    ) -> Array:
-        """`ahead`, with more inertia for the part of the last move that lay in the span of `x`.
+    def remixing(self, x: Array, previous: Array, spread: Spread) -> Array:
+        """The part of the last move that lay in the span of `x`.
 
         The codes can undo such a move, and only the constraints resist it.
         """
         halves = (
-            lambda: inertia * rough_inverse(x.T @ x, _REMIXING_RIDGE),
+            lambda: rough_inverse(x.T @ x, _REMIXING_RIDGE),
             lambda: x.T @ (x - previous * growth(x, previous)),
         )
-        parts, new = pieces(x, True, LIGHT_PIECE_ENTRIES), np.empty(x.shape, x.dtype)
+        parts, move = pieces(x, True, LIGHT_PIECE_ENTRIES), np.empty(x.shape, x.dtype)
         inverted, along = (spread if len(parts) > 1 else in_turn)(operator.call, halves)
         mixing = (inverted @ along).astype(x.dtype)
+        spread(lambda piece: np.matmul(x[piece], mixing, out=move[piece]), parts)
+        return move
 
-        def fill(piece: slice) -> None:
-            np.matmul(x[piece], mixing, out=new[piece])
-            move_within(x[piece], ahead[piece], new[piece])
-
-        spread(fill, parts)
+    def remixed(self, ahead: Array, x: Array, remixing: Array, inertia: float) -> Array:
+        new = moved_within(x, ahead, remixing, inertia)
         return new if self.is_least_squares else np.maximum(new, ahead / 2)
 
     def _drift(self, x: Array, previous: Array) -> Array:

@@ -19,7 +19,7 @@ from ..prox import Box
 from .descents import descent_for
 from .factorization import FOLLOW_THROUGH, pieces
 
-_LEAST_PIECE, _LARGEST_PIECE = 1 << 14, 1 << 16  # In entries.
+_LEAST_PIECE, _LARGEST_PIECE = 1 << 14, 1 << 17  # In entries.
 
 
 class Pace(NamedTuple):

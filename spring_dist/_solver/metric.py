@@ -73,7 +73,7 @@ class MetricScheme(Scheme):
                 choice.warm_up,
                 extrapolate=problem.extrapolated,
                 follow_through=problem.follow_through,
-                remixed=partial(problem.remixed, spread=cluster.team.map),
+                remixed=self._sample.remixed if self._sample else None,
             )
         ]
 

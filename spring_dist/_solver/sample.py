@@ -29,6 +29,7 @@ _DEARNESS = 5.0
 _FIRST_CHECK = 4
 _LARGEST_BATCH = 0.4
 _FADING = 0.84  # Of the running average of the iterates, which has less noise than the last one.
+_MOST_REMIXING_INERTIA, _REMIXING_HEAD_START = 0.97, 10
 _SHARPENING_STEPS = 2
 _JUDGING_SHARE = 0.25  # Of the batch.
 _CONFIRMING_SHARE = 0.02  # Of all the rows.
@@ -46,6 +47,15 @@ class GrowingSample:
     tol: float
     ceiling: float | None
     problem: Factorization
+
+    def remixed(self, ahead: Array, x: Array, memory: dict[str, Array], clock: Clock) -> Array:
+        """Remixing the components is the slowest kind of move, and the least noisy. So it bears
+        more inertia, and one look at it serves for the next round too."""
+        if clock.streak % 2 or "remixing" not in memory:
+            memory["remixing"] = self.problem.remixing(x, memory["previous"], self.cluster.team.map)
+        k = clock.streak + _REMIXING_HEAD_START
+        more = min(k / (k + 3), _MOST_REMIXING_INERTIA) - self.warm_up.inertia_at(clock)
+        return self.problem.remixed(ahead, x, memory["remixing"], more)
 
     def is_enough(self, state: State) -> bool:
         """After each round. If the sample has stopped growing, the point is left at the average."""
@@ -66,6 +76,7 @@ class GrowingSample:
             clock.warm_until, clock.refresh, clock.streak = clock.epochs, True, 0
             state.point[COMPONENTS] = x
             del state.memory["sample"]
+            state.memory[COMPONENTS].pop("remixing", None)
         return is_enough
 
     def _sharpened(self, x: Array, slope: Array, last: Array) -> Array:

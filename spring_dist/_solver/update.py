@@ -16,8 +16,7 @@ Memories = dict[str, dict[str, Array]]
 
 # Past this share of the rows, sampling saves less than its noise costs.
 _LARGEST_GROWN_BATCH = 0.5
-_MOST_SAMPLED_INERTIA, _MOST_REMIXING_INERTIA = 0.7, 0.97
-_REMIXING_HEAD_START = 10
+_MOST_SAMPLED_INERTIA = 0.7
 _HASTY_COUNT = 108  # Only the slow moves need many rounds. A fit that counts more has found some.
 
 
@@ -91,12 +90,6 @@ class WarmUp(NamedTuple):
         noise = (self.noisy_fraction / self.fraction_at(clock)) ** 0.5
         return min(max(1 - noise, 0.0), _MOST_SAMPLED_INERTIA)
 
-    def remixing_at(self, clock: Clock) -> float:
-        """Remixing the components is the slowest kind of move, and the least noisy. So it bears
-        this much more inertia."""
-        k = clock.streak + _REMIXING_HEAD_START
-        return min(k / (k + 3), _MOST_REMIXING_INERTIA) - self.inertia_at(clock)
-
 
 @dataclass(frozen=True)
 class BlockUpdate:
@@ -116,8 +109,8 @@ class BlockUpdate:
     follow_through: float = 0.0
     """With iPALM's inertia, the share of the last step that is added to the last move. At 1 this
     is Kim and Fessler's optimized gradient method, which needs √2 fewer rounds than Nesterov's."""
-    remixed: Callable[[Array, Array, Array, float], Array] | None = None
-    """For a growing sample: `Factorization.remixed`."""
+    remixed: Callable[[Array, Array, dict[str, Array], Clock], Array] | None = None
+    """`GrowingSample.remixed`, where there is one."""
 
     def advance(self, shards: Shards, point: Point, memories: Memories, clock: Clock) -> Report:
         memory = {} if self.is_probe else memories.setdefault(self.name, {})
@@ -129,8 +122,8 @@ class BlockUpdate:
             k = clock.streak + 1 + self.head_start
             share = (k - 1) / (k + 2) if inertia is None else inertia
             ahead = self.extrapolate(x, memory["previous"], share * (1 + extra))
-            if clock.is_growing and self.warm_up and self.remixed:
-                ahead = self.remixed(ahead, x, memory["previous"], self.warm_up.remixing_at(clock))
+            if clock.is_growing and self.remixed:
+                ahead = self.remixed(ahead, x, memory, clock)
         at = point | {self.name: ahead}
         draw = Draw(self.name, (clock.seed, clock.round, self.number), fraction)
         estimate = estimator.estimate(shards, at, draw, memory, clock.refresh)

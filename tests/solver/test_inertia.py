@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spring_dist import NMF, prox
-from spring_dist._backends.team import Team
+from spring_dist._backends.team import Team, in_turn
 from spring_dist._gradients import Estimator
 from spring_dist._problems.curved import Curved
 from spring_dist._problems.divergences import divergence_of
@@ -59,7 +59,7 @@ def test_remixing_carries_on_a_move_within_the_span_and_no_other(seed):
     within = x @ (np.eye(3) - rng.dirichlet(np.ones(3), 3).T) / 9  # It changes no column's sum.
     across = scipy.linalg.null_space(np.c_[x, np.ones(20)].T) @ rng.random((16, 3)) / 99
     previous = (x - within - across) * (0.5 + rng.random(3))
-    found = problem.remixed(ahead, x, previous, 0.4)
+    found = problem.remixed(ahead, x, problem.remixing(x, previous, in_turn), 0.4)
     np.testing.assert_allclose(found - ahead, 0.4 * within, atol=2e-5)
 
 
@@ -67,7 +67,7 @@ def test_remixing_in_pieces_is_the_plain_formula():
     rng, problem = np.random.default_rng(0), Factorization(POSITIVE, POSITIVE, True)
     x, previous, ahead = rng.random((3, 9000, 30)) * (rng.random((9000, 30)) < 0.5)
     mixing = np.linalg.lstsq(x, x - previous * x.sum(axis=0) / previous.sum(axis=0))[0]
-    found = problem.remixed(ahead, x, previous, 0.4, (team := Team(2)).map)
+    found = problem.remixed(ahead, x, problem.remixing(x, previous, (team := Team(2)).map), 0.4)
     team.close()
     np.testing.assert_allclose(found, ahead + 0.4 * (x @ mixing) * (x > 0), atol=1e-4)
 
