@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from .team import Team
+if TYPE_CHECKING:  # It loads Numba, which is slow.
+    from .team import Team
 
 
 class WorkerLostError(RuntimeError):
@@ -68,7 +69,7 @@ class Worker(Link):
     cpus = 1
     location = ""
     """Where it runs, in the words of its engine, for placing it beside data."""
-    team: Team | None = None
+    team: "Team | None" = None
     """Its threads, if they are in this process. The coordinator uses them between calls."""
 
     @property

@@ -137,7 +137,7 @@ def _turned(found: Spectrum) -> Array:
 
 
 def _nearest_rotation(matrix: Array) -> Array:
-    """SciPy's SVD would hold Python's lock, and NumPy's is the slowest way."""
+    """By the Gram matrix where that is sound. An SVD is slower, and SciPy's holds Python's lock."""
     wide = matrix.astype(np.float64)
     squares, axes = np.linalg.eigh(wide.T @ wide)
     if squares[0] > _CLEAR_OF_ROUNDING * squares[-1]:

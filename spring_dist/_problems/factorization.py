@@ -184,6 +184,7 @@ class Factorization:
         if n_fixed == x.shape[1]:
             return x
         descent = descent_for(gram[n_fixed:, n_fixed:], penalty, x.dtype)
+        descent.prepare()
         correction = None
         if n_fixed or estimate is not metric or gamma != 1:
             gram[:n_fixed] = 0

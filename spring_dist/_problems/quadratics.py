@@ -59,6 +59,9 @@ class Descent:
         self.gram, self._prox, self._dtype = gram, prox, dtype
         self._inverse: Array | None = None
 
+    def prepare(self) -> None:
+        """For `descend`, before threads share it. Else each would, in turns under Python's lock."""
+
     def solved(self, targets: Array, accuracy: Accuracy) -> Array:
         """For rows that have no start."""
         x = self.guess(targets)
@@ -123,6 +126,9 @@ class Sweeps(Descent):
         self._seesaw: Quadratic | None = None
         self._inverted: _Inverted | None = None
 
+    def prepare(self) -> None:
+        self._plain = self._plain or Quadratic(self.gram, self._terms, self._dtype)
+
     def solved(self, targets: Array, accuracy: Accuracy) -> Array:
         most = _LARGEST_SWEPT if accuracy.is_exact else _LARGEST_SWUNG
         if not (self._is_orthant and accuracy.sweeps and self.inflation <= most):
@@ -150,8 +156,8 @@ class Sweeps(Descent):
             rows = np.arange(len(x))
         if not len(rows):
             return
-        if self._plain is None:
-            self._plain = Quadratic(self.gram, self._terms, self._dtype)
+        self.prepare()
+        assert self._plain is not None
         unsettled = self._plain.descend(targets, x, accuracy, rows)
         if accuracy.is_exact:
             # Where components nearly coincide, a sweep that hardly moves proves nothing.

@@ -124,6 +124,7 @@ class _Factor:
         dtype = other.gram.dtype
         descent, old, begun = descent_for(other.gram, Box(0), dtype), self.new, self.ahead
         new, ahead, cast = np.empty_like(old), np.empty_like(old), np.array(shares, dtype)
+        descent.prepare()
 
         def of(piece: slice) -> tuple[Array, Array, Array]:
             side, sums = self._side[piece], np.zeros((2, new.shape[1]), dtype)

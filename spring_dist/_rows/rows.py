@@ -13,7 +13,7 @@ from .._types import Array, Index
 from .products import Products, SparseProducts, SparseTile, dense_products
 
 # A dense tile stays in cache between its two products, yet is tall enough for BLAS.
-_TILE_BYTES = 1 << 21
+_TILE_BYTES = 3 << 20
 _TILE_ROWS = range(256, 4097)
 _GOLDEN = (5**0.5 - 1) / 2
 

@@ -38,6 +38,16 @@ def test_a_refit_ends_at_a_stationary_point_of_the_product(seed, rank, pace):
         assert np.linalg.norm(step @ other.T) < 3e-3 * np.linalg.norm(A)
 
 
+@pytest.mark.parametrize("pace", [BOLD, BRISK])
+def test_inertia_does_not_let_the_scales_of_a_long_refit_run_away(pace):
+    rng = np.random.default_rng(0)
+    left, right = rng.random((300, 20)) ** 4, rng.random((200, 20)) ** 4
+    sums = [
+        r.new.sum(axis=0) for r in islice(rounds(left, right, rng.random((200, 12)), pace), 100)
+    ]
+    assert np.abs(np.log(sums[-1] / sums[1])).max() < np.log(4)
+
+
 def test_a_refit_is_the_same_on_any_threads():
     rng, team = np.random.default_rng(0), Team(3)
     left, right, x = rng.random((9000, 12)), rng.random((4000, 12)), rng.random((4000, 8))

@@ -5,13 +5,14 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics.pairwise import cosine_similarity
 
 from spring_dist import NMF, ConsensusNMF
-from spring_dist._fitting import sketch
+from spring_dist._fitting import sketch, starts
 from spring_dist._fitting.spectrum import SQUARES
 from spring_dist._io.source import InMemory
 from spring_dist._problems.refitting import thinning
@@ -111,3 +112,12 @@ def test_a_consensus_rehearses_only_on_its_own_problem(planted, keywords, n_sket
     with mock.patch.object(sketch, "spectrum", wraps=sketch.spectrum) as sketches:
         ConsensusNMF(2, n_init=3, random_state=0, **keywords).fit(planted(60))
     assert sketches.call_count == n_sketches
+
+
+@given(st.integers(0, 10**6), st.integers(1, 9), st.sampled_from([1, 1e-2, 1e-4, 1e-7, 0]))
+def test_the_nearest_rotation_is_one_however_flat_the_matrix(seed, rank, least):
+    left, right = np.linalg.qr(np.random.default_rng(seed).standard_normal((2, rank, rank)))[0]
+    matrix = left * np.linspace(1, least, rank) @ right
+    found = starts._nearest_rotation(matrix)
+    np.testing.assert_allclose(found.T @ found, np.eye(rank), atol=1e-6)
+    assert np.vdot(found, matrix) == pytest.approx(scipy.linalg.svdvals(matrix).sum())
