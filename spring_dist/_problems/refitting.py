@@ -93,18 +93,18 @@ def rounds(
     components = _Factor(right, x.shape[1], for_components, spread, np.ascontiguousarray(x))
     of_ahead = Moments.of(right, x)
     for number in itertools.count(1):
-        inertia = (number + 2) / (number + 5)
-        own = (inertia, FOLLOW_THROUGH * inertia) if pace.inertia is None else (pace.inertia, 0)
-        # The first step mends the scale, and is no guide.
-        of_codes = codes.step(of_ahead, (inertia * (pace.inertia is None and number > 2), 0))
+        rising = (number + 2) / (number + 5) if pace.inertia is None else 0.0
+        of_codes = codes.step(of_ahead, rising if number > 2 else 0.0)
         old, ahead = components.new, components.ahead
-        of_next = components.step(of_codes, own if number > 1 else (0, 0))
+        # The first step mends the scale, and is no guide.
+        shares = (pace.inertia or rising, FOLLOW_THROUGH * rising) if number > 1 else ()
+        of_next = components.step(of_codes, *shares)
         yield Round(old, ahead, codes.new, components.new, of_ahead, of_codes)
         of_ahead = of_next
 
 
 class _Factor:
-    """It is `new`, and its next step begins at `ahead`.
+    """It is `new`, and its next step begins at `ahead`. The one with a `start` leads.
 
     Inertia must leave out the drift of each column's scale, which nothing would brake. That is
     taken out a step late, so that a thread needs only its own rows.
@@ -120,8 +120,9 @@ class _Factor:
         half = -(-self.new.size // 2)
         self._pieces = pieces(self.new, True, min(max(half, _LEAST_PIECE), _LARGEST_PIECE))
 
-    def step(self, other: Moments, shares: tuple[float, float] = (0, 0)) -> Moments:
-        dtype = other.gram.dtype
+    def step(self, other: Moments, inertia: float = 0.0, follow_through: float = 0.0) -> Moments:
+        """Returns what the other factor is fitted to: the moments of `ahead`, if this one leads."""
+        dtype, shares = other.gram.dtype, (inertia, follow_through)
         descent, old, begun = descent_for(other.gram, Box(0), dtype), self.new, self.ahead
         new, ahead, cast = np.empty_like(old), np.empty_like(old), np.array(shares, dtype)
         descent.prepare()

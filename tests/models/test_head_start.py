@@ -39,13 +39,12 @@ def test_a_refit_ends_at_a_stationary_point_of_the_product(seed, rank, pace):
 
 
 @pytest.mark.parametrize("pace", [BOLD, BRISK])
-def test_inertia_does_not_let_the_scales_of_a_long_refit_run_away(pace):
+def test_inertia_does_not_drive_the_components_scales_apart(pace):
     rng = np.random.default_rng(0)
-    left, right = rng.random((300, 20)) ** 4, rng.random((200, 20)) ** 4
-    sums = [
-        r.new.sum(axis=0) for r in islice(rounds(left, right, rng.random((200, 12)), pace), 100)
-    ]
-    assert np.abs(np.log(sums[-1] / sums[1])).max() < np.log(4)
+    left, right = (np.c_[rng.random((n, 10)) ** 2, rng.random((n, 15)) / 5] for n in (300, 200))
+    _, early, *_, last = islice(rounds(left, right, rng.random((200, 20)), pace), 100)
+    growth = last.new.sum(axis=0) / early.new.sum(axis=0)
+    assert growth.max() < 5 * growth.min()
 
 
 def test_a_refit_is_the_same_on_any_threads():
