@@ -66,7 +66,7 @@ def threads(n_seeds):
             list(pool.map(lambda tile: tile.T @ (tile @ x), 3 * tiles))
 
     for seed, n in itertools.product(range(3 * n_seeds), fit):
-        model = NMF(49, random_state=seed, n_workers=n, n_shards=2)
+        model = NMF(49, random_state=seed, n_workers=n)
         fit[n].append(seconds_of(model.fit_transform, A))
         products[n].append(seconds_of(multiply, n))
     for name, runs in ("Fashion-MNIST on one thread", fit), ("Bare products on one", products):
