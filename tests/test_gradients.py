@@ -11,12 +11,13 @@ from hypothesis import strategies as st
 from spring_dist import prox
 from spring_dist._backends.tree import added
 from spring_dist._gradients import ESTIMATORS, Draw
+from spring_dist._kernels.dealing import scattered
 from spring_dist._kernels.sweeps import Accuracy
 from spring_dist._problems import factorization
 from spring_dist._problems.factorization import Factorization, MatrixShard, Visit
 from spring_dist._problems.on_shards import attach
 from spring_dist._problems.terms import Batch
-from spring_dist._rows.rows import rows_of, scattered
+from spring_dist._rows.rows import rows_of
 
 RNG = np.random.default_rng(0)
 A = RNG.random((9, 6))

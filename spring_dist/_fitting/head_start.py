@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.leaps import growth
+from .._kernels.leaps import steady_move
 from .._problems.refitting import BOLD, BRISK, Round, best_fit, rounds, thinning
 from .._types import Array
 from .placement import Placed
@@ -92,7 +92,7 @@ def _gains_little(now: Round, squares: float, tol: float) -> bool:
     """By the slope times the move, since a difference of losses would drown in rounding."""
     every = -(-now.new.size // _JUDGED_ENTRIES)
     old, ahead, new = (np.ascontiguousarray(x[::every]) for x in (now.old, now.ahead, now.new))
-    gain = every * np.vdot((ahead - new) @ now.of_codes.gram, old * growth(new, old) - new)
+    gain = every * np.vdot((new - ahead) @ now.of_codes.gram, steady_move(new, old))
     fitted, overlap = map(np.vdot, now.of_ahead, now.of_codes)
     loss = max(squares / 2 - fitted + overlap / 2, _ROUNDING * squares)
     return bool(gain <= tol * loss)

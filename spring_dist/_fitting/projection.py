@@ -39,7 +39,7 @@ class Projection(NamedTuple):
     ) -> Iterator[tuple[Index, Any, Array]]:
         """Each with its coordinates."""
         if self.trust is None:
-            for index, tile in shard.data.tiles(rows):
+            for index, tile in shard.data.fleeting_tiles(rows):
                 yield index, tile, products.right(tile)
             return
         guides = self.vectors[:, : len(self.trust)] * self.trust

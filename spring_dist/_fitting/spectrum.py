@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.team import Spread
-from .._problems.factorization import LIGHT_PIECE_ENTRIES, MatrixShard, pieces
+from .._problems.factorization import MatrixShard
+from .._problems.pieces import LIGHT_PIECE_ENTRIES, pieces, product
 from .._types import Array
 from .placement import Placed
 from .projection import FAINT, Projection, coordinates, gram_product, signed_squares
@@ -164,14 +165,11 @@ def _orthonormal(image: Array, scale: float, spread: Spread) -> tuple[Array, Arr
         wide = np.multiply(image[piece], 1 / scale, dtype=np.float64)
         return wide.T @ wide
 
-    parts, basis = pieces(image, True, LIGHT_PIECE_ENTRIES), np.empty_like(image)
-    squares, rotation = np.linalg.eigh(sum(spread(gram, parts)))
+    squares, rotation = np.linalg.eigh(sum(spread(gram, pieces(image, True, LIGHT_PIECE_ENTRIES))))
     squares, rotation = squares[::-1], rotation[:, ::-1]
     values = np.sqrt(np.maximum(squares, 1e-15 * squares[0]))
     rotation = np.divide(rotation / scale, values, out=np.zeros_like(rotation), where=values > 0)
-    cast = rotation.astype(image.dtype)
-    spread(lambda piece: np.matmul(image[piece], cast, out=basis[piece]), parts)
-    return basis, values
+    return product(image, rotation.astype(image.dtype), spread), values
 
 
 def _column_sums(shard: MatrixShard, rows: Array | None) -> Array:

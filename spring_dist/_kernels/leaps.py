@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Index
 from .jit import bare, brief, kernel
+from .scratch import all_of
 
 
 def growth(x: Array, previous: Array) -> Array:
@@ -23,32 +24,48 @@ def _growth(x: Array, previous: Array, sums: Array) -> None:
         sums[0, k] = sums[0, k] / sums[1, k] if sums[1, k] > 0 else 1
 
 
-def quadratic_values(x: Array, curved: Array, targets: Array) -> Array:
-    """`½ xᵀGx − tᵀx` for each row, given `Gx`."""
-    _quadratic_values(x, curved, targets, values := np.empty(len(x), x.dtype))
-    return values
+def note_losses(
+    x: Array, curved: Array, targets: Array, index: Index, squares: Array, losses: Array
+) -> None:
+    """`losses[index] = ½ squares[index] + ½ xᵀGx − tᵀx` for each row, given `Gx`."""
+    assert len(squares) == len(losses)
+    if isinstance(index, slice):
+        index, squares, losses = all_of(x), squares[index], losses[index]
+    _note_losses(x, curved, targets, index, squares, losses)
 
 
 @brief
-def _quadratic_values(x: Array, curved: Array, targets: Array, values: Array) -> None:
+def _note_losses(
+    x: Array, curved: Array, targets: Array, rows: Array, squares: Array, losses: Array
+) -> None:
+    for row in rows:  # Apart, so that the misses of the cache overlap.
+        losses[row] = squares[row] / 2
     for i in range(len(x)):
         value = np.float32(0)
         for k in range(x.shape[1]):
             value += x[i, k] * (np.float32(0.5) * curved[i, k] - targets[i, k])
-        values[i] = value
+        losses[rows[i]] += value
 
 
 def stride(x: Array, previous: Array, scales: Array, inertia: float) -> Array:
     """`x + inertia·(x − previous·scales)`."""
-    _stride(x, previous, scales, x.dtype.type(inertia), new := np.empty(x.shape, x.dtype))
+    new, cast = np.empty(x.shape, x.dtype), x.dtype.type
+    _stride(x, previous, scales, cast(1), cast(inertia), new)
+    return new
+
+
+def steady_move(x: Array, previous: Array) -> Array:
+    """`x − previous`, less the part that is the columns' growth."""
+    new, cast = np.empty(x.shape, x.dtype), x.dtype.type
+    _stride(x, previous, growth(x, previous), cast(0), cast(1), new)
     return new
 
 
 @bare
-def _stride(x: Array, previous: Array, scales: Array, inertia: float, new: Array) -> None:
+def _stride(x: Array, last: Array, scales: Array, kept: float, inertia: float, new: Array) -> None:
     for j in range(len(x)):
         for k in range(x.shape[1]):
-            new[j, k] = x[j, k] + inertia * (x[j, k] - previous[j, k] * scales[k])
+            new[j, k] = kept * x[j, k] + inertia * (x[j, k] - last[j, k] * scales[k])
 
 
 @bare

@@ -12,6 +12,7 @@ import numpy as np
 from .._types import Array
 from .jit import bare, inner
 from .lanes import from_lanes, to_lanes
+from .scratch import scratch
 from .simd import (
     PART_BYTES,
     VECTOR_BYTES,
@@ -32,7 +33,7 @@ _DUAL_SWEEPS, _PERIOD = 2, 5  # Of the see-saw. With fewer on a side, it may not
 _SWINGING_SWEEPS, _LANDING_SWEEPS = 4 * _PERIOD + _DUAL_SWEEPS, 2
 # Three registers. The twelve sums of four coordinates then hide the delay of a multiply-add.
 _PARTS = (0,) * max(2, 3 * VECTOR_BYTES // (2 * PART_BYTES))
-_PANEL_BYTES = len(_PARTS) * PART_BYTES
+PANEL_BYTES = len(_PARTS) * PART_BYTES
 _MOST_PANELS = 16  # That sweep in step, and so can trade rows.
 _ACTIVE, _STREAK, _ENOUGH = range(3)
 _NO: Any = np.False_  # Passed on, a literal would have a part compiled twice.
@@ -48,13 +49,16 @@ def descend_rows(
     limits: tuple[int, float, float],
 ) -> Array:
     """`Quadratic.descend`, by each side's coupling and terms, the ranking and the orders."""
-    n_sides, size, _ = prepared[0].shape
-    count = min(_MOST_PANELS, 1 + len(rows) * x.itemsize // _PANEL_BYTES)
+    moving, room = np.empty(len(rows), np.intp), scratch(_room, prepared[0].shape, x.dtype)
+    return moving[: _descend(*prepared, targets, x, rows, moving, *room, *limits)]
+
+
+def _room(shape: tuple[int, int, int], dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
+    n_sides, size, _ = shape
     height = int(_N_FLAGS) + size + 2 * n_sides * size
-    room = padded_empty(2 * size + count * height, 1, x.dtype, _PANEL_BYTES)
-    panels, begun = room[2 * size :].reshape(count, height, -1), room[: 2 * size]
-    moving, seats = np.empty_like(rows), np.empty((2, count * room.shape[1]), rows.dtype)
-    return moving[: _descend(*prepared, targets, x, rows, moving, panels, begun, seats, *limits)]
+    room = padded_empty(2 * size + _MOST_PANELS * height, 1, dtype, PANEL_BYTES)
+    panels, begun = room[2 * size :].reshape(_MOST_PANELS, height, -1), room[: 2 * size]
+    return panels, begun, np.empty((2, _MOST_PANELS * room.shape[1]), np.intp)
 
 
 @bare
@@ -264,7 +268,7 @@ def _move_on(
 def _gather(panels: Array, seats: Array, n_lasting: int, n_live: int, n_kept: int) -> int:
     """Trade the active rows of the later panels for ended ones of the first `n_kept`, which need
     only their first `n_lasting` numbers."""
-    lanes, free = _PANEL_BYTES // panels.itemsize, 0
+    lanes, free = PANEL_BYTES // panels.itemsize, 0
     for seat in range(n_kept * lanes, n_live * lanes):
         p, lane = seat // lanes, seat % lanes
         if not panels[p, _ACTIVE, lane]:

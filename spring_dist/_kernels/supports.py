@@ -3,13 +3,15 @@
 SIMD lanes are rows of the tile, so each non-zero costs one multiply-add of vectors.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._types import Array
 from .jit import bare
 from .lanes import from_lanes, to_lanes
+from .scratch import all_of, scratch
+from .sharing import shared
 from .simd import PART_BYTES, VECTOR_BYTES, load_parts, padded_empty, prefetch, store, zeros_for
 
 _PARTS = (0,) * 6
@@ -22,31 +24,38 @@ _NONZERO_COST, _TURNING_COST, _LISTING_COST = 1.6, 8, 80
 _DENSE_COST = {128: 0.5, 64: 1.0}.get(VECTOR_BYTES, 0.0)
 
 
-class Supports(NamedTuple):
-    """The non-zeros of each column, block after block of rows."""
-
-    rank: int
-    bounds: Array
-    places: Array
-    values: Array
+class Supports:
+    def __init__(self, x: Array, n_nonzeros: int) -> None:
+        self._rank, self._dtype = x.shape[1], x.dtype
+        self._lists = shared(lambda: _listed(x, n_nonzeros), x)
 
     @classmethod
     def of(cls, x: Array, n_rows: int) -> "Supports | None":
         """Or `None`, where a dense product with that many rows is as fast."""
         spare = (_DENSE_COST - _LISTING_COST / max(n_rows, 1)) * x.size - _TURNING_COST * len(x)
-        if spare <= 0 or _NONZERO_COST * (count := np.count_nonzero(x != 0)) > spare:
+        if spare <= 0 or _NONZERO_COST * (count := int(np.count_nonzero(x != 0))) > spare:
             return None
-        bounds = np.empty(-(-len(x) // _BLOCK) * x.shape[1] + 1, np.uint64)
-        places, values = np.empty(count + 1, np.uint8), np.empty(count + 1, x.dtype)
-        _list(np.ascontiguousarray(x), bounds, places, values)
-        return cls(x.shape[1], bounds, places, values)
+        return cls(x, count)
 
     def multiply(self, tile: Array) -> Array:
-        tile, rows = np.ascontiguousarray(tile, self.values.dtype), np.arange(len(tile))
-        room = padded_empty(_BLOCK + self.rank, 1, tile.dtype, _PANEL_BYTES)
-        out = np.empty((len(tile), self.rank), tile.dtype)
-        _multiply(tile, rows, *self[1:], room[:_BLOCK], room[_BLOCK:], out)
+        tile = np.ascontiguousarray(tile, self._dtype)
+        out = np.empty((len(tile), self._rank), tile.dtype)
+        room = scratch(_room, self._rank, tile.dtype)
+        _multiply(tile, all_of(tile), *self._lists.get(), *room, out)
         return out
+
+
+def _listed(x: Array, n_nonzeros: int) -> tuple[Array, Array, Array]:
+    """The non-zeros of each column, block after block of rows: their bounds, places and values."""
+    bounds = np.empty(-(-len(x) // _BLOCK) * x.shape[1] + 1, np.uint64)
+    places, values = np.empty(n_nonzeros + 1, np.uint8), np.empty(n_nonzeros + 1, x.dtype)
+    _list(np.ascontiguousarray(x), bounds, places, values)
+    return bounds, places, values
+
+
+def _room(rank: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+    room = padded_empty(_BLOCK + rank, 1, dtype, _PANEL_BYTES)
+    return room[:_BLOCK], room[_BLOCK:]
 
 
 @bare

@@ -8,6 +8,7 @@ import numpy as np
 from .._types import Array
 from .jit import brief
 from .panels import descend_rows
+from .scratch import all_of
 
 _LEAST_WITH_CORE = 24  # The rank below which a second visit costs nearly as much as the first.
 
@@ -96,7 +97,7 @@ class Quadratic:
 
         The see-saw ignores what `x` holds.
         """
-        rows = np.arange(len(x)) if rows is None else rows
+        rows = all_of(x) if rows is None else rows
         limits = accuracy.sweeps, accuracy.slowdown, max(accuracy.negligible, self._rounding)
         return descend_rows(self._prepared, targets.astype(x.dtype, copy=False), x, rows, limits)
 

@@ -19,11 +19,12 @@ from .._rows.entries import Entries, entries_of
 from .._rows.spilled import stretches
 from .._types import Array, Key, Point
 from .divergences import Beta, Divergence, KullbackLeibler
-from .factorization import CODES, COMPONENTS, CodeTerms, MatrixShard, Visit, pieces
+from .factorization import CODES, COMPONENTS, CodeTerms, MatrixShard, Visit
 from .incomplete import Incomplete, IncompleteTerms
 from .newton import descend_counts, exactly, settle_by_newton
 from .parts import GradientParts, floored, positive_fit, raised
 from .penalties import separable, unpinned
+from .pieces import pieces
 from .terms import EVERYTHING, Batch, Terms, batch_size
 
 _LARGEST_LEAP = 5.0
@@ -50,7 +51,7 @@ class Entrywise(Incomplete):
         """Only whether they are zero is known."""
         return np.ones(len(x), statistics.dtype) @ statistics[len(x) :].clip(0, np.inf)
 
-    def gradient(self, x: Array, statistics: Array) -> Array:
+    def gradient(self, x: Array, statistics: Array, spread: Spread = in_turn) -> Array:
         (p, q), x = self.divergence.exponents, floored(x)
         return statistics[len(x) :] * x ** (p - 1) - statistics[: len(x)] * x ** (q - 1)
 

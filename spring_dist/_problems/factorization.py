@@ -16,7 +16,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._backends.team import Spread, in_turn
-from .._kernels.leaps import growth, moved_within, quadratic_values, stride
+from .._kernels.leaps import growth, moved_within, note_losses, steady_move, stride
+from .._kernels.sharing import shared
 from .._kernels.sweeps import Accuracy
 from .._rows.rows import Rows, rows_at
 from .._rows.spilled import Spilled
@@ -25,6 +26,7 @@ from ..prox import Prox
 from .descents import descent_for, improved, is_scale_blind
 from .memory import Memory
 from .penalties import is_cone, separable, unpinned
+from .pieces import LIGHT_PIECE_ENTRIES, pieces, product
 from .quadratics import Descent, conditioning, rough_inverse
 from .terms import Shard, Terms
 
@@ -33,15 +35,12 @@ CODES, COMPONENTS = "W", "X"
 _CODE_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
 _COLD_ACCURACY = Accuracy(11, 0.003, 1e-7)  # Rougher codes would bias a growing sample.
 _STEP_ACCURACY = Accuracy(sweeps=6, slowdown=0.04)  # Its start is never more than a round old.
-_PIECE_ENTRIES = 1 << 15  # Fixed, so that the number of threads cannot change a result.
-LIGHT_PIECE_ENTRIES = 1 << 17  # For work that costs far less than sweeps.
-_MOST_PIECES = 16
 FOLLOW_THROUGH = 0.6  # Well below 1, so that what a step solves exactly soon stops swinging.
 _REMIXING_RIDGE = 1e-4  # Of the diagonal.
 _LARGEST_SINGLE_INFLATION = 2e3  # Beyond it, the rounding of float32 products spoils the codes.
 
 
-Improved = tuple[Array, Array | float]
+Improved = tuple[Array, Array | None]
 """A tile's new codes, and what is added to each row's half squared norm."""
 
 
@@ -114,8 +113,10 @@ class Factorization:
     def code_squares(self, x: Array, statistics: Array) -> Array:
         return np.diagonal(statistics[len(x) :])
 
-    def gradient(self, x: Array, statistics: Array) -> Array:
-        return x @ statistics[len(x) :] - statistics[: len(x)]
+    def gradient(self, x: Array, statistics: Array, spread: Spread = in_turn) -> Array:
+        gradient = product(x, statistics[len(x) :], spread)
+        gradient -= statistics[: len(x)]
+        return gradient
 
     def lipschitz(self, x: Array, statistics: Array) -> float:
         return float(np.linalg.norm(statistics[len(x) :], 2))
@@ -153,13 +154,11 @@ class Factorization:
         """
         halves = (
             lambda: rough_inverse(x.T @ x, _REMIXING_RIDGE),
-            lambda: x.T @ (x - previous * growth(x, previous)),
+            lambda: x.T @ steady_move(x, previous),
         )
-        parts, move = pieces(x, True, LIGHT_PIECE_ENTRIES), np.empty(x.shape, x.dtype)
-        inverted, along = (spread if len(parts) > 1 else in_turn)(operator.call, halves)
-        mixing = (inverted @ along).astype(x.dtype)
-        spread(lambda piece: np.matmul(x[piece], mixing, out=move[piece]), parts)
-        return move
+        is_long = x.size > LIGHT_PIECE_ENTRIES
+        inverted, along = (spread if is_long else in_turn)(operator.call, halves)
+        return product(x, (inverted @ along).astype(x.dtype), spread)
 
     def remixed(self, ahead: Array, x: Array, remixing: Array, inertia: float) -> Array:
         new = moved_within(x, ahead, remixing, inertia)
@@ -276,14 +275,6 @@ class MatrixShard(Shard):
         return self.memory.losses
 
 
-def pieces(x: Array, may_split: bool, entries: int = _PIECE_ENTRIES) -> list[slice]:
-    """The rows of X, for the coordinator's threads to share."""
-    length = len(x)
-    count = -(-x.size // entries) if may_split else 1
-    count = min(count + count % 2, _MOST_PIECES) if count > 1 else 1
-    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
-
-
 class CodeTerms(Terms):
     """Each row's statistics, at its code as solved anew from the stored one."""
 
@@ -342,7 +333,7 @@ class CodeTerms(Terms):
         """`visit`, from the codes in `stored` to `table`."""
 
         def improve(descent: Descent, index: Index, targets: Array, old: Array | None) -> Improved:
-            return improved(descent, targets, old, how.accuracy_now), 0.0
+            return improved(descent, targets, old, how.accuracy_now), None
 
         return self.solve_by(improve, x, chosen, how, stored, table)
 
@@ -356,27 +347,41 @@ class CodeTerms(Terms):
         table: Array | None,
     ) -> Array:
         shard, rank = self.shard, x.shape[1]
-        gram = x.T @ x
-        descent = descent_for(gram, shard.problem.code_penalty(x), x.dtype)
-        products, code_gram = shard.data.products(x), np.zeros((rank, rank))
-        for index, tile in shard.data.tiles(chosen):
+
+        def prepare() -> tuple[Array, Descent]:
+            descent = descent_for(gram := x.T @ x, shard.problem.code_penalty(x), x.dtype)
+            descent.prepare(how.accuracy if stored is None else None)
+            return gram, descent
+
+        products, code_gram, prepared = shard.data.products(x), np.zeros((rank, rank)), None
+        for index, tile in shard.data.fleeting_tiles(chosen):
+            # Asked for early and used late, so that one thread prepares while another multiplies.
+            prepared = prepared or shared(prepare, shard.problem, x)
             targets = products.right(tile)
+            gram, descent = prepared.get()
             old = None if stored is None else rows_at(stored, index).astype(x.dtype, copy=False)
             new, added = improve(descent, index, targets, old)
             if how.wants_statistics:
                 change = shard.weighted(index, new - old if how.subtracts else new)
                 products.add(tile, change)
                 code_gram += (new + old if how.subtracts else new).T @ change
-                self.note(index, added + quadratic_values(new, new @ gram, targets))
+                self.note(index, new, new @ gram, targets, added)
             if table is not None:
                 table[index] = new
         statistics = products.total(with_room=True)
         statistics[len(x) :] = (code_gram + code_gram.T) / 2
         return statistics
 
-    def note(self, index: Index, gains: Array) -> None:
+    def note(
+        self, index: Index, codes: Array, curved: Array, targets: Array, added: Array | None = None
+    ) -> None:
         """Keep each row's loss as of its last visit. Their sum follows a fit at no cost."""
-        self.shard.losses[index] = self.shard.weighted(index, self.shard.squares[index] / 2 + gains)
+        shard, losses = self.shard, self.shard.losses
+        note_losses(codes, curved, targets, index, shard.squares, losses)
+        if added is not None:
+            losses[index] += added
+        if shard.row_weights is not None:
+            losses[index] *= shard.row_weights[index]
 
     def ceiling(self) -> float:
         """The loss of explaining nothing, or NaN if it has none."""

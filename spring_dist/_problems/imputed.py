@@ -154,7 +154,7 @@ class _ImputedTerms(IncompleteTerms):
             nonlocal filler
             rows = np.arange(index.start, index.stop) if isinstance(index, slice) else index
             if (gaps.indptr[rows + 1] == gaps.indptr[rows]).all():
-                return improved(descent, targets, old, how.accuracy_now), 0.0
+                return improved(descent, targets, old, how.accuracy_now), None
             filler = filler or _Filler(x, room, descent, shard.problem.code_prox, self._is_settled)
             if how.subtracts and old is not None:
                 filler.products.add(known._replace(rows=rows), -shard.weighted(index, old))

@@ -15,9 +15,10 @@ from .._kernels.sweeps import Accuracy
 from .._types import Array
 from ..prox import Prox
 from .descents import descend_with_own_grams
-from .factorization import COMPONENTS, CodeTerms, MatrixShard, Visit, pieces
+from .factorization import COMPONENTS, CodeTerms, MatrixShard, Visit
 from .incomplete import Incomplete, IncompleteTerms, gram_rounding, gram_spans, observed
 from .penalties import separable, unpinned
+from .pieces import pieces
 
 _ACCURACY = Accuracy(sweeps=30, slowdown=0.003)
 _COLD_ACCURACY = Accuracy(sweeps=60, slowdown=1e-5, is_exact=True)
@@ -34,7 +35,7 @@ class Masked(Incomplete):
     def code_squares(self, x: Array, statistics: Array) -> Array:
         return _diagonals(x, statistics).max(axis=0)
 
-    def gradient(self, x: Array, statistics: Array) -> Array:
+    def gradient(self, x: Array, statistics: Array, spread: Spread = in_turn) -> Array:
         products, grams = _split(x, statistics)
         return times_each(grams, x) - products
 
@@ -92,7 +93,7 @@ class _MaskedTerms(IncompleteTerms):
                 outer = outer_rows(new) - outer_rows(old) if how.subtracts else outer_rows(new)
                 products.add(tile, shard.weighted(index, new - old if how.subtracts else new))
                 outers.add(pattern, shard.weighted(index, outer))
-                self.note(index, np.vecdot(times_each(grams, new) / 2 - targets, new))
+                self.note(index, new, times_each(grams, new), targets)
             if table is not None:
                 table[index] = new
         return np.hstack([products.total(), outers.total()])

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.pivots import invert, solve_duals, solve_exactly
+from .._kernels.scratch import all_of
 from .._kernels.sweeps import Accuracy, Quadratic, Separable
 from .._types import Array
 from ..prox import Prox
@@ -59,8 +60,8 @@ class Descent:
         self.gram, self._prox, self._dtype = gram, prox, dtype
         self._inverse: Array | None = None
 
-    def prepare(self) -> None:
-        """For `descend`, before threads share it. Else each would, in turns under Python's lock."""
+    def prepare(self, cold: Accuracy | None = None) -> None:
+        """For `descend`, or `solved` to that accuracy, before threads share it. Else each would."""
 
     def solved(self, targets: Array, accuracy: Accuracy) -> Array:
         """For rows that have no start."""
@@ -126,17 +127,23 @@ class Sweeps(Descent):
         self._seesaw: Quadratic | None = None
         self._inverted: _Inverted | None = None
 
-    def prepare(self) -> None:
-        self._plain = self._plain or Quadratic(self.gram, self._terms, self._dtype)
+    def prepare(self, cold: Accuracy | None = None) -> None:
+        if not (cold and self._seesaw_for(cold)):
+            self._plain = self._plain or Quadratic(self.gram, self._terms, self._dtype)
 
-    def solved(self, targets: Array, accuracy: Accuracy) -> Array:
+    def _seesaw_for(self, accuracy: Accuracy) -> Quadratic | None:
         most = _LARGEST_SWEPT if accuracy.is_exact else _LARGEST_SWUNG
         if not (self._is_orthant and accuracy.sweeps and self.inflation <= most):
-            return super().solved(targets, accuracy)
+            return None
         if self._seesaw is None:
             self._seesaw = Quadratic(self.gram, self._terms, self._dtype, self._whole.inverse)
+        return self._seesaw
+
+    def solved(self, targets: Array, accuracy: Accuracy) -> Array:
+        if (seesaw := self._seesaw_for(accuracy)) is None:
+            return super().solved(targets, accuracy)
         x = np.empty(targets.shape, self._dtype)
-        unsettled = self._seesaw.descend(targets, x, accuracy)
+        unsettled = seesaw.descend(targets, x, accuracy)
         if accuracy.is_exact:
             self._pivot(targets, x, unsettled)
         return x
@@ -153,7 +160,7 @@ class Sweeps(Descent):
         if may_invert and worth < self.inflation < _LARGEST_INVERTED:
             rows = solve_duals(self._whole.inverse, targets, x, 2 + rank // _RANK_PER_ZERO)
         else:
-            rows = np.arange(len(x))
+            rows = all_of(x)
         if not len(rows):
             return
         self.prepare()

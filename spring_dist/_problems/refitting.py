@@ -12,12 +12,13 @@ import numpy as np
 
 from .._backends.team import Spread, in_turn
 from .._backends.tree import added
-from .._kernels.leaps import carry
+from .._kernels.leaps import carry, growth
 from .._kernels.sweeps import Accuracy
 from .._types import Array
 from ..prox import Box
 from .descents import descent_for
-from .factorization import FOLLOW_THROUGH, pieces
+from .factorization import FOLLOW_THROUGH
+from .pieces import pieces
 
 _LEAST_PIECE, _LARGEST_PIECE = 1 << 14, 1 << 17  # In entries.
 
@@ -137,6 +138,6 @@ class _Factor:
             return *Moments.of(side, (ahead if self._leads else new)[piece]), sums
 
         products, gram, sums = reduce(added, self._spread(of, self._pieces))
-        self._drift = np.divide(sums[0], sums[1], out=np.ones_like(sums[0]), where=sums[1] > 0)
+        self._drift = growth(sums[:1], sums[1:])
         self.new, self.ahead, self._is_begun = new, ahead, True
         return Moments(products, gram)

@@ -1,6 +1,5 @@
 """A shard's rows, dense or sparse, behind one interface."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -8,14 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._kernels.dealing import scattered
 from .._kernels.scan import scan_rows
+from .._kernels.scratch import huge_pages, scratch
 from .._types import Array, Index
 from .products import Products, SparseProducts, SparseTile, dense_products
 
 # A dense tile stays in cache between its two products, yet is tall enough for BLAS.
 _TILE_BYTES = 3 << 20
 _TILE_ROWS = range(256, 4097)
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def spans(n_rows: int, batch: Array | None, height: int) -> Iterator[Index]:
@@ -43,16 +43,6 @@ def rows_at(array: Array, index: Index) -> Array:
 
 def dense_height(n_columns: int, itemsize: int) -> int:
     return min(max(_TILE_BYTES // (n_columns * itemsize), _TILE_ROWS[0]), _TILE_ROWS[-1])
-
-
-def scattered(length: int, first: int, count: int) -> Array:
-    """Steps of the golden ratio round `range(length)`, sorted. Any run of them spreads evenly, so
-    it is a fairer sample of sorted rows than chance would give."""
-    stride = round(_GOLDEN * length)
-    while math.gcd(stride, length) > 1:
-        stride += 1
-    first = first * stride % length
-    return np.sort(np.arange(first, first + count * stride, stride) % length)
 
 
 class Samples:
@@ -87,6 +77,10 @@ class Rows(Samples, ABC):
     @abstractmethod
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
         """The rows of `batch`, which is sorted, or all rows, in pieces that `products` takes."""
+
+    def fleeting_tiles(self, batch: Array | None) -> Iterator[tuple[Index, Any]]:
+        """`tiles`, each of which lasts only until the next is asked for."""
+        return self.tiles(batch)
 
     def products(self, x: Array) -> Products:
         return SparseProducts(x) if self.is_sparse else dense_products(x)
@@ -176,6 +170,19 @@ class DenseRows(Rows):
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Array]]:
         for index in spans(self.shape[0], batch, dense_height(self.shape[1], self.dtype.itemsize)):
             yield index, rows_at(self.array, index)
+
+    def fleeting_tiles(self, batch: Array | None) -> Iterator[tuple[Index, Array]]:
+        width, itemsize = self.shape[1], self.dtype.itemsize
+        height = dense_height(width, itemsize)
+        if batch is None or height * width * itemsize > _TILE_BYTES:
+            yield from self.tiles(batch)
+            return
+        spare: list[Array] = scratch(list)
+        room = spare.pop() if spare else huge_pages(_TILE_BYTES)
+        for span in spans(len(batch), None, height):
+            tile = np.ndarray((len(index := batch[span]), width), self.dtype, room)
+            yield index, self.array.take(index, 0, tile, "clip")  # With "raise" it copies twice.
+        spare.append(room)
 
     def matrix(self) -> Array:
         return self.array

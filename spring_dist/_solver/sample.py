@@ -61,8 +61,9 @@ class GrowingSample:
         """After each round. If the sample has stopped growing, the point is left at the average."""
         clock, x = state.clock, state.point[COMPONENTS]
         memory, last = state.memory.setdefault("sample", {}), state.memory[COMPONENTS].pop("last")
-        for name, now in ("average", x), ("slope", self.problem.gradient(x, last)):
-            memory[name] = stride(now, memory.get(name, now), np.ones_like(now[0]), -_FADING)
+        slope, ones = self.problem.gradient(x, last, self.cluster.team.map), np.ones_like(x[0])
+        for name, now in ("average", x), ("slope", slope):
+            memory[name] = stride(now, memory.get(name, now), ones, -_FADING)
         period = _ROUNDS_PER_CHECK // self.warm_up.haste
         x, check = memory["average"], 0 if clock.round % period else clock.round // period
         is_enough, is_finite = False, np.isfinite(x).all()
