@@ -16,7 +16,7 @@ from .spectrum import LEAST_DENSITY, Spectrum, left_factor, sample_rows
 
 _SPARE_SHARE, _FEWEST_SPARE, _MOST_SPARE = 0.6, 10, 30  # Vectors beyond the rank.
 _ROWS_PER_COMPONENT, _FEWEST_PER_COMPONENT = 60, 10
-_FEWEST_ROWS, _PLENTY_OF_ROWS = 1000, 3000
+_FEWEST_ROWS, _PLENTY_OF_ROWS = 1000, (3000, 2000)  # At a high rank they are dear, and gain little.
 _TALL = 160  # Rows for each component. With fewer, the fit itself takes no sample.
 _WARM_SWEEPS, _COLD_SWEEPS = 5, 12  # What solving a row costs, in products with a Gram matrix.
 _WORTH_IT = 0.5  # The most that a round on the sketch may cost, of one on the same rows.
@@ -24,6 +24,7 @@ _THIN_PER_COMPONENT, _FEWEST_THIN, _WORTH_THINNING = 18, 500, 0.7
 _MOST_ROUNDS, _TOL, _TOL_AFTER_THINNING = 100, 1.5e-4, 2.2e-4
 _ROUNDS_PER_CHECK, _JUDGED_ENTRIES = 4, 50_000
 _HIGH_RANK = 64
+_FEWEST_COLUMNS_PER_COMPONENT = 3  # With fewer, fits at a high rank end higher, and often later.
 _ROUNDING = 5e-7  # Of the squares.
 
 
@@ -32,8 +33,10 @@ def sketch_shape(placed: Placed, rank: int) -> tuple[int, int] | None:
     n_rows, n_columns = placed.shape
     if placed.n_stored is not None and placed.n_stored < LEAST_DENSITY * n_rows * n_columns:
         return None
+    if rank > max(_HIGH_RANK, n_columns / _FEWEST_COLUMNS_PER_COMPONENT):
+        return None
     width = rank + min(max(_FEWEST_SPARE, round(_SPARE_SHARE * rank)), _MOST_SPARE)
-    size = min(_ROWS_PER_COMPONENT * rank, _PLENTY_OF_ROWS)
+    size = min(_ROWS_PER_COMPONENT * rank, _PLENTY_OF_ROWS[rank > _HIGH_RANK])
     size = max(size, _FEWEST_ROWS, _FEWEST_PER_COMPONENT * rank)
     is_tall = n_rows > max(2 * size, _TALL * rank)
     used, sweeps = (size, _COLD_SWEEPS) if is_tall else (n_rows, _WARM_SWEEPS)

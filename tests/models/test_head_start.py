@@ -9,6 +9,8 @@ import scipy.optimize
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.lib.stride_tricks import sliding_window_view
+from sklearn.datasets import load_sample_image
 
 from spring_dist import NMF
 from spring_dist._backends.team import Team
@@ -62,6 +64,14 @@ def test_it_saves_most_epochs_and_ends_no_higher(overlapping, monkeypatch):
     far = NMF(8, random_state=0).fit(overlapping)
     assert near.n_iter_ < far.n_iter_ / 2
     assert near.objective_ < 1.001 * far.objective_
+
+
+@pytest.mark.slow
+def test_a_rank_near_half_the_columns_ends_as_low_as_from_a_plain_start():
+    windows = sliding_window_view(load_sample_image("flower.jpg")[..., 1], (16, 16))
+    A = windows[::3, ::4].reshape(-1, 256).astype(np.float32)
+    default, plain = (NMF(112, init=init, random_state=0).fit(A) for init in (None, "nndsvda"))
+    assert default.objective_ < 1.005 * plain.objective_
 
 
 def test_it_gives_way_to_max_time(overlapping):
