@@ -28,19 +28,20 @@ class ProxCode(NamedTuple):
 def _keep_largest(x: Array, count: int, spare: Array) -> None:
     """Bisects on the bits of the sizes, since counting runs in SIMD and selection does not."""
     bits, n = spare.view(np.int32), len(x)
-    largest = 0.0
+    kept, total = np.int32(0), 0.0
     for j in range(n):
-        largest = max(largest, abs(x[j]))
+        kept, total = np.int32(kept + (x[j] != 0)), total + abs(x[j])
+    if kept <= count:
+        return
+    unit = 1 / total if 0 < 1 / total < np.inf else 1.0  # Into float32's range.
     for j in range(n):
-        spare[j] = abs(x[j]) * (1 / largest if largest else 0.0)
-    # At least `count` sizes reach `low`. `high` is just above the bits of 1.
-    low, high, kept = np.int32(0), np.int32(0x3F800001), np.int32(n)
+        spare[j] = abs(x[j]) * unit
+    # `kept` non-zeros reach `low`. `high` is just above the bits of infinity.
+    low, high = np.int32(0), np.int32(0x7F800001)
     while high - low > 1 and kept != count:
-        middle, above = np.int32(low + (high - low) // 2 if low or kept < n else 1), np.int32(0)
+        middle, above = np.int32(low + (high - low) // 2), np.int32(0)
         for j in range(n):
             above = np.int32(above + (bits[j] >= middle))
-        if above < count and middle == 1:
-            return
         low, high, kept = (middle, high, above) if above >= count else (low, middle, kept)
     for j in range(n):
         x[j] = x[j] if bits[j] >= low else 0
@@ -79,10 +80,11 @@ def _onto_simplex(x: Array, total: float, is_capped: bool) -> None:
 def apply_prox(x: Array, step: float, code: ProxCode, spare: Array) -> None:
     """In place. `spare` is float32, and as long as `x`."""
     kind, size, l1, l2, lower = code
-    threshold, shrink, floor = x.dtype.type(step * l1), x.dtype.type(1 / (1 + step * l2)), lower
+    number = x.dtype.type
+    threshold, shrink, floor = number(step * l1), number(1 / (1 + step * l2)), number(lower)
     for j in range(len(x)):
         value = (x[j] - min(max(x[j], -threshold), threshold)) * shrink
-        x[j] = x.dtype.type(floor) if value < floor else value
+        x[j] = floor if value < floor else value
     if kind == TOP:
         if size < len(x):
             _keep_largest(x, int(size), spare)

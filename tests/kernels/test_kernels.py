@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from sklearn.datasets import load_sample_image
 from sklearn.feature_extraction.image import extract_patches_2d
@@ -300,6 +300,17 @@ def test_top_s_keeps_s_of_equal_sizes():
     x = np.array([1.0, -1, 1, 1 + 1e-12, 0.5])
     apply_prox(x, 1.0, compiled(prox.TopS(2)), np.empty(5, np.float32))
     assert np.count_nonzero(x) == 2 and x[3] > 1 and x[4] == 0
+
+
+@given(st.lists(st.floats(allow_nan=False), min_size=1, max_size=40), st.integers(1, 8))
+@example([1, 1e-50, 1e-60, 0], 2)
+@example([3e-320, 1e-320, -2e-320], 2)
+@example([1.5e308, 1.7e308, 1.6e308, 1], 2)
+def test_top_s_keeps_the_largest_of_any_sizes(values, s):
+    x = np.array(values)
+    apply_prox(x, 1.0, compiled(prox.TopS(s)), np.empty(len(x), np.float32))
+    assert np.count_nonzero(x) <= s and ((x == values) | (x == 0)).all()
+    assert np.sort(abs(x))[-s:].tolist() == sorted(map(abs, values))[-s:]
 
 
 @pytest.mark.slow
