@@ -80,6 +80,15 @@ def yale(n_seeds):
     return against_first(fits(cases, n_seeds))
 
 
+def spectra(n_seeds):
+    A, shares = suite.load("jasper"), {"code_prox": prox.Simplex()}
+    cases = {
+        "Jasper Ridge on a simplex, rank 8": (A, 8, shares),
+        'method="ipalm"': (A, 8, shares | {"method": "ipalm"}),
+    }
+    return against_first(fits(cases, n_seeds))
+
+
 def tall(n_seeds):
     A = suite.patches(1_500_000)
     fitted, runs = NMF(32, random_state=0).fit(A[:100_000]), []
@@ -107,7 +116,7 @@ def pieces(n_seeds):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fashion, threads, yale, tall, pieces)}
+    parts = {part.__name__: part for part in (fashion, threads, yale, spectra, tall, pieces)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--seeds", type=int, default=3)
