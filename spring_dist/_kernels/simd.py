@@ -3,9 +3,6 @@
 LLVM vectorises simple loops by itself, but will not keep a row of accumulators in registers
 across an outer loop, which is what the sweeps and the sparse products need. A vector here is two
 of the CPU's registers wide; LLVM lowers it to AVX-512, AVX2, SSE or NEON.
-
-Numba's cache watches only the file that defines a kernel: after editing this one, or an `inner`
-part that another file uses, delete `__pycache__`.
 """
 
 import ctypes
