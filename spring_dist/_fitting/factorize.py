@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
+from .._io.source import Source
 from .._problems.factorization import CODES, COMPONENTS, Factorization, MatrixShard
 from .._problems.incomplete import Incomplete
 from .._problems.on_shards import attach
@@ -23,6 +23,7 @@ from .._solver.settings import Settings
 from .._solver.state import Clock, Progress, State, Status
 from .._types import Array
 from .identity import checksum, plain
+from .names import aligned_start
 from .placement import Placed
 
 _SHARE_FOR_THE_START = 0.5  # Of `max_time`.
@@ -56,10 +57,8 @@ class Start(NamedTuple):
     """Whether it has made the slow moves already, and lacks only what more rows can tell."""
 
 
-def given_start(
-    W: Any, H: Any, rank: Any, shape: tuple[int, int], is_signed: bool = False
-) -> Start:
-    H, W = _dense(H), None if W is None else _dense(W)
+def given_start(W: Any, H: Any, rank: Any, data: Source, is_signed: bool = False) -> Start:
+    (W, H), shape = aligned_start(W, H, data), data.shape
     rank = len(np.atleast_1d(H)) if rank in (None, "auto") else rank
     for name, array, needed in (("H", H, (rank, shape[1])), ("W", W, (shape[0], rank))):
         # scikit-learn's words lead, since its users' code may look for them.
@@ -77,10 +76,6 @@ def given_start(
                 f"the start {name} must be finite and non-negative"
             )
     return Start(rank, lambda *_: H.T, W, f"{plain(W)}, {plain(H)}")
-
-
-def _dense(matrix: Any) -> Array:
-    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix, np.float64)
 
 
 def factorize(

@@ -1,5 +1,6 @@
-"""Matching new data's columns to a model's."""
+"""Matching by name: new data to a model, and weights and starts to the data."""
 
+import warnings
 from collections import Counter
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .._io.opening import as_source
-from .._io.source import Source, float_dtype
+from .._io.source import InMemory, Source, float_dtype
 from .._types import Array, Index
 
 _MOST_LISTED = 5
@@ -30,19 +31,105 @@ def match_columns(source: Source, n_known: int, known: Any, owner: str) -> Index
                 "The feature names should match those that were passed during fit."
                 f"{_listed('The data lacks', lacking)}{_listed('The model has not seen', unknown)}"
             )
-        if repeated := Counter(given) - Counter(set(given)):
-            raise ValueError(
-                "The columns are in another order, and cannot be matched by name."
-                + _listed("There is more than one of", repeated)
-            )
-        places = {name: place for place, name in enumerate(known)}
-        return np.array([places[name] for name in given])
+        return _places(given, known, "columns")
     if source.shape[1] != n_known:
         raise ValueError(
             f"X has {source.shape[1]} features, but {owner} is expecting "
             f"{n_known} features as input."
         )
     return slice(None)
+
+
+def aligned(side: Source, data: Source, name: str) -> Source:
+    """`side`, which has the shape of `data`, with its rows and columns in the data's order."""
+    rows = row_order(side, data, name)
+    columns = _order(side.column_names, data.column_names, name, "columns")
+    if rows is not None:
+        side = InMemory(side.read(0, side.shape[0])[rows])
+    return side if columns is None else _Reordered(side, columns)
+
+
+def aligned_start(W: Any, H: Any, data: Source) -> tuple[Array | None, Array]:
+    """The user's factors as arrays, in the order of the data's rows and columns."""
+    right, of_h = _start(H)
+    if of_h and of_h.shape[1] == data.shape[1]:
+        right = _taken(right, _order(of_h.column_names, data.column_names, "H", "columns"), 1)
+    if W is None:
+        return None, right
+    left, of_w = _start(W)
+    if of_w and of_w.shape[0] == data.shape[0]:
+        left = _taken(left, row_order(of_w, data, "W"), 0)
+    if of_w and of_h and sorted(of_w.column_names or ()) == sorted(of_h.row_names or ()):
+        left = _taken(left, _order(of_w.column_names, of_h.row_names, "W", "columns"), 1)
+    return left, right
+
+
+def _start(factor: Any) -> tuple[Array, Source | None]:
+    if isinstance(factor, np.ndarray | list | tuple) or getattr(factor, "ndim", 2) != 2:
+        return np.asarray(factor, np.float64), None  # The caller judges its shape.
+    source = as_source(factor, is_matrix=False)
+    return _dense(source).astype(np.float64), source
+
+
+def _taken(array: Array, order: Array | None, axis: int) -> Array:
+    return array if order is None else array.take(order, axis)
+
+
+def row_order(side: Source, data: Source, name: str) -> Array | None:
+    """For each row of `data`, the row of `side` that has its name. None means the same row."""
+    held = [source for source in (side, data) if source.is_in_memory]
+    if all(source.row_names is not None for source in held):  # Those on disk take a pass to read.
+        return _order(side.row_names, data.row_names, name, "rows")
+    # pandas's default index is no name, but another frame's may be the same numbers, shuffled.
+    if len(held) == 2 and side.column_names and data.column_names:
+        names = side.row_names or data.row_names or []
+        if names != (numbers := list(map(str, range(len(names))))) and {*names} == {*numbers}:
+            raise ValueError(
+                f"one of {name} and the data has its rows numbered from 0 in another order, so "
+                "they could be matched by number or by position. Give both the same index"
+            )
+    return None
+
+
+def _order(given: list[str] | None, wanted: list[str] | None, name: str, axis: str) -> Array | None:
+    """Where each of `wanted` is among `given`, or None if they are matched by position."""
+    if given is None or wanted is None or given == wanted:
+        return None
+    if {*given}.isdisjoint(wanted):  # As with "Al" and "Al_uncertainty".
+        message = f"{name} and the data share no name, so their {axis} are matched by position"
+        warnings.warn(message, stacklevel=2)
+        return None
+    lacking, unknown = Counter(wanted) - Counter(given), Counter(given) - Counter(wanted)
+    if lacking or unknown:
+        raise ValueError(
+            f"the {axis} of {name} are not the data's.{_listed('It lacks', lacking)}"
+            f"{_listed('The data lacks', unknown)} To match by position, leave out its names"
+        )
+    return _places(wanted, given, f"{axis} of {name}")
+
+
+def _places(wanted: list[str], among: Any, what: str) -> Array:
+    if repeated := Counter(wanted) - Counter(set(wanted)):
+        raise ValueError(
+            f"The {what} are in another order, and cannot be matched by name."
+            + _listed("There is more than one of", repeated)
+        )
+    places = {name: place for place, name in enumerate(among)}
+    return np.array([places[name] for name in wanted])
+
+
+class _Reordered(Source):
+    """Its columns are put in order as they are read, so that it can stay on disk."""
+
+    def __init__(self, source: Source, columns: Array) -> None:
+        self._source, self._columns = source, columns
+        self.shape, self.dtype, self.n_stored = source.shape, source.dtype, source.n_stored
+
+    def read(self, start: int, stop: int) -> Any:
+        return self._source.read(start, stop)[:, self._columns]
+
+    def part(self, start: int, stop: int) -> Source:
+        return _Reordered(self._source.part(start, stop), self._columns)
 
 
 def _listed(lead: str, names: Counter[str]) -> str:
@@ -56,12 +143,16 @@ def given_components(value: Any, name: str) -> tuple[Array, list[str] | None]:
     """Components that the user gave, in any form that data may have, and their columns' names."""
     try:
         source = as_source(value)
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be a matrix with one component in each row: {error}"
         ) from error
-    rows = source.read(0, source.shape[0])
-    rows = rows.toarray() if scipy.sparse.issparse(rows) else np.asarray(rows)
+    rows = _dense(source)
     if not (rows.size and np.isfinite(rows).all()):
         raise ValueError(f"{name} must hold finite numbers, and at least one")
     return rows.astype(float_dtype(rows.dtype), copy=False), source.column_names
+
+
+def _dense(source: Source) -> Array:
+    rows = source.read(0, source.shape[0])
+    return rows.toarray() if scipy.sparse.issparse(rows) else np.asarray(rows)

@@ -10,6 +10,7 @@ from .._io.opening import as_source
 from .._io.source import Source
 from .._rows.rows import Rows
 from .._types import Array
+from .names import aligned, row_order
 
 
 class Weights(NamedTuple):
@@ -17,10 +18,12 @@ class Weights(NamedTuple):
     entries: Source | None = None
 
     @classmethod
-    def checked(cls, sample_weight: Any, weights: Any, shape: tuple[int, int]) -> "Weights":
-        entries = None if weights is None else as_source(weights)
-        if entries is not None and entries.shape != shape:
-            raise ValueError(f"weights has shape {entries.shape}, and the data has {shape}")
+    def checked(cls, sample_weight: Any, weights: Any, data: Source) -> "Weights":
+        shape, entries = data.shape, None
+        if weights is not None:
+            if (entries := as_source(weights)).shape != shape:
+                raise ValueError(f"weights has shape {entries.shape}, and the data has {shape}")
+            entries = aligned(entries, data, "weights")
         if sample_weight is None:
             return cls(None, entries)
         rows = np.array(np.asarray(sample_weight), np.float64)
@@ -33,6 +36,11 @@ class Weights(NamedTuple):
             )
         if not rows.any():
             raise ValueError("every weight in sample_weight is zero, so there is nothing to fit")
+        if hasattr(sample_weight, "reindex"):  # A pandas or xarray vector, which has names.
+            series = getattr(sample_weight, "to_series", sample_weight.copy)()
+            named = as_source(series.to_frame(0), is_matrix=False)
+            if (order := row_order(named, data, "sample_weight")) is not None:
+                rows = rows[order]
         return cls(rows, entries)
 
     def part(self, start: int, stop: int) -> "Weights":

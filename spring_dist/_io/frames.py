@@ -1,4 +1,4 @@
-"""pandas frames that the caller holds."""
+"""Frames that the caller holds. pandas has its own way, for its index and its sparse columns."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from .files.containers import texts
 from .files.long import Coded, Entries, long_source
 from .files.messages import Caution, Refusal, listed, quoted
 from .files.options import Options
+from .files.parquet import index_columns
 from .source import InMemory, Source, float_dtype
 
 
@@ -62,12 +63,15 @@ def _sample(frame: Any) -> list[Column]:
     columns = []
     for place in examined(range(frame.shape[1])):
         name, cells = frame.columns[place], frame.iloc[:, place].iloc[:SAMPLED_ROWS]
-        name = name if isinstance(name, str) else None
-        if (numbers := _numbers(cells)) is None:
-            columns.append(Column(place, name, texts(cells), np.full(len(cells), np.nan), True))
-        else:
-            columns.append(Column(place, name, numbers.tolist(), numbers.astype(float), False))
+        columns.append(_column(place, name, cells, _numbers(cells)))
     return columns
+
+
+def _column(place: int, name: Any, cells: Any, numbers: Any) -> Column:
+    name = name if isinstance(name, str) else None
+    if numbers is None:
+        return Column(place, name, texts(cells), np.full(len(cells), np.nan), True)
+    return Column(place, name, numbers.tolist(), numbers.astype(float), False)
 
 
 def long_columns(frame: Any, options: Options) -> Any:
@@ -107,11 +111,14 @@ def _sparse(frame: Any) -> Any:
 def _dense(frame: Any) -> Any:
     if all(isinstance(t, np.dtype) and t.kind in "biufc" for t in set(frame.dtypes)):
         return frame.to_numpy(np.result_type(bool, *set(frame.dtypes)))
-    columns = [(name, _numbers(column)) for name, column in frame.items()]
+    return _side_by_side([(name, _numbers(column)) for name, column in frame.items()])
+
+
+def _side_by_side(columns: list[tuple[Any, Any]]) -> Any:
     if others := [quoted(str(name)) for name, numbers in columns if numbers is None]:
         raise ValueError(
             f"the frame has columns that are not numeric: {listed(others)}. "
-            "Drop them, or make them the index"
+            "Drop them, make them the index, or pass the frame through spring_dist.open_matrix"
         )
     return np.column_stack([numbers for _, numbers in columns])
 
@@ -130,3 +137,39 @@ def _numbers(column: Any) -> Any:
     if held in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
         return column.to_numpy(object, na_value=np.nan).astype(np.float64)
     return None
+
+
+def narwhals_source(frame: Any) -> Source:
+    """The source of a Polars, Arrow or other frame that narwhals has wrapped."""
+    index = _index(frame)
+    if not (names := [name for name in frame.columns if name not in index]):
+        raise ValueError("the frame has no columns")
+    source = InMemory(_side_by_side([(name, _series_numbers(frame[name])) for name in names]))
+    source.column_names = names
+    source.row_names = texts(frame[index[0]].to_list()) if index else None
+    return source
+
+
+def narwhals_cautions(frame: Any) -> list[str]:
+    first, columns = frame.head(SAMPLED_ROWS).drop(_index(frame)), []
+    for place in examined(range(first.shape[1])):
+        cells = first[:, place]
+        columns.append(_column(place, cells.name, cells.to_list(), _series_numbers(cells)))
+    return guess_roles(columns, is_kept=True).notes
+
+
+def _index(frame: Any) -> list[str]:
+    """The columns that were the index of a pandas frame."""
+    metadata = getattr(getattr(frame.to_native(), "schema", None), "pandas_metadata", None)
+    return index_columns(frame.columns, metadata)
+
+
+def _series_numbers(column: Any) -> Any:
+    import narwhals
+
+    if not (column.dtype.is_numeric() or column.dtype == narwhals.Boolean):
+        return np.full(len(column), np.nan) if column.null_count() == len(column) else None
+    if column.dtype.is_float():
+        return column.to_numpy()
+    small = narwhals.Boolean, narwhals.Int8, narwhals.UInt8, narwhals.Int16, narwhals.UInt16
+    return column.cast(narwhals.Float32 if column.dtype in small else narwhals.Float64).to_numpy()

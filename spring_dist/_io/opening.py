@@ -5,7 +5,11 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from numbers import Number
 from typing import Any
+
+import numpy as np
+import scipy.sparse
 
 from .source import InMemory, Source
 
@@ -25,7 +29,7 @@ def open_matrix(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Source:
-    """The matrix in a file, or in a pandas or Dask frame, read with the command line's options.
+    """The matrix in a file, or in a frame, read with the command line's options.
 
     Any model takes the result in place of the data. It has `shape`, `row_names`, `column_names`
     and `notes`, and `read(start, stop)` gives those rows. docs/inputs.md describes the options.
@@ -48,6 +52,10 @@ def open_matrix(
         from .frames import frame_table_source as open_frame
     elif _is_a(data, "dask.dataframe", "DataFrame"):
         from .dask_tables import dask_table_source as open_frame
+    elif (frame := _other_frame(data)) is not None:
+        from .frames import frame_table_source as open_frame
+
+        data = frame.to_pandas()
     else:
         raise TypeError(f"open_matrix takes a path or a frame, not {type(data).__name__}")
     options = Options(**keywords)
@@ -80,6 +88,10 @@ def as_source(data: Any, is_matrix: bool = True) -> Source:
         return frame_source(data)
     if _is_a(data, "anndata", "AnnData"):
         return _from_anndata(data)
+    if _is_a(data, "xarray", "DataArray"):
+        return _from_xarray(data)
+    if _is_a(data, "xarray", "Dataset"):
+        raise TypeError(f"pass one variable of the xarray Dataset: one of {list(data.data_vars)}")
     if is_matrix and _is_a(data, "dask.dataframe", "DataFrame"):
         from .dask_tables import dask_cautions
 
@@ -92,7 +104,41 @@ def as_source(data: Any, is_matrix: bool = True) -> Source:
         from .ray import ray_source
 
         return ray_source(data)
+    if (frame := _other_frame(data)) is not None:
+        from .frames import narwhals_cautions, narwhals_source
+
+        if is_matrix:
+            _judge(frame, narwhals_cautions)
+        return narwhals_source(frame)
+    check_array_like(data)
     return InMemory(data)
+
+
+def _other_frame(data: Any) -> Any:
+    """A frame of Polars, Arrow or the like, as narwhals wraps it. Otherwise None."""
+    if isinstance(data, np.ndarray | list | tuple) or scipy.sparse.issparse(data):
+        return None
+    import narwhals
+
+    if _is_a(data, "pyarrow", "RecordBatch"):
+        data = sys.modules["pyarrow"].table(data)
+    frame = narwhals.from_native(data, pass_through=True)
+    frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+    return frame if isinstance(frame, narwhals.DataFrame) else None
+
+
+def check_array_like(data: Any) -> None:
+    """NumPy indexes whatever has a length, and never ends if the items are like the whole."""
+    item = data
+    for _ in range(2):
+        item = item[0] if isinstance(item, list | tuple) and item else item
+    is_array = any(hasattr(item, f"__array{kind}__") for kind in ("", "_interface", "_struct"))
+    is_plain = item is None or isinstance(item, Sequence | Number) or scipy.sparse.issparse(item)
+    if not (is_array or is_plain):
+        raise TypeError(
+            f"cannot take a matrix from {'a list of ' * (item is not data)}{type(item).__name__}. "
+            "Pass an array, a sparse matrix, a frame, an AnnData, Dask or Ray data, or a path"
+        )
 
 
 def _is_a(data: Any, module: str, name: str) -> bool:
@@ -144,4 +190,15 @@ def _from_anndata(data: Any) -> Source:
     else:
         source = as_source(matrix)
     source.row_names, source.column_names = texts(data.obs_names), texts(data.var_names)
+    return source
+
+
+def _from_xarray(data: Any) -> Source:
+    """Its coordinates are the names, as in a netCDF file."""
+    from .files.containers import texts
+
+    source = as_source(data.data)
+    source.row_names, source.column_names = (
+        texts(data.indexes[axis]) if axis in data.indexes else None for axis in data.dims
+    )
     return source

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from .._backends import engine_of
@@ -31,13 +31,14 @@ from .._problems.factorization import Factorization
 from .._problems.on_shards import attach
 from .._solver.settings import Settings, check_count, check_settings, seed_of
 from .._types import Array, Index
+from .transformer import Transformer
 
 Deliver = Callable[[Placed, Array], Any]
 """What becomes of the codes of these components."""
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, Settings, ABC):
+class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Settings, ABC):
     n_init: int = 1
 
     _allowed: ClassVar[Allowed]
@@ -154,7 +155,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _given_start(self, first: tuple[Any, Any] | None, source: Source) -> Start | None:
         if first is None:
             return None
-        return given_start(*first, self.n_components, source.shape, self._allowed.negative)
+        return given_start(*first, self.n_components, source, self._allowed.negative)
 
     @contextmanager
     def _placed(
@@ -175,7 +176,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     ) -> AbstractContextManager[Placed]:
         check_memory(source, rank, settings := self._settings())
         settings.backend = backend_for(source, rank, n_fits, settings)
-        checked, effort = Weights.checked(*weights, source.shape), n_fits * self._effort(rank)
+        checked, effort = Weights.checked(*weights, source), n_fits * self._effort(rank)
         return place(source, settings, self._allowed, checked, effort)
 
     def _effort(self, rank: int) -> int:

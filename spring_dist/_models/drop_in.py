@@ -75,6 +75,6 @@ def non_negative_factorization(
         message = "When update_H=False, the provided initial W is not used."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     model._check_all()
-    given_start(None, H, n_components, source.shape)
+    given_start(None, H, n_components, source)
     model.components_ = H
     return model.transform(source), H, 1

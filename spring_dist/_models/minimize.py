@@ -15,7 +15,7 @@ from .._fitting.factorize import warn_if_unfinished
 from .._fitting.identity import checksum, describe, plain
 from .._fitting.placement import open_cluster
 from .._gradients import ESTIMATORS
-from .._io.opening import as_source
+from .._io.opening import as_source, check_array_like
 from .._io.source import Source, canonical
 from .._problems.terms import batch_size
 from .._problems.user import Block, Function, Table, UserProblem, UserShard, UserTerms
@@ -186,6 +186,7 @@ def _part(part: Any) -> Any:
     engine = type(part).__module__.partition(".")[0]
     if isinstance(part, str | os.PathLike | Source) or engine in ("dask", "dask_expr", "ray"):
         return as_source(part, is_matrix=False)
+    check_array_like(part)
     return canonical(part) if scipy.sparse.issparse(part) else np.asarray(part)
 
 

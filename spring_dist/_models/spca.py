@@ -128,7 +128,7 @@ class SparsePCA(Factorizer):
         """As in scikit-learn, it takes both factors."""
         if self.U_init is None or self.V_init is None:
             return None
-        start = given_start(self.U_init, self.V_init, self.n_components, source.shape, True)
+        start = given_start(self.U_init, self.V_init, self.n_components, source, True)
         return start._replace(codes=None)
 
     def _pose(self, placed: Placed, rank: int, began: float) -> tuple[Factorization, Start]:

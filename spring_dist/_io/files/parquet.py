@@ -1,5 +1,6 @@
 """Parquet: its numeric columns, or one column whose values are the rows."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -89,11 +90,17 @@ def _opened(file: Location) -> Iterator[Any]:
         yield parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
 
 
+def index_columns(names: list[str], metadata: dict[str, Any] | None) -> list[str]:
+    """Those of pandas's index. Polars, DuckDB and Spark keep them, and drop its metadata."""
+    stored = [name for name in (metadata or {}).get("index_columns", []) if name in names]
+    unnamed = filter(re.compile(r"__index_level_\d+__|__null_dask_index__").fullmatch, names)
+    return list(dict.fromkeys([*stored, *unnamed]))
+
+
 def _roles(table: Any, options: Options) -> Roles:
     """pandas's index is never data, and names the rows unless another column is asked to."""
     schema = table.schema_arrow
-    stored = (schema.pandas_metadata or {}).get("index_columns", [])
-    index = [schema.names.index(name) for name in stored if name in schema.names]
+    index = list(map(schema.names.index, index_columns(schema.names, schema.pandas_metadata)))
     if not table.metadata.num_rows:  # An empty part must not decide for the others.
         return Roles(index[:1], {*index})
     roles = options.roles(schema.names, len(schema), partial(_guess, table, index))
