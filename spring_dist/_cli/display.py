@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TextIO
 
+from .flags import with_flags
+
 if TYPE_CHECKING:
     from .._solver.state import Progress
 
@@ -36,9 +38,10 @@ def say(text: str, file: TextIO | None = None) -> None:
 def in_flags(message: object) -> str:
     """A message of the library's, on one line and in the command line's words."""
     text = " ".join(str(message).split()).replace("or SparsePCA", "or spring-dist spca")
-    return _KEYWORD.sub(
+    text = _KEYWORD.sub(
         lambda word: "--" + word[0].replace("n_components", "rank").replace("_", "-"), text
     )
+    return with_flags(text)
 
 
 def complain(error: Exception, with_traceback: bool) -> int:

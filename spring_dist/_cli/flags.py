@@ -1,8 +1,10 @@
 """Flags that several commands take. Each group is a dataclass, declared once."""
 
+import ast
 import functools
 import inspect
 import re
+import shlex
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, is_dataclass
@@ -46,6 +48,27 @@ def _number_or_text(value: Any) -> Any:
             with suppress(ValueError):
                 return kind(value)
     return value
+
+
+def with_flags(message: str) -> str:
+    """A reader's message, with the flag in place of each keyword. What it quotes stays as it is."""
+    if "=" not in message:  # The readers take a while to import.
+        return message
+    from .._io.files.messages import OPTION, QUOTED
+
+    pattern = rf"(?<!\w){QUOTED}|{OPTION.pattern}"
+    return re.sub(pattern, lambda m: _flag(m["name"], m["value"]) if m["name"] else m[0], message)
+
+
+def _flag(keyword: str, literal: str | None) -> str:
+    name = keyword.replace("_", "-")
+    value = True if literal is None else ast.literal_eval(literal)
+    if isinstance(value, bool):
+        return f"--{name}" if value else f"--no-{name}"
+    words = [shlex.quote(str(item)) for item in (value if isinstance(value, list) else [value])]
+    if keyword == "label_columns":
+        return " ".join(f"--{name} {word}" for word in words or ["0"])
+    return " ".join([f"--{name}", *words])
 
 
 def _panel(title: str) -> Callable[..., Any]:
@@ -119,6 +142,13 @@ class InputFlags:
     long: Annotated[
         tuple[str, str, str] | None,
         _input("Each line is one entry, in these columns by name or number.", "ROW COLUMN VALUE"),
+    ] = None
+    sum_repeats: Annotated[
+        bool, _input("With --long, add up the values of a pair.", None, "--sum-repeats")
+    ] = False
+    events: Annotated[
+        tuple[str, str] | None,
+        _input("Each line is one event. Count those of each pair in these columns.", "ROW COLUMN"),
     ] = None
     column_names: Annotated[
         Path | None, _input("A text file with one name a line, for the columns.", "FILE")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from .._io.files import open_file
 from .._io.files.messages import Caution
 from .._io.source import Source
-from .flags import InputFlags
+from .flags import InputFlags, with_flags
 from .run import Run
 
 _NAMES_SHOWN = 3
@@ -59,7 +59,7 @@ def describe(run: Run, name: str, data: Input) -> None:
         if isinstance(note, Caution):
             warnings.warn(note, stacklevel=2)
         else:
-            run.say(f"  {note}")
+            run.say(f"  {with_flags(note)}")
     row_names = source.row_names if data.has_rows_listed else None
     for noun, names in (("Row", row_names), ("Column", source.column_names)):
         if names is not None:

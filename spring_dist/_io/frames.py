@@ -28,8 +28,8 @@ def frame_source(frame: Any) -> Source:
 
 def frame_table_source(frame: Any, options: Options) -> Source:
     """The frame, with its columns judged as a file's are."""
-    if options.long:
-        return long_source([entries_of(long_columns(frame, options))])
+    if options.is_long:
+        return long_source([entries_of(long_columns(frame, options))], options.adds_up)
     kept, naming, notes = data_places(frame, options)
     source = frame_source(frame.iloc[:, kept])
     if naming and (source.row_names is None or options.label_columns is not None):
@@ -49,7 +49,7 @@ def data_places(frame: Any, options: Options) -> tuple[list[int], list[int], lis
     is_numeric = list(map(pandas.api.types.is_numeric_dtype, frame.dtypes))
     dropped = [p for p in rest if not is_numeric[p] and _numbers(first.iloc[:, p]) is None]
     if not (kept := [place for place in rest if place not in dropped]):
-        raise Refusal("none of its columns is left as data. See --label-columns")
+        raise Refusal("none of its columns is left as data. See label_columns=")
     note = Caution(f"Columns of text left out: {listed(quoted(names[p]) for p in dropped)}.")
     return kept, roles.naming, roles.notes + [note] * bool(dropped)
 
@@ -75,9 +75,9 @@ def _column(place: int, name: Any, cells: Any, numbers: Any) -> Column:
 
 
 def long_columns(frame: Any, options: Options) -> Any:
-    """The three that are asked for, of a pandas or Dask frame. They may lie in its index."""
+    """Those that are asked for, of a pandas or Dask frame. They may lie in its index."""
     levels = {*getattr(frame, "_meta", frame).index.names} - {*frame.columns, None}
-    frame = frame.reset_index() if levels & {*(options.long or ())} else frame
+    frame = frame.reset_index() if levels & {*(options.long or options.events or ())} else frame
     return frame.iloc[:, options.long_places(_names(frame), len(frame.columns))]
 
 
@@ -89,9 +89,9 @@ def _names(frame: Any) -> list[str]:
 
 
 def entries_of(frame: Any) -> Entries:
-    rows, columns, values = (column for _, column in frame.items())
-    if (numbers := _numbers(values)) is None:
-        raise Refusal(f"the values in {quoted(str(values.name))} are not numbers")
+    rows, columns, *value = (column for _, column in frame.items())
+    if (numbers := _numbers(value[0]) if value else np.ones(len(frame))) is None:
+        raise Refusal(f"the values in {quoted(str(value[0].name))} are not numbers")
     return Entries(_coded(rows), _coded(columns), numbers)
 
 

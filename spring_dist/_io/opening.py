@@ -13,13 +13,15 @@ import scipy.sparse
 
 from .source import InMemory, Source
 
-_IN_PYTHON = " (In Python, such options are keywords of spring_dist.open_matrix.)"
+_IN_PYTHON = " (Such options are keywords of spring_dist.open_matrix.)"
 
 
 def open_matrix(
     data: Any,
     *,
     long: Sequence[str | int] | None = None,
+    events: Sequence[str | int] | None = None,
+    sum_repeats: bool = False,
     label_columns: Sequence[str | int] | str | int | None = None,
     transpose: bool | None = None,
     key: str | None = None,
@@ -34,16 +36,18 @@ def open_matrix(
     Any model takes the result in place of the data. It has `shape`, `row_names`, `column_names`
     and `notes`, and `read(start, stop)` gives those rows. docs/inputs.md describes the options.
 
-    `long` names the columns that hold each entry's row, column and value. `label_columns` names
-    those that are not data, of which the first names the rows; with `[]`, all are data. A column
-    is given by its name or by its number from 1.
+    `long` names the columns that hold each entry's row, column and value, and `sum_repeats` adds
+    up the values of a pair that repeats. `events` names a row's and a column's alone, and counts
+    the lines of each pair. `label_columns` names those that are not data, of which the first names
+    the rows; with `[]`, all are data. A column is given by its name or by its number from 1.
     """
     from .files import open_file, oriented
     from .files.messages import reading
-    from .files.options import Options
+    from .files.options import FRAME_OPTIONS, Options
 
     keywords: dict[str, Any] = {"key": key, "layer": layer, "header": header, "long": long}
     keywords |= {"delimiter": delimiter, "decimal": decimal, "label_columns": label_columns}
+    keywords |= {"events": events, "sum_repeats": sum_repeats}
     if isinstance(data, str | os.PathLike):
         source = open_file(data, transpose=transpose, encoding=encoding, **keywords)
         _warn(_shown(data), source.notes, "", 3)
@@ -60,7 +64,7 @@ def open_matrix(
         raise TypeError(f"open_matrix takes a path or a frame, not {type(data).__name__}")
     options = Options(**keywords)
     with reading("the frame", is_file=False):
-        options.allow("a frame", "long", "label_columns")
+        options.allow("a frame", *FRAME_OPTIONS)
         source = oriented(open_frame(data, options), transpose)
     _warn("the frame", source.notes, "", 3)
     return source
@@ -156,10 +160,12 @@ def _judge(frame: Any, find_cautions: Callable[[Any], list[str]]) -> None:
 
 @contextmanager
 def _pointing_to_keywords() -> Iterator[None]:
+    from .files.messages import OPTION
+
     try:
         yield
     except ValueError as error:
-        if " --" in str(error):
+        if OPTION.search(str(error)):
             error.args = (f"{error}{_IN_PYTHON}",)
         raise
 
@@ -170,11 +176,13 @@ def _shown(path: str | os.PathLike[str]) -> str:
 
 
 def _warn(name: str, notes: Iterable[str], hint: str, stacklevel: int) -> None:
-    from .files.messages import Caution
+    from .files.messages import OPTION, Caution
 
     for note in notes:
         if isinstance(note, Caution):
-            warnings.warn(f"{name}: {note}{hint * (' --' in note)}", stacklevel=stacklevel)
+            warnings.warn(
+                f"{name}: {note}{hint * bool(OPTION.search(note))}", stacklevel=stacklevel
+            )
 
 
 def _from_anndata(data: Any) -> Source:

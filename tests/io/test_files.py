@@ -247,13 +247,13 @@ def test_through_fsspec(folder, name):
 
 def test_keys(tmp_path):
     np.savez(path := tmp_path / "a.npz", X=A, Y=A[:4], cube=np.ones((2, 2, 2)), image_shape=[2, 3])
-    with pytest.raises(ValueError, match=r"'X' \(23 × 6\), 'Y' \(4 × 6\).* --key"):
+    with pytest.raises(ValueError, match=r"'X' \(23 × 6\), 'Y' \(4 × 6\).* key="):
         open_file(path)
     with pytest.raises(ValueError, match="no key 'Z'"):
         open_file(path, key="Z")
     with pytest.raises(ValueError, match="'cube' is 2 × 2 × 2"):
         open_file(path, key="cube")
-    with pytest.raises(ValueError, match="--layer does not apply"):
+    with pytest.raises(ValueError, match="layer= does not apply"):
         open_file(path, layer="X")
     assert open_file(path, key="X").image_shape == (2, 3)
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
@@ -288,14 +288,14 @@ def test_anndata_layers(tmp_path):
     assert_array_equal(whole(open_file(path, layer="counts")), 2 * A[:, :4])
     assert open_file(path, layer="raw").column_names == COLUMNS
     assert open_file(path, key="obsm/pca").row_names == ROWS
-    with pytest.raises(ValueError, match="--layer can be 'X', 'raw', 'counts'"):
+    with pytest.raises(ValueError, match="layer= can be 'X', 'raw', 'counts'"):
         open_file(path, layer="spliced")
 
 
 def test_file_of_column_names(folder, tmp_path):
     (names := tmp_path / "names.txt").write_bytes("\r\n".join([*ROWS, ""]).encode("utf-16"))
     assert open_file(folder / "plain.npy", transpose=True, column_names=names).column_names == ROWS
-    with pytest.raises(ValueError, match=r"23 names, and the data has 6 columns.* --transpose"):
+    with pytest.raises(ValueError, match=r"23 names, and the data has 6 columns.* transpose=True"):
         open_file(folder / "plain.npy", column_names=names)
 
 

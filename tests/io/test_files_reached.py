@@ -94,7 +94,7 @@ def test_over_http(server, name):
 
 
 def test_what_a_server_cannot_give_is_named_without_the_signature(server):
-    with pytest.raises(ValueError, match=r"does not list its arrays.* --key"):
+    with pytest.raises(ValueError, match=r"does not list its arrays.* key="):
         open_file(f"{server}/group.zarr")
     for name, error in [("absent.npy", FileNotFoundError), ("inner.zip", ValueError)]:
         with pytest.raises(error) as caught:

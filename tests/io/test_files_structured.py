@@ -254,5 +254,5 @@ def test_a_spreadsheet_is_named_unless_it_is_really_text(text, tmp_path):
 
 def test_anndata_with_no_x_lists_its_layers(tmp_path):
     anndata.AnnData(shape=(6, 8), layers={"a": CUBE[0], "b": CUBE[1]}).write(tmp_path / "a.h5ad")
-    with pytest.raises(ValueError, match="AnnData with no 'X'; --layer can be 'a', 'b'"):
+    with pytest.raises(ValueError, match="AnnData with no 'X'; layer= can be 'a', 'b'"):
         open_file(tmp_path / "a.h5ad")

@@ -1,5 +1,7 @@
 """Tables with an entry on each line are recognised, and become the matrix that they list."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -54,7 +56,9 @@ def held(request, tmp_path):
 )
 def test_a_long_table_stops_until_its_columns_are_named(held, frame, values, rows, columns):
     data, names = held(frame), list(frame.columns[:3])
-    with pytest.raises(ValueError, match=f"long table.* --long {' '.join(names)} .*open_matrix"):
+    with pytest.raises(
+        ValueError, match=f"long table.* long={re.escape(str(names))} .*open_matrix"
+    ):
         NMF(1).fit(data)
     source = open_matrix(data, long=names)
     assert_array_equal(dense(source), values)
@@ -64,17 +68,40 @@ def test_a_long_table_stops_until_its_columns_are_named(held, frame, values, row
 @pytest.mark.parametrize(
     ("row", "long", "message"),
     [
-        (("c1", "BBB", 2), [1, 2, 3], "pair 'c1', 'BBB' occurs more than once"),
+        (
+            ("c1", "BBB", 2),
+            [1, 2, 3],
+            "pair 'c1', 'BBB' occurs more .* sum_repeats=True .* events=",
+        ),
         ((None, "BBB", 2), [1, 2, 3], "no row id"),
         (("c3", "BBB", 2), [1, 3, 2], "not a number|not numbers"),
         (("c3", "BBB", 2), [1, 1, 3], "three columns"),
-        (("c3", "BBB", 2), [1, "Gene", 3], "--long 'Gene' must be"),
+        (("c3", "BBB", 2), [1, "Gene", 3], "long='Gene' must be"),
     ],
 )
 def test_faults_are_named(held, row, long, message):
     frame = pandas.DataFrame([*COUNTS.to_numpy(), row], columns=COUNTS.columns)
     with pytest.raises(ValueError, match=message):
         dense(open_matrix(held(frame), long=long))
+
+
+def test_repeated_pairs_are_summed_or_counted_on_request(held):
+    data = held(pandas.concat([COUNTS, COUNTS[1:], COUNTS[2:]]))
+    summed = open_matrix(data, long=["cell", "gene", "count"], sum_repeats=True)
+    assert_array_equal(dense(summed), [[3, 2], [15, 0]])
+    counted = open_matrix(data, events=["gene", "cell"])
+    assert_array_equal(dense(counted), [[1, 3], [2, 0]])
+    assert (counted.row_names, counted.column_names) == (["AAA", "BBB"], ["c1", "c2"])
+
+
+def test_an_id_in_two_unicode_spellings_is_one_id(held):
+    frame = pandas.DataFrame(
+        [("Jos\u00e9", "the\u0301", 1), ("Zoe", "th\u00e9", 2), ("Jose\u0301", "vin", 3)],
+        columns=["user", "cafe\u0301", "count"],
+    )
+    source = open_matrix(held(frame), long=["user", "caf\u00e9", "count"])
+    assert (source.row_names, source.column_names) == (["Jos\u00e9", "Zoe"], ["th\u00e9", "vin"])
+    assert_array_equal(dense(source), [[1, 3], [2, 0]])
 
 
 def test_the_matrix_is_pandas_pivot_and_keeps_its_zeros(held):
@@ -90,7 +117,7 @@ def test_the_matrix_is_pandas_pivot_and_keeps_its_zeros(held):
 def test_ids_that_repeat_give_it_away_with_no_header(tmp_path, delimiter, n_columns):
     rows = shuffled_ratings(500).to_numpy()[:, :n_columns]
     np.savetxt(path := tmp_path / "u.data", rows, "%d", delimiter)
-    with pytest.raises(ValueError, match="--long 1 2 3"):
+    with pytest.raises(ValueError, match=r"long=\[1, 2, 3\]"):
         open_file(path)
     assert open_file(path, long=[1, 2, 3]).n_stored == 500
     assert_array_equal(open_file(path, label_columns=[]).matrix, rows)
@@ -99,10 +126,10 @@ def test_ids_that_repeat_give_it_away_with_no_header(tmp_path, delimiter, n_colu
 def test_a_few_lines_with_no_header_stop_or_warn(tmp_path):
     lines = "196\t242\t3\t881250949\n186\t302\t3\t891717742\n196\t302\t1\t878887116\n"
     (path := tmp_path / "u.data").write_text(lines)
-    with pytest.raises(ValueError, match="--long 1 2 3"):
+    with pytest.raises(ValueError, match=r"long=\[1, 2, 3\]"):
         open_file(path)
     np.savetxt(path, shuffled_ratings(40).to_numpy()[:, :3], "%d")
-    assert any(isinstance(n, Caution) and "--long 1 2 3" in n for n in open_file(path).notes)
+    assert any(isinstance(n, Caution) and "long=[1, 2, 3]" in n for n in open_file(path).notes)
 
 
 def test_keys_may_lie_in_the_index():

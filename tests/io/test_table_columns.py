@@ -1,7 +1,7 @@
 """Numbers that are not data are left out aloud or stop the reading. True data is never touched."""
 
+import ast
 import re
-import shlex
 
 import numpy as np
 import pytest
@@ -164,8 +164,10 @@ def test_numbers_that_are_not_data_are_left_out_aloud(read, labels, recwarn):
 def test_what_is_ambiguous_stops_with_the_options_that_settle_it(read, labels):
     with pytest.raises(ValueError, match="could be data or not") as caught:
         read(labels | DATA)
-    choices = re.search(r"Give (.*) to leave out, or (.*) to keep", str(caught.value)).groups()
-    left, kept = (read(labels | DATA, label_columns=shlex.split(c)[1::2]) for c in choices)
+    choices = re.search(
+        r"Give label_columns=(.*) to leave out, or label_columns=(.*) to keep", str(caught.value)
+    ).groups()
+    left, kept = (read(labels | DATA, label_columns=ast.literal_eval(c)) for c in choices)
     assert left.column_names == list(DATA)
     assert kept.column_names == [name for name in labels | DATA if name != "name"]
 
@@ -210,7 +212,7 @@ def test_a_counter_with_no_name(text):
         f"{i + 1},{a},{b}" for i, (a, b) in enumerate(zip(DATA["s0"], DATA["s1"], strict=True))
     ]
     assert text("⏎".join(lines)).row_names == list(map(str, STEPS + 1))
-    with pytest.raises(ValueError, match=r"column 1 .* --label-columns 1 to leave out"):
+    with pytest.raises(ValueError, match=r"column 1 .* label_columns=\[1\] to leave out"):
         text("⏎".join(lines[:6]))
 
 

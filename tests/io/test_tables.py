@@ -171,7 +171,7 @@ def test_layouts(table, content, values, rows, columns):
         ("x,4,5,6\ny,3,1,2\n", "line 1 .* names or data", {"header": 0}, [[4, 5, 6], [3, 1, 2]]),
         ("n,2019,2020,2021\nx,1,2,3\n", "line 1 .* names or data", {"header": 1}, [[1, 2, 3]]),
         ("0,1,2\n5,1,2\n", "line 1 .* names or data", {"header": 1}, [[5, 1, 2]]),
-        ("a,b\nkg,m\n1,2\n", "line 1 .* and line 2 .* --header", {"header": 1}, [[1, 2]]),
+        ("a,b\nkg,m\n1,2\n", "line 1 .* and line 2 .* header=", {"header": 1}, [[1, 2]]),
         ("x\n1,5\n7,5\n", "line 1 .* one cell fewer", {"delimiter": "tab"}, [[1.5], [7.5]]),
         (
             "a,c\n5,1\n6,2\n7,X\n",
@@ -181,7 +181,7 @@ def test_layouts(table, content, values, rows, columns):
         ),
         (
             "n,a\n日本　,1\n".encode("shift_jis"),
-            "line 2 .* --encoding",
+            "line 2 .* encoding=",
             {"encoding": "sjis"},
             [[1]],
         ),
@@ -228,7 +228,7 @@ def test_faults_are_named(table, content, message):
 
 def test_label_columns(table):
     content = "id,class,a\n7,1,0.5\n9,0,2\n"
-    assert "--label-columns 0" in cautions(table(content))
+    assert "label_columns=[]" in cautions(table(content))
     assert table(content, label_columns=["0"]).column_names == ["id", "class", "a"]
     source = table(content, label_columns=["class", "1"])
     assert (source.row_names, source.column_names) == (["1", "0"], ["a"])
@@ -247,7 +247,7 @@ def test_label_columns(table):
     ],
 )
 def test_bad_options_are_named(table, options):
-    with pytest.raises(ValueError, match=f"--{next(iter(options)).replace('_', '-')} "):
+    with pytest.raises(ValueError, match=f": {next(iter(options))}="):
         table(CLEAN, **options)
 
 

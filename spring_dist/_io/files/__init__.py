@@ -26,6 +26,8 @@ def open_file(
     header: int | None = None,
     label_columns: Columns | str | int | None = None,
     long: Columns | None = None,
+    events: Columns | None = None,
+    sum_repeats: bool = False,
 ) -> Source:
     """The matrix in a file, a folder or a pattern of files, with `notes` on how it was read.
 
@@ -33,7 +35,9 @@ def open_file(
     for the columns as they are after any transposing. docs/inputs.md describes the rest.
     """
     place, key = _locate(os.fspath(path), key)
-    options = Options(key, layer, encoding, delimiter, decimal, header, label_columns, long)
+    options = Options(
+        key, layer, encoding, delimiter, decimal, header, label_columns, long, events, sum_repeats
+    )
     with reading(place):
         source = settled(oriented(open_any(place, options), transpose))
     if column_names is not None:
@@ -47,7 +51,7 @@ def oriented(source: Source, transpose: bool | None) -> Source:
     if transpose is None or (not transpose and not is_turned):
         return source
     if transpose and is_turned:
-        note = "That is what --transpose asks for. For genes as rows, give --no-transpose."
+        note = "That is what transpose=True asks for. For genes as rows, give transpose=False."
         source.notes = [*source.notes, Caution(note)]
         return source
     source = transposed(source)
@@ -64,7 +68,7 @@ def _locate(path: str, key: str | None) -> tuple[Location, str | None]:
     is_archive = re.fullmatch(r"(zip|tar)://[^:]*", head)  # Then the tail is its local path.
     if colons and "://" not in tail and not is_archive and not os.path.exists(path):
         if key not in (None, tail):
-            raise ValueError(f"{path} names one key, and --key another")
+            raise ValueError(f"{path} names one key, and key= another")
         path, key = head, tail
     place = Location.of(path)
     if not path or not is_there(place):
@@ -77,7 +81,7 @@ def name_columns(source: Source, file: Location, encoding: str | None) -> None:
     names, notes = read_lines(file, encoding)
     n_rows, n_columns = source.shape
     if len(names) != n_columns:
-        hint = f". It has {n_rows:,} rows: add or drop --transpose" * (len(names) == n_rows)
+        hint = f". It has {n_rows:,} rows: add or drop transpose=True" * (len(names) == n_rows)
         raise ValueError(
             f"{file} lists {len(names):,} names, and the data has {n_columns:,} columns{hint}"
         )

@@ -20,7 +20,7 @@ def is_anndata(root: Any) -> bool:
 def open_anndata(store: Store, root: Any, options: Options) -> Source:
     options.allow("AnnData", "key", "layer")
     if options.key is not None and options.layer is not None:
-        raise Refusal("give --key or --layer, not both")
+        raise Refusal("give key= or layer=, not both")
     # Before version 0.7, a dot stood for the slash.
     raw = next((prefix for prefix in ("raw/", "raw.") if f"{prefix}X" in root), None)
     layers = (
@@ -34,9 +34,9 @@ def open_anndata(store: Store, root: Any, options: Options) -> Source:
     key = layers.get("raw" if wanted in ("raw/X", "raw.X") else wanted, wanted)
     if "mod" in root and not (layers or options.key):
         held = listed(f"mod/{name}/X" for name in store.members(root["mod"], 0))
-        raise Refusal(f"it is MuData: choose one of {held} with --key")
+        raise Refusal(f"it is MuData: choose one of {held} with key=")
     if key not in layers.values() and not (options.key and key in root):
-        choice = f"--layer can be {listed(map(quoted, layers))}" if layers else "nor any layer"
+        choice = f"layer= can be {listed(map(quoted, layers))}" if layers else "nor any layer"
         raise Refusal(f"it is AnnData with no {quoted(wanted)}; {choice}")
     source = matrix_at(store, root, key)
     frames = ["obs"] if key.startswith(("obsm/", "obsp/")) else []
@@ -47,7 +47,7 @@ def open_anndata(store: Store, root: Any, options: Options) -> Source:
         frames = ["obs", f"{raw}var" if key == f"{raw}X" else "var"]
         notes = [f"Read {quoted(key)} from AnnData, with cells as rows and genes as columns."]
     if others := [quoted(name) for name, other in layers.items() if other != key]:
-        notes.append(f"--layer can also be {listed(others)}.")
+        notes.append(f"layer= can also be {listed(others)}.")
     for axis, frame in enumerate(frames):
         set_names(source, axis, partial(_index, store, frame, source.shape[axis]))
     source.notes = [*notes, *source.notes]

@@ -33,7 +33,7 @@ def choose(entries: Mapping[str, Entry], key: str | None) -> str:
         return matrices[0]
     held = listed(f"{quoted(n)} ({size_of(entries[n].shape)})" for n in matrices or entries)
     if key is None and matrices:
-        raise Refusal(f"it holds several matrices: {held}. Choose one with --key or as FILE::KEY")
+        raise Refusal(f"it holds several matrices: {held}. Choose one with key= or as FILE::KEY")
     if key is None:
         way = ". Reshape one to samples × features" * any(
             len(e.shape) > 2 for e in entries.values()

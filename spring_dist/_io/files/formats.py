@@ -50,14 +50,14 @@ _DEEPEST = 4  # Folders within folders: enough for partitions by date, and no wa
 def open_any(place: Location, options: Options) -> Source:
     is_pattern = not place.exists()
     if _is_store(place) or not (is_pattern or place.is_folder()):
-        return _open_long([place], options) if options.long else _open_one(place, options)
+        return _open_long([place], options) if options.is_long else _open_one(place, options)
     if is_pattern:
         found = [file for match in place.matches() for file in _files(match, _DEEPEST)]
     else:
         found = list(_files(place, _DEEPEST))
     found, notes = _current(place, found)
     files = found if is_pattern and _are_alike(found) else _data_among(found)
-    if options.long:
+    if options.is_long:
         source = _open_long(files, options)
     elif _reader_named(files[0]) is open_image:
         source = open_images(place, files, options)
@@ -100,10 +100,10 @@ def _open_long(files: list[Location], options: Options) -> Source:
             with reading(file):
                 reader = None if _is_store(file) else _reader_of(file, _head(file), options)
                 if reader not in _LONG_READERS:
-                    raise Refusal("--long applies only to tables and Parquet")
+                    raise Refusal("long= and events= apply only to tables and Parquet")
                 yield from _LONG_READERS[reader](file, options, notes)
 
-    source = long_source(entries())
+    source = long_source(entries(), options.adds_up)
     source.notes = [*source.notes, *dict.fromkeys(notes)]
     return source
 
@@ -124,7 +124,7 @@ def _reader_of(file: Location, head: bytes, options: Options) -> _Reader:
     if reader and reader is not open_table:
         return reader
     check_not_foreign(file, head)
-    if options.delimiter is not None or options.header is not None:
+    if options.delimiter is not None or options.header is not None or options.is_long:
         return open_table
     return bag_reader(file, options) or open_table
 

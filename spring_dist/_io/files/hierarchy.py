@@ -80,7 +80,7 @@ def _nodes(store: Store, root: Any, wanted: str | None) -> dict[str, Any]:
     members = store.members(root)
     if store.is_zarr and store.file.is_on_web and not members:
         if not (wanted and wanted in root):
-            raise Refusal("its server does not list its arrays: name one with --key")
+            raise Refusal("its server does not list its arrays: name one with key=")
         members = {wanted: root[wanted]}
     return {"": root} | members
 

@@ -1,6 +1,7 @@
 """From the entries of a long table to a sparse matrix, with the ids as names."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple, NoReturn
 
@@ -34,15 +35,22 @@ class Entries(NamedTuple):
     rows: Coded
     columns: Coded
     values: Array
+    """Ones, for events."""
 
 
-def long_source(pieces: Iterable[Entries]) -> Source:
+def composed(name: str) -> str:
+    """In one spelling. Unicode has é as one character, and as e followed by an accent."""
+    return unicodedata.normalize("NFC", name)
+
+
+def long_source(pieces: Iterable[Entries], adds_up: bool) -> Source:
+    """Unless it `adds_up` the entries of a pair, a pair may occur only once."""
     places: tuple[dict[str, int], ...] = {}, {}
     codes: tuple[list[Array], ...] = [], []
     values, n_entries = [], 0
     for piece in pieces:
         for known, found, keys in zip(places, codes, piece[:2], strict=True):
-            numbers = [known.setdefault(name, len(known)) for name in keys.names]
+            numbers = [known.setdefault(composed(name), len(known)) for name in keys.names]
             found.append(np.array(numbers, np.int32)[keys.codes])
         values.append(piece.values)
         n_entries += len(piece.values)
@@ -54,7 +62,7 @@ def long_source(pieces: Iterable[Entries]) -> Source:
     )
     shape = len(row_names), len(column_names)
     matrix = scipy.sparse.csr_array((np.concatenate(values), (rows, columns)), shape)
-    if matrix.nnz < n_entries:
+    if matrix.nnz < n_entries and not adds_up:
         row, column = repeated_pair(rows, columns)
         refuse_pair(row_names[row], column_names[column])
     return named(InMemory(matrix), row_names, column_names, n_entries)
@@ -76,8 +84,8 @@ def repeated_pair(rows: Array, columns: Array) -> tuple[int, int]:
 
 def refuse_pair(row: str, column: str) -> NoReturn:
     raise Refusal(
-        f"the pair {quoted(row)}, {quoted(column)} occurs more than once. Add up or average such "
-        "entries first, or keep one of each"
+        f"the pair {quoted(row)}, {quoted(column)} occurs more than once. Give sum_repeats=True "
+        "to add up its values, or events= in place of long= to count its lines"
     )
 
 
@@ -85,6 +93,6 @@ def named(source: Source, row_names: list[str], column_names: list[str], n_entri
     source.row_names, source.column_names = row_names, column_names
     source.notes = [
         f"Read a long table of {n_entries:,} entries, with the ids in order as names. A pair that "
-        "it lacks is zero; for ratings, give NMF --absent missing."
+        "it lacks is zero; for ratings, give NMF absent='missing'."
     ]
     return source

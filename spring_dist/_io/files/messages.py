@@ -1,5 +1,10 @@
-"""What a reader tells the user, and how it refuses a file."""
+"""What a reader tells the user, and how it refuses a file.
 
+A message names an option as Python spells it: `header=1`, or `header=` with no value. The command
+line finds those with `OPTION`, and prints its own flags in their place.
+"""
+
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +17,13 @@ from ..source import check_layout
 _SURE_TO_FIT = 1 << 20  # Bytes, for which it is not worth looking up the limits.
 _MOST_LISTED = 8
 _LONGEST_QUOTED = 40
+
+QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_VALUE = rf"(?:{QUOTED}|-?[1-9][0-9]*|0|True|False)"
+OPTION = re.compile(
+    r"(?<![^\s(])(?P<name>key|layer|transpose|encoding|delimiter|decimal|header|label_columns|long"
+    rf"|events|sum_repeats|absent)=(?P<value>{_VALUE}|\[(?:{_VALUE}(?:, )?)*\])?(?=[.,;)]?(?:\s|$))"
+)
 
 
 class Caution(str):
@@ -26,8 +38,11 @@ class Refusal(ValueError):
     """A complaint in our own words, which lacks only the file's name."""
 
 
-class _Named(ValueError):
-    """One that has it."""
+def _named(message: str) -> ValueError:
+    """A plain error for the user, marked so that no outer `reading` names the file again."""
+    error = ValueError(message)
+    vars(error)["names_file"] = True
+    return error
 
 
 @contextmanager
@@ -35,20 +50,22 @@ def reading(file: object, is_file: bool = True) -> Iterator[None]:
     """Turns whatever a library raises on a bad file into one line that names the file."""
     try:
         yield
-    except (_Named, ImportError):
+    except ImportError:
         raise
     except Refusal as error:
-        raise _Named(f"{file}: {error}") from None
+        raise _named(f"{file}: {error}") from None
     except MemoryError as error:
         if error.__cause__:
             raise
         raise MemoryError(f"{file}: {str(error) or 'it does not fit in memory'}") from error
     except Exception as error:
+        if hasattr(error, "names_file"):
+            raise
         is_system = isinstance(error, OSError) and error.errno is not None
         if is_system or not is_file or isinstance(error, FileNotFoundError | PermissionError):
             raise
         cause = " ".join(str(error).split()) or type(error).__name__
-        raise _Named(f"{file} is cut off, damaged or in another format ({cause})") from error
+        raise _named(f"{file} is cut off, damaged or in another format ({cause})") from error
 
 
 def check_fits(n_bytes: float, what: str) -> None:

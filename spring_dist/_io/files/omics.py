@@ -27,13 +27,13 @@ def open_loom(store: Store, root: Any, options: Options) -> Source | None:
     """None if the key is that of another array, such as an embedding."""
     options.allow("a loom file", "key", "layer")
     if options.key is not None and options.layer is not None:
-        raise Refusal("give --key or --layer, not both")
+        raise Refusal("give key= or layer=, not both")
     layers = {"matrix": "matrix"} | {name: f"layers/{name}" for name in root.get("layers", [])}
     wanted = (options.key or options.layer or "matrix").strip("/")
     if (key := layers.get(wanted, wanted)) not in layers.values():
         if options.key and key in root:
             return None
-        raise Refusal(f"it has no {quoted(wanted)}; --layer can be {listed(map(quoted, layers))}")
+        raise Refusal(f"it has no {quoted(wanted)}; layer= can be {listed(map(quoted, layers))}")
     source = Dense(store, root, key)
     notes = list(source.notes)
     for axis, (group, usual) in enumerate([("row_attrs", _GENES), ("col_attrs", _CELLS)]):
@@ -43,7 +43,7 @@ def open_loom(store: Store, root: Any, options: Options) -> Source | None:
                 f"The names of the {('genes', 'cells')[axis]} are from {quoted(found[0])}."
             )
     if others := [quoted(name) for name, other in layers.items() if other != key]:
-        notes.append(f"--layer can also be {listed(others)}.")
+        notes.append(f"layer= can also be {listed(others)}.")
     source.notes = notes
     return upright(source, f"{quoted(key)} of a loom file", "cells")
 

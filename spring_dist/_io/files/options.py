@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from .columns import Roles
+from .long import composed
 from .messages import Refusal, listed, quoted
 
-TABLE_OPTIONS = ("delimiter", "decimal", "header", "label_columns", "long")
+FRAME_OPTIONS = ("label_columns", "long", "events", "sum_repeats")
+TABLE_OPTIONS = ("delimiter", "decimal", "header", *FRAME_OPTIONS)
 
 Columns = Sequence[str | int]
 """Each by its name, or by its number from 1."""
@@ -22,45 +24,71 @@ class Options:
     header: int | None = None
     label_columns: Columns | str | int | None = None
     long: Columns | None = None
+    events: Columns | None = None
+    sum_repeats: bool = False
     _guessed: dict[int, Roles] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        given = [n for n in ("long", "events", "label_columns") if getattr(self, n) is not None]
+        if len(given) > 1:
+            raise ValueError(f"give {given[0]}= or {given[1]}=, not both")
+        if self.sum_repeats and not self.is_long:
+            raise ValueError("sum_repeats=True needs long= to name the table's columns")
+
+    @property
+    def is_long(self) -> bool:
+        """Whether each line of the table is one entry of the matrix, or one event."""
+        return self.long is not None or self.events is not None
+
+    @property
+    def adds_up(self) -> bool:
+        return self.sum_repeats or self.events is not None
 
     def allow(self, kind: str, *names: str) -> None:
         """Refuse any other choice, which would silently have no effect."""
         for name in ("key", "layer", *TABLE_OPTIONS):
-            if name not in names and getattr(self, name) is not None:
-                raise Refusal(f"--{name.replace('_', '-')} does not apply to {kind}")
+            value = getattr(self, name)
+            if name not in names and value is not None and value is not False:
+                raise Refusal(f"{name}= does not apply to {kind}")
 
     def roles(self, names: Sequence[str] | None, width: int, guess: Callable[[], Roles]) -> Roles:
         """As given, or as guessed from the first of a table's parts, so that all of them agree."""
         if self.label_columns is not None:
-            places = _find("--label-columns", self.label_columns, names, width)
+            places = _find("label_columns", self.label_columns, names, width)
             return Roles(places[:1], set(places))
         if width not in self._guessed:
             self._guessed[width] = guess()
         return self._guessed[width]
 
     def long_places(self, names: Sequence[str] | None, width: int) -> list[int]:
-        if self.label_columns is not None:
-            raise Refusal("give --long or --label-columns, not both")
-        places = _find("--long", self.long or (), names, width)
-        if len(places) != 3 or len(set(places)) != 3:
+        """The columns with the row, the column and, but for events, the value."""
+        if self.events is not None:
+            places = _find("events", self.events, names, width)
+            if not len(places) == len(set(places)) == 2:
+                raise Refusal("events= must name two columns: those of the row and the column")
+            return places
+        places = _find("long", self.long or (), names, width)
+        if not len(places) == len(set(places)) == 3:
             raise Refusal(
-                "--long must name three columns: those of the row, the column and the value"
+                "long= must name three columns: those of the row, the column and the value. To "
+                "count the lines of each pair, name two with events="
             )
         return places
 
 
 def _find(
-    flag: str, wanted: Columns | str | int, names: Sequence[str] | None, width: int
+    option: str, wanted: Columns | str | int, names: Sequence[str] | None, width: int
 ) -> list[int]:
     """The places of those columns. 0 stands for none."""
     places = []
-    for column in map(str, [wanted] if isinstance(wanted, str | int) else wanted):
+    names = names and list(map(composed, names))
+    for item in [wanted] if isinstance(wanted, str | int) else wanted:
+        column = composed(str(item))
         if names and column in names:
             places.append(names.index(column))
         elif column.isdecimal() and int(column) <= width:
             places += [int(column) - 1] * (int(column) > 0)
         else:
             known = f" or one of {listed(map(quoted, names))}" if names else ""
-            raise Refusal(f"{flag} {quoted(column)} must be a number up to {width:,}{known}")
+            raise Refusal(f"{option}={item!r} must be a number up to {width:,}{known}")
     return places

@@ -17,7 +17,7 @@ from .lazy import OnDisk, block_height
 from .location import Location
 from .long import Coded, Entries
 from .messages import Caution, Refusal, listed, quoted
-from .options import Options
+from .options import FRAME_OPTIONS, Options
 
 _ENTRIES = 1 << 20
 _BUFFER_BYTES = 1 << 16  # For each column. Without it, a whole row group is held at once.
@@ -67,15 +67,17 @@ def open_parquet(file: Location, options: Options) -> Source:
 
 def parquet_entries(file: Location, options: Options, notes: list[str]) -> Iterator[Entries]:
     """Those of a long table."""
-    options.allow("Parquet", "long", "label_columns")
+    options.allow("Parquet", *FRAME_OPTIONS)
     with _opened(file) as table:
         schema = table.schema_arrow
         fields = [schema[place] for place in options.long_places(schema.names, len(schema))]
-        if not (dtype := _number_type(_value_type(fields[2].type))):
+        dtype = _number_type(_value_type(fields[2].type)) if fields[2:] else np.float64
+        if not dtype:
             raise Refusal(f"the values in {quoted(fields[2].name)} are not numbers")
         for batch in table.iter_batches(_ENTRIES, columns=[field.name for field in fields]):
-            rows, columns, values = (batch[field.name] for field in fields)
-            yield Entries(_coded(rows), _coded(columns), _floats(values, np.dtype(dtype)))
+            rows, columns, *value = (batch[field.name] for field in fields)
+            values = _floats(value[0], np.dtype(dtype)) if value else np.ones(len(batch))
+            yield Entries(_coded(rows), _coded(columns), values)
 
 
 def _coded(column: Any) -> Coded:
@@ -137,7 +139,7 @@ def _chosen(lists: list[int], names: list[str], key: str | None) -> int:
     chosen = [place for place in lists if key in (None, names[place])]
     if len(chosen) != 1:
         held = listed(quoted(names[place]) for place in lists) or "none"
-        raise Refusal(f"--key must name one of its columns that hold lists of numbers: {held}")
+        raise Refusal(f"key= must name one of its columns that hold lists of numbers: {held}")
     return chosen[0]
 
 

@@ -62,7 +62,7 @@ def open_hdf5_counts(store: Store, root: Any, options: Options) -> Source:
     keys = groups_of_counts(root)
     key = keys[0] if options.key is None and len(keys) == 1 else options.key
     if key not in keys:
-        raise Refusal(f"choose one of {listed(map(quoted, keys))} with --key or as FILE::KEY")
+        raise Refusal(f"choose one of {listed(map(quoted, keys))} with key= or as FILE::KEY")
     group = root[key]
     n_genes, n_cells = group["shape"][:].tolist()
     source = Compressed(store, root, key, (n_cells, n_genes), is_by_row=True)

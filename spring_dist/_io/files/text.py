@@ -40,7 +40,7 @@ class Text:
             notes.append(
                 Caution(
                     f"{self.file.name} is not UTF-8 (line {self._legacy_line}) and was read as "
-                    "Windows-1252. If names look wrong, give --encoding."
+                    "Windows-1252. If names look wrong, give encoding=."
                 )
             )
         if self._ends_in_digit:
@@ -74,7 +74,7 @@ class Text:
             if "\0" in line:
                 raise Refusal(
                     f"line {number} holds zero bytes, so it is damaged, or not text, or needs "
-                    "--encoding"
+                    "encoding="
                 )
             if not line.isascii():
                 line = self._decoded(line, number) if _UNDECODED.search(line) else line
@@ -88,14 +88,14 @@ class Text:
             self._legacy_line = self._legacy_line or number
             with suppress(UnicodeDecodeError):
                 return _UNDECODED.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode(_FALLBACK), line)
-        raise Refusal(f"line {number} is not text in {self.encoding}: give its --encoding")
+        raise Refusal(f"line {number} is not text in {self.encoding}: give its encoding=")
 
 
 def _known(encoding: str) -> str:
     try:
         b"    ".decode(encoding, "ignore")
     except LookupError:
-        raise Refusal(f"--encoding {encoding} is not known; try cp1252 or shift_jis") from None
+        raise Refusal(f"encoding={encoding!r} is not known; try cp1252 or shift_jis") from None
     return codecs.lookup(encoding).name
 
 

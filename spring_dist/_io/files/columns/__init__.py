@@ -3,7 +3,6 @@
 Text, Parquet and frames all ask here. A column is never left out without a caution.
 """
 
-import shlex
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -61,16 +60,16 @@ def guess_roles(columns: list[Column], is_kept: bool = False) -> Roles:
         doubtful, labels = unsure or sure, [*naming[:1], *sure]
         raise Refusal(
             f"{_described(doubtful, findings)} could be data or not. Give "
-            f"{_flags([*labels, *doubtful])} to leave out, or {_flags(labels if unsure else [])} "
+            f"{_option([*labels, *doubtful])} to leave out, or {_option(labels if unsure else [])} "
             "to keep"
         )
     if sure:
-        kept = _flags(column for column in naming if column.is_text and not interval)
+        kept = _option(column for column in naming if column.is_text and not interval)
         notes.append(Caution(f"Left out: {_described(sure, findings)}. To keep all, give {kept}."))
     if likely:
-        flags = _flags([*naming[:1], *sure, *likely])
+        option = _option([*naming[:1], *sure, *likely])
         notes.append(
-            Caution(f"Taken as data: {_described(likely, findings)}. If not, give {flags}.")
+            Caution(f"Taken as data: {_described(likely, findings)}. If not, give {option}.")
         )
     return Roles([column.place for column in naming], {column.place for column in sure}, notes)
 
@@ -80,10 +79,10 @@ def _check_not_long(columns: list[Column], is_kept: bool) -> list[str]:
         return []
     verdict, (row, column, value) = found
     claim = f"a long table, with an entry's row in column {row} and its column in {column}"
-    option = f"--long {' '.join(map(_argument, (row, column, value)))}"
+    option = f"long={list(map(_argument, (row, column, value)))}"
     if verdict is Verdict.NOT_DATA or (verdict is Verdict.AMBIGUOUS and not is_kept):
         raise Refusal(
-            f"it looks like {claim}. Give {option} to make the matrix, or --label-columns 0 to "
+            f"it looks like {claim}. Give {option} to make the matrix, or label_columns=[] to "
             "take the table as it is"
         )
     return [Caution(f"It is taken as it is, but could be {claim}. If so, give {option}.")]
@@ -120,11 +119,10 @@ def _described(columns: list[Column], findings: dict[Column, Finding]) -> str:
     )
 
 
-def _flags(columns: Iterable[Column]) -> str:
-    arguments = list(dict.fromkeys(map(_argument, columns))) or ["0"]
-    return " ".join(f"--label-columns {argument}" for argument in arguments)
+def _option(columns: Iterable[Column]) -> str:
+    return f"label_columns={list(dict.fromkeys(map(_argument, columns)))}"
 
 
-def _argument(column: Column) -> str:
-    is_usable = column.name and column.name.isprintable() and len(column.name) <= 40
-    return shlex.quote(column.name or "") if is_usable else str(column.place + 1)
+def _argument(column: Column) -> str | int:
+    name = column.name or ""
+    return name if name.isprintable() and 0 < len(name) <= 40 else column.place + 1

@@ -19,7 +19,7 @@ from ..messages import Caution, Refusal, check_fits, listed, quoted
 from ..options import TABLE_OPTIONS, Options
 from ..text import Text
 from .body import Body
-from .layout import Layout, find_layout
+from .layout import Layout, find_layout, find_log_layout
 from .pieces import Piece, can_be_ranged, decoded_pieces, ranged_pieces
 from .ranges import find_ranges
 from .records import NAMES, Records
@@ -61,20 +61,22 @@ def table_entries(file: Location, options: Options, notes: list[str]) -> Iterato
     text, layout = body.records.text, body.layout
     for piece in decoded_pieces(text, layout.first_line, body.records.delimiter, layout.width):
         values, (rows, columns) = body.rows(piece)
-        yield Entries(rows, columns, values[:, 0])
+        yield Entries(rows, columns, values[:, 0] if layout.numeric else np.ones(len(values)))
     notes += [*text.notes, *layout.notes, *body.notes]
 
 
 def _body(file: Location, options: Options) -> Body:
     options.allow("a table", *TABLE_OPTIONS)
     if (options.header or 0) < 0:
-        raise Refusal("--header must be the number of a line, or 0 for none")
+        raise Refusal("header= must be the number of a line, or 0 for none")
     text = Text(file, options.encoding)
     if structure := find_structure(text, options):
         return Body(*structure, options.decimal)
-    records = Records(text, options.delimiter, options.header or 1)
+    is_log = options.events is not None
+    records = Records(text, options.delimiter, options.header or 1, is_log)
     with records.open() as rows:
-        return Body(records, find_layout(rows, options), options.decimal)
+        layout = (find_log_layout if is_log else find_layout)(rows, options)
+    return Body(records, layout, options.decimal)
 
 
 def _read_whole(body: Body, pieces: Iterable[Piece]) -> tuple[Source, str | None]:

@@ -83,11 +83,13 @@ class Body:
     def _line_by_line(self, piece: Piece) -> Rows:
         numbers, layout = array.array("d"), self.layout
         labels: list[list[str]] = [[] for _ in layout.labels]
+        n_rows = 0
         for record in self._data(piece):
+            n_rows += 1
             numbers.fromlist(self._values.of(record))
             for place, column in zip(layout.labels, labels, strict=True):
                 column.append(record.cells[place].strip())
-        values = np.frombuffer(numbers).reshape(-1, len(layout.numeric))
+        values = np.frombuffer(numbers).reshape(n_rows, len(layout.numeric))
         return Rows(values, list(map(Coded.of, labels)))
 
     def _data(self, piece: Piece) -> Iterator[Record]:
@@ -103,7 +105,9 @@ class Body:
             if record.is_comment and not self._has_values(record):
                 note = f"Skipped comments, the first at line {record.line}."
                 self._skipped.setdefault("comments", note)
-            elif (remarks or record.after_gap or " " in record.cells[0]) and _is_remark(record):
+            elif (remarks or record.after_gap or " " in record.cells[0]) and self._is_remark(
+                record
+            ):
                 remarks.append(record)
             else:
                 yield from remarks  # They were not at the foot after all.
@@ -121,9 +125,11 @@ class Body:
         """Then its # is a label's."""
         if len(record.cells) < self.layout.width:
             return False
+        if not self.layout.numeric:  # An event needs only its keys.
+            return all(record.cells[place].strip() for place in self.layout.labels)
         kinds = {kind_of(record.cells[place]) for place in self.layout.numeric}
         return bool(kinds & {Kind.NUMBER, Kind.MISSING})
 
-
-def _is_remark(record: Record) -> bool:
-    return all(kind_of(cell) in (Kind.TEXT, Kind.BLANK) for cell in record.cells)
+    def _is_remark(self, record: Record) -> bool:
+        is_wordy = all(kind_of(cell) in (Kind.TEXT, Kind.BLANK) for cell in record.cells)
+        return is_wordy and not self._has_values(record)

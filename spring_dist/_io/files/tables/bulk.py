@@ -43,7 +43,9 @@ def parse_bulk(
     except ValueError:
         return None
     n_numeric = len(layout.numeric)
-    values = batch.select(range(n_numeric)).to_tensor(null_to_nan=True).to_numpy()
+    values = np.empty((len(batch), 0))
+    if n_numeric:
+        values = batch.select(range(n_numeric)).to_tensor(null_to_nan=True).to_numpy()
     coded = [batch.column(n_numeric + n) for n in range(len(labels))]
     return values, [(c.dictionary.to_pylist(), np.from_dlpack(c.indices)) for c in coded]
 

@@ -2,9 +2,11 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NoReturn
 
+from ..columns import could_be_label
 from ..columns.singles import TALLIES
 from ..messages import Refusal
 from .cells import Kind, count_kinds, kind_of, number
@@ -25,7 +27,10 @@ class Sample:
         rows = [r for r in rows if not r.is_comment] or rows
         if not rows:
             where = f" in its first rows, such as {records[-1]}" if records else ""
-            raise Refusal(f"there are no numbers{where}. See --delimiter and --header")
+            raise Refusal(
+                f"there are no numbers{where}. See delimiter= and header=, or events= to count "
+                "the lines of a log"
+            )
         lengths = Counter(len(row.cells) for row in rows)
         length = max(lengths, key=lambda length: (lengths[length], length))
         self.rows = [row for row in rows if len(row.cells) == length]
@@ -66,9 +71,25 @@ def find_header(sample: Sample, may_have_one: bool) -> tuple[Record | None, int]
     if place and is_wide and not above.is_comment and not records[place].after_gap:
         raise Refusal(
             f"{above} has {above.extent:,} cells, and the rows below it have {sample.width:,}. "
-            "Check the delimiter, or give --header 0 if it is a title"
+            "Check the delimiter, or give header=0 if it is a title"
         )
     return None, place
+
+
+def heads_log(first: Record, rest: list[Record], keys: Sequence[str | int]) -> bool:
+    """Whether the first line of a log of events names its columns, of which `keys` are wanted."""
+    if not all(str(key).isdecimal() for key in keys):
+        return True
+    rows = [record.cells for record in rest if len(record.cells) == len(first.cells)]
+    columns = list(zip(first.cells, *rows, strict=True))
+    if any(kind_of(top) is Kind.NUMBER or (top and top in below) for top, *below in columns):
+        return False
+    is_above_numbers = any(
+        not count_kinds(below)[Kind.TEXT] and any(below) for _, *below in columns
+    )
+    if not (is_above_numbers or all(map(could_be_label, first.cells[:2]))):
+        _refuse(first)
+    return True
 
 
 def _last_line_of_names(sample: Sample) -> int | None:
@@ -85,7 +106,7 @@ def _last_line_of_names(sample: Sample) -> int | None:
             if found is not None and _is_rival(sample, found, place):
                 raise Refusal(
                     f"{sample.records[found]} and {record} both have text where numbers belong. "
-                    "Give the line of the column names with --header"
+                    "Give the line of the column names with header="
                 )
             found = place
     return found
@@ -178,6 +199,6 @@ def _is_even(values: list[float | None]) -> bool:
 
 def _refuse(record: Record) -> NoReturn:
     raise Refusal(
-        f"{record} could be the column names or data. Give --header {record.line} for names, or "
-        "--header 0 for data"
+        f"{record} could be the column names or data. Give header={record.line} for names, or "
+        "header=0 for data"
     )

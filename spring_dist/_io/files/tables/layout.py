@@ -1,5 +1,6 @@
 """Which lines and columns of a table hold what."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from ..columns import SAMPLED_ROWS, Column, Roles, examined, guess_roles
 from ..messages import Caution, Refusal, listed, quoted
 from ..options import Options
 from .cells import Kind, count_kinds, kind_of, number
-from .header import Sample, find_header
+from .header import Sample, find_header, heads_log
 from .records import Record
 
 _SAMPLED_CELLS = 50_000
@@ -45,7 +46,7 @@ class Layout:
 def find_layout(records: Iterator[Record], options: Options) -> Layout:
     header = next(records, None) if options.header else None
     if options.header and (header is None or header.line != options.header):
-        raise Refusal(f"--header {options.header} names a line that is blank or past the end")
+        raise Refusal(f"header={options.header} names a line that is blank or past the end")
     sample = Sample(_first(records))
     header, start = (header, 0) if header else find_header(sample, options.header is None)
     body = sample.records[start:]
@@ -53,7 +54,7 @@ def find_layout(records: Iterator[Record], options: Options) -> Layout:
         body = list(dropwhile(lambda record: _is_units(sample, record, options), body))
         start = len(sample.records) - len(body)
     if not body:
-        raise Refusal(f"there is no data below {header}. If that is data, give --header 0")
+        raise Refusal(f"there is no data below {header}. If that is data, give header=0")
     layout = Layout(body[0].line, sample.width, len(sample.rows[-1].cells), None)
     if header:
         layout.names = _names(sample, header)
@@ -80,6 +81,32 @@ def find_layout(records: Iterator[Record], options: Options) -> Layout:
     if is_short and not options.header:
         _check_row_names(header, columns)
     _assign_columns(layout, columns, is_text, options)
+    return layout
+
+
+def find_log_layout(records: Iterator[Record], options: Options) -> Layout:
+    """Of a log of events, which need not hold a single number."""
+    sample = _first(records)
+    if options.header and (not sample or sample[0].line != options.header):
+        raise Refusal(f"header={options.header} names a line that is blank or past the end")
+    lengths = Counter(len(record.cells) for record in sample if record.extent > 1)
+    if not lengths:
+        raise Refusal("none of its first lines has two cells. See delimiter=")
+    length = max(lengths, key=lambda length: (lengths[length], length))
+    start = next(p for p, r in enumerate(sample) if len(r.cells) == length and r.extent > 1)
+    first, *rest = sample[0 if options.header else start :]
+    layout = Layout(first.line, length, length, None)
+    if first is not sample[0]:
+        layout.notes.append(Caution(f"Skipped the lines above {first}."))
+    if options.header or (options.header is None and heads_log(first, rest, options.events or ())):
+        if not rest:
+            raise Refusal(f"there is no data below {first}")
+        layout.names = [name.strip() for name in first.cells[: first.extent]]
+        layout.first_line, layout.width = rest[0].line, len(layout.names)
+        if layout.width < max(record.extent for record in rest) == length:
+            raise Refusal(f"{first} has fewer names than the rows below it have cells. See header=")
+        layout.notes.append(f"Line {first.line} has the column names.")
+    layout.labels = options.long_places(layout.names, layout.width)
     return layout
 
 
@@ -111,7 +138,7 @@ def _names(sample: Sample, header: Record) -> list[str]:
     if not sample.width <= len(names) <= len(sample.rows[-1].cells):
         raise Refusal(
             f"{header} has {header.extent:,} names, and the rows below it have {sample.width:,} "
-            "cells. Check the delimiter, or give --header"
+            "cells. Check the delimiter, or give header="
         )
     return names
 
@@ -124,8 +151,8 @@ def _check_row_names(header: Record | None, columns: list[list[str]]) -> None:
     is_index = all(map(str.isdecimal, first)) and (len(columns) > 2 or _is_count(first))
     if not (is_text or (is_index and len(set(first)) == len(first))):
         raise Refusal(
-            f"{header} has one cell fewer than the rows below it. Give its number with --header "
-            "if they begin with row names, or --header 0 if it is a title, or check --delimiter"
+            f"{header} has one cell fewer than the rows below it. Give its number with header= "
+            "if they begin with row names, or header=0 if it is a title, or check delimiter="
         )
 
 
@@ -141,7 +168,7 @@ def _is_text(cells: list[str]) -> bool:
 def _assign_columns(
     layout: Layout, columns: list[list[str]], is_text: list[bool], options: Options
 ) -> None:
-    if options.long:
+    if options.is_long:
         *layout.labels, value = options.long_places(layout.names, layout.width)
         layout.numeric = [value]
         return
@@ -159,7 +186,7 @@ def _assign_columns(
     nameless = (place for place in layout.numeric if not (layout.names and layout.names[place]))
     layout.blank = {place for place in nameless if not any(columns[place])}
     if not layout.numeric:
-        raise Refusal("none of its columns is left as data. See --delimiter and --label-columns")
+        raise Refusal("none of its columns is left as data. See delimiter= and label_columns=")
 
 
 def _guess(layout: Layout, columns: list[list[str]], is_text: list[bool]) -> Roles:
@@ -178,7 +205,7 @@ def _guess(layout: Layout, columns: list[list[str]], is_text: list[bool]) -> Rol
         roles.naming = [first]
     is_mixed = is_text[first] and Kind.NUMBER in map(kind_of, columns[first])
     if is_mixed and roles.naming == [first] and names[first] is None:
-        roles.notes.append(Caution("Some row names are numbers. See --label-columns."))
+        roles.notes.append(Caution("Some row names are numbers. See label_columns=."))
     if not roles.naming:
         texts = (place for place in filled if is_text[place])
         roles.naming = [p for p in texts if len(set(columns[p])) == len(columns[p])][:1]

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
@@ -16,8 +17,8 @@ NAMES = {
     ";": "semicolon",
     "|": "bar",
     ",": "comma",
-    " ": "space",
     "::": "double colon",
+    " ": "space",
 }
 _SNIFFED_LINES = 100
 _SNIFFED_LENGTH = 1000
@@ -48,9 +49,11 @@ class Record(NamedTuple):
 class Records:
     """The rows of a table that are not blank, from `first_line` on."""
 
-    def __init__(self, text: Text, delimiter: str | None, first_line: int) -> None:
+    def __init__(
+        self, text: Text, delimiter: str | None, first_line: int, is_log: bool = False
+    ) -> None:
         self.text, self._first_line = text, first_line
-        self.delimiter = self._sniff() if delimiter is None else _spelled(delimiter)
+        self.delimiter = self._sniff(is_log) if delimiter is None else _spelled(delimiter)
 
     @contextmanager
     def open(self) -> Iterator[Iterator[Record]]:
@@ -61,8 +64,8 @@ class Records:
     def within(self, data: bytes, first_line: int) -> Iterator[Record]:
         return _split(self.text.lines_in(data, first_line), self.delimiter, first_line)
 
-    def _sniff(self) -> str:
-        """Of those that find numbers, the best at it, or else the first in `NAMES`."""
+    def _sniff(self, is_log: bool) -> str:
+        """Of those that find numbers, the best at it. A log of events may have none."""
         with self.text.lines() as lines:
             if declared := _DECLARATION.fullmatch(next(lines, "")):
                 return _spelled(declared[1])
@@ -70,6 +73,8 @@ class Records:
             rest = islice(lines, self._first_line - 1, None)
             filled = (line for line in rest if line.strip() and line[0] != "#")
             sample = [line[:_SNIFFED_LENGTH] for line in islice(filled, _SNIFFED_LINES)]
+        if is_log:
+            return max(NAMES, key=lambda d: _n_alike(sample, d))
         fits = {delimiter: _fit(sample, delimiter) for delimiter in NAMES}
         n_lone = sum("," not in line and kind_of(line) is Kind.NUMBER for line in sample)
         most = max(fit.n_rows for fit in fits.values())
@@ -84,8 +89,17 @@ def _spelled(delimiter: str) -> str:
         delimiter, delimiter
     )
     if (len(character) != 1 and character not in NAMES) or character in '"\r\n':
-        raise Refusal(f"--delimiter must be one character, tab or space, not {quoted(delimiter)}")
+        raise Refusal(f"delimiter= must be one character, tab or space, not {quoted(delimiter)}")
     return character
+
+
+def _n_alike(lines: list[str], delimiter: str) -> int:
+    """How many of the lines it cuts into the commonest number of cells."""
+    widths: Counter[int] = Counter()
+    for line in lines:
+        with suppress(Refusal):
+            widths.update(len(r.cells) for r in _split([line], delimiter, 1) if r.cells[1:])
+    return max(widths.values(), default=0)
 
 
 class _Fit(NamedTuple):

@@ -16,7 +16,7 @@ _BEGIN, _END = "!series_matrix_table_begin", "!series_matrix_table_end"
 
 def find_structure(text: Text, options: Options) -> tuple[Records, Layout] | None:
     """Whoever names the header or the labels gets the file as a plain table."""
-    if options.header is not None or options.label_columns is not None or options.long:
+    if options.header is not None or options.label_columns is not None or options.is_long:
         return None
     with text.lines() as lines:
         first, *following = [*islice(lines, 3), ""]

@@ -16,7 +16,7 @@ _ENOUGH_POINTS = 5000  # Like 5.123, with no comma among them, to be decimal one
 class Values:
     def __init__(self, records: Records, layout: Layout, decimal: str | None) -> None:
         if decimal not in (None, *OTHER_MARK):
-            raise Refusal(f"--decimal must be '.' or ',', not {decimal!r}")
+            raise Refusal(f"decimal= must be '.' or ',', not {decimal!r}")
         self._records, self._layout, self._given = records, layout, decimal
         self.missing: frozenset[str] = frozenset()
         """The spellings that have been met."""
@@ -31,7 +31,7 @@ class Values:
     def notes(self) -> list[str]:
         notes = ["Its decimal mark is the comma."] * (self.settled_decimal == ",")
         if self._grouped and not self._given:
-            notes.append(Caution(f"{self._grouped}, with a mark for thousands. See --decimal."))
+            notes.append(Caution(f"{self._grouped}, with a mark for thousands. See decimal=."))
         if self.missing:
             spellings = (quoted(cell) if cell else "empty cells" for cell in sorted(self.missing))
             notes.append(f"Read as missing: {listed(spellings)}.")
@@ -49,7 +49,7 @@ class Values:
         joined = "\0".join(cells)
         decimal = self.decimal if "." in joined or "," in joined else "."
         # Python's float is fast, but it would take 1_0 for ten, and a point for a decimal one.
-        if "_" not in joined and OTHER_MARK[decimal] not in joined:
+        if cells and "_" not in joined and OTHER_MARK[decimal] not in joined:
             with suppress(ValueError):
                 return list(map(float, joined.replace(",", ".").split("\0")))
         return [self._value(record, place, decimal) for place in self._layout.numeric]
@@ -68,7 +68,7 @@ class Values:
                 cause = "is not a number"
             raise Refusal(
                 f"{self._where(record, place)}: {quoted(cell)} {cause}. Correct it, or name the "
-                "column with --label-columns, or the line with --header"
+                "column with label_columns=, or the line with header="
             )
         if math.isnan(value):
             self.missing |= {cell}
@@ -100,7 +100,7 @@ class Values:
             readings = " or ".join(f"{number(doubt[1], mark):g}" for mark in OTHER_MARK)
             raise Refusal(
                 f"line {doubt[0]}: {quoted(doubt[1])} could be {readings}, and no other number "
-                "settles it. Give --decimal . or --decimal ,"
+                "settles it. Give decimal='.' or decimal=','"
             )
         return "."
 
