@@ -95,7 +95,7 @@ def test_saved_forms_read_as_the_clean_one(table, form):
 @pytest.mark.parametrize(
     ("form", "words"),
     [
-        ("code page", "not UTF-8 (line 1)"),
+        ("code page", "not UTF-8, and was read as Windows-1252"),
         ("points for thousands", "'1.234,25' is read as 1234.25"),
         ("totals", "'Total', is the sum"),
         ("footer", "line 6"),
@@ -105,6 +105,15 @@ def test_saved_forms_read_as_the_clean_one(table, form):
 def test_guesses_are_told(table, form, words):
     assert words in cautions(table(SAVED[form]))
     assert not cautions(table(CLEAN))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["×", "°C", "Œuvre – €", "µg/m³", "it’s"])
+@pytest.mark.parametrize("n_before", [0, 1500])
+def test_one_accent_is_enough_wherever_it_stands(table, encoding, name, n_before):
+    plain = f"{'r' * 200},1\n" * n_before
+    source = table(f"name,count\n{plain}{name},2\n".encode(encoding))
+    assert (source.row_names[-1], source.matrix[-1, 0]) == (name, 2)
 
 
 def test_python_callers_get_guesses_as_warnings(tmp_path):

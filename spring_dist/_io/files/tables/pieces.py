@@ -19,7 +19,7 @@ _DOUBTFUL[[*range(32), *b"#_\x85\xa0\xc2\xe1\xe2\xe3\xef"]] = True
 
 class Piece(NamedTuple):
     data: bytes
-    """In UTF-8, unless the file has stray bytes."""
+    """In the text's `piece_encoding`."""
     offset: int
     """In the file, where that is cut as it is."""
     line: int
@@ -35,14 +35,15 @@ def decoded_pieces(text: Text, first_line: int, delimiter: str, width: int) -> I
         next(islice(stream, first_line - 1, first_line - 1), None)
 
         def read(size: int) -> bytes:
-            return (stream.read(size) + stream.readline()).encode("utf-8", "surrogateescape")
+            lines = stream.read(size) + stream.readline()
+            return lines.encode(text.piece_encoding, "surrogateescape")
 
         yield from _pieces(read, 0, first_line, delimiter, width)
 
 
 def can_be_ranged(text: Text, first_line: int) -> bool:
     """Whether a range of the file's bytes is a piece as it stands."""
-    if text.file.packer() or not text.encoding.startswith("utf-8"):
+    if text.file.packer() or not text.encoding.startswith(text.piece_encoding):
         return False
     with suppress(ValueError), text.file.open() as stream:  # Not every web server serves ranges.
         stream.seek(text.file.size() - 1)
