@@ -7,7 +7,7 @@ import numpy as np
 
 from .._problems.factorization import CODES, MatrixShard
 from .._problems.on_shards import ensure_codes
-from .._rows.spilled import stretches
+from .._rows.spilled import stretches, sum_of
 from .._types import Array
 from ..prox import Prox
 from .placement import Placed
@@ -59,4 +59,5 @@ def _without(is_empty: Array, codes: Array, prox: Prox) -> Array:
 def squared_error(shard: MatrixShard, x: Array, units: Array) -> float:
     """In the data's own units, for components `x` in those."""
     ensure_codes(shard, x)
-    return float(shard.data.original.residuals(x * units[:, None], shard.local[CODES]).sum())
+    residuals = shard.data.original.residuals(x * units[:, None], shard.local[CODES])
+    return sum_of(residuals)

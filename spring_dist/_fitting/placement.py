@@ -17,6 +17,7 @@ from .._backends.tree import added
 from .._io.loading import load
 from .._io.source import Source, float_dtype
 from .._problems.factorization import MatrixShard
+from .._rows.spilled import parts_of
 from .._solver.settings import Settings, parse_bytes
 from .._types import Array, Index
 from .weights import Weights
@@ -25,6 +26,7 @@ from .weights import Weights
 _SAFE_NORM = {np.dtype(np.float32): 1e9, np.dtype(np.float64): 1e70}
 # Of a worker's memory. The rest is for buffers and Python.
 _SHARE_FOR_ROWS, _SHARE_FOR_CODES = 0.5, 0.15
+_SHARE_FOR_A_VECTOR = 0.02  # Of one number for each row, such as its loss. A fit has up to six.
 _USUAL_EFFORT = 1000
 _LEAST_WORK_PER_THREAD = 40_000_000  # Multiply-adds in a pass. Less is lost to Python's lock.
 
@@ -196,6 +198,7 @@ def open_shard(
     is_held = source.is_in_memory and not slot.has_moved
     room = math.inf if is_held and not budget else slot.budgets * (budget or memory_per_worker())
     rows = load(source, dtype, math.inf if is_held else _SHARE_FOR_ROWS * room)
+    rows.vector_room = _SHARE_FOR_A_VECTOR * room
     shard = MatrixShard(slot.number, slot.start, rows, room=_SHARE_FOR_CODES * room)
     shard.row_weights, shard.entry_weights = weights.rows, weights.load_entries(slot.start, dtype)
     return shard
@@ -205,8 +208,8 @@ def _inspect(shard: MatrixShard, allowed: Allowed) -> _Findings:
     data, problem = shard.data, None
     shard.squares, (n_negative, n_missing) = data.scan()
     has_refused = (n_negative and not allowed.negative) or (n_missing and not allowed.missing)
-    suspects = np.flatnonzero(np.isinf(shard.squares) | bool(has_refused))
-    for index, values, locate in data.entries(suspects):
+    largest = math.sqrt(max(part.max() for part in parts_of(shard.squares)))
+    for index, values, locate in data.entries() if has_refused or math.isinf(largest) else ():
         is_bad = np.isinf(values) if allowed.missing else ~np.isfinite(values)
         if not allowed.negative:
             is_bad |= values < 0
@@ -215,10 +218,9 @@ def _inspect(shard: MatrixShard, allowed: Allowed) -> _Findings:
             problem = _complaint(values[is_bad][0], shard.start + index[row], column, allowed)
             break
     shard.has_nan = n_missing > 0
-    largest = math.sqrt(shard.squares.max())
     if not largest and data.dtype == np.float64 and not problem:
         # Zeros, or numbers whose squares underflow.
-        tiles = data.entries(np.arange(shard.n_rows))
+        tiles = data.entries()
         largest = max(float(np.nanmax(np.abs(values), initial=0)) for _, values, _ in tiles)
     return _Findings(shard.total(shard.squares), largest, data.n_stored, n_missing, problem)
 

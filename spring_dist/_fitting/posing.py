@@ -10,6 +10,7 @@ from .._problems.imputed import Imputed
 from .._problems.incomplete import CodePrior, observe
 from .._problems.masked import Masked
 from .._problems.penalties import separable, unpinned
+from .._rows.rows import listed
 from ..prox import Prox
 from .placement import Placed
 
@@ -87,5 +88,5 @@ def refuse_zeros(placed: Placed) -> None:
 def _first_zero(shard: MatrixShard) -> tuple[int, int] | None:
     for index, tile in shard.data.dense_tiles():
         if len(zeros := np.argwhere(tile == 0)):
-            return shard.start + int(np.arange(shard.n_rows)[index][zeros[0, 0]]), int(zeros[0, 1])
+            return shard.start + int(listed(index)[zeros[0, 0]]), int(zeros[0, 1])
     return None

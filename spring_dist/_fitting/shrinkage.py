@@ -16,6 +16,7 @@ from .._problems.divergences import divergence_of
 from .._problems.factorization import Factorization, MatrixShard
 from .._problems.incomplete import enough_for, observed
 from .._rows.observed import Observed
+from .._rows.spilled import parts_of
 from .._solver.settings import Settings
 from .._types import Array
 from .factorize import Start, factorize
@@ -55,8 +56,8 @@ def count_poor_rows(placed: Placed, rank: int) -> int:
 
 
 def _poor_rows(shard: MatrixShard, rank: int) -> int:
-    counts = observed(shard).counts[0]
-    return int(np.count_nonzero((counts > 0) & (counts < enough_for(rank, shard.data.shape[1]))))
+    counts, enough = parts_of(observed(shard).counts[0]), enough_for(rank, shard.data.shape[1])
+    return sum(int(np.count_nonzero((part > 0) & (part < enough))) for part in counts)
 
 
 def entry_moments(placed: Placed) -> tuple[float, float, float]:
@@ -68,7 +69,8 @@ def entry_moments(placed: Placed) -> tuple[float, float, float]:
 
 def _moments(shard: MatrixShard) -> tuple[float, float, float]:
     data, ones = shard.data, np.ones((shard.data.shape[1], 1))
-    weights, sums = np.full(shard.n_rows, len(ones), float), np.empty(shard.n_rows)
+    weights, sums = data.vector(), data.vector()
+    weights[:] = len(ones)
     products = data.products(ones)
     if isinstance(data, Observed):
         of_pattern = data.pattern_products(ones)

@@ -5,6 +5,7 @@ import numpy as np
 from .._problems.factorization import MatrixShard
 from .._rows.centred import Centred, Divided, Shifted
 from .._rows.rows import Rows
+from .._rows.spilled import sum_of
 from .._types import Array
 from .placement import Placed
 
@@ -66,19 +67,21 @@ def _stored_by_column(data: Rows) -> Array:
 
 def _centre(shard: MatrixShard, mean: Array) -> float:
     data, mean = shard.data.original, mean.astype(shard.data.dtype)
-    if data.is_sparse and shard.n_rows * np.vdot(mean, mean) > _MOSTLY_MEAN * data.scan()[0].sum():
+    if data.is_sparse and shard.n_rows * np.vdot(mean, mean) > _MOSTLY_MEAN * sum_of(
+        data.scan()[0]
+    ):
         # Left implicit, the subtraction would cancel most digits. Such columns are full anyway.
         is_full = _stored_by_column(data) > shard.n_rows / 2
         data, mean = Shifted(data, mean * is_full), mean * ~is_full
     shard.data = Centred(data, mean)
     shard.squares, _ = shard.data.scan()
-    return float(shard.squares.sum())
+    return sum_of(shard.squares)
 
 
 def _divide(shard: MatrixShard, units: Array) -> float:
     shard.data = Divided(shard.data.original, units)
     shard.squares, _ = shard.data.scan()
-    return float(shard.squares.sum())
+    return sum_of(shard.squares)
 
 
 def _projected_squares(shard: MatrixShard, basis: Array) -> Array:

@@ -15,6 +15,7 @@ from .._kernels.poisson import Effort
 from .._kernels.sweeps import Accuracy
 from .._rows.entries import Entries, products_for
 from .._rows.rows import Rows
+from .._rows.spilled import parts_of, stretches, sum_of
 from .._types import Array
 from ..prox import Prox
 from .divergences import Divergence, KullbackLeibler
@@ -109,10 +110,12 @@ class _CurvedTerms(EntrywiseTerms):
     def losses(self, x: Array) -> Array:
         losses = self._losses(floored(x))
         # A divergence is a difference of terms of about this size, whose rounding may swamp it.
-        norms = np.sqrt(self.shard.squares[self.shard.squares > 0])
-        if np.finfo(x.dtype).eps * (self._divergence.push(norms) @ norms) > _ROUGH * losses.sum():
+        norms = (np.sqrt(part[part > 0]) for part in parts_of(self.shard.squares))
+        size = sum(self._divergence.push(part) @ part for part in norms)
+        if np.finfo(x.dtype).eps * size > _ROUGH * sum_of(losses):
             losses = super().losses(x)
-        self.shard.losses[:] = self.shard.weighted(slice(None), losses)
+        for span in stretches(losses):
+            self.shard.losses[span] = self.shard.weighted(span, losses[span])
         return losses
 
     def _improved(

@@ -16,7 +16,7 @@ from .._backends.team import Spread, in_turn
 from .._kernels.leaps import leap
 from .._kernels.sweeps import Separable
 from .._rows.entries import Entries, entries_of
-from .._rows.spilled import stretches
+from .._rows.spilled import stretches, sum_of
 from .._types import Array, Key, Point
 from .divergences import Beta, Divergence, KullbackLeibler
 from .factorization import CODES, COMPONENTS, CodeTerms, MatrixShard, Visit
@@ -141,7 +141,7 @@ class EntrywiseTerms(IncompleteTerms):
         super().__init__(shard, COMPONENTS)
         self._divergence, self._n_groups = divergence, min(_N_GROUPS, shard.n_rows)
         run = max(1, shard.n_rows // (_N_GROUPS * _RUNS_PER_GROUP))  # Long, to be read from disk.
-        self._groups = (np.arange(shard.n_rows) // run % self._n_groups).astype(np.uint8)
+        self._run = run
         self._constant = 0.0
 
     def draw(self, key: Key, fraction: float) -> Batch:
@@ -150,7 +150,15 @@ class EntrywiseTerms(IncompleteTerms):
         if (count := batch_size(self._n_groups, fraction)) == self._n_groups:
             return EVERYTHING
         groups = np.random.default_rng((*key, self.shard.index)).permutation(self._n_groups)[:count]
-        return Batch(np.flatnonzero(np.isin(self._groups, groups)), self._n_groups / count)
+        return Batch(self._rows_in(groups), self._n_groups / count)
+
+    def _rows_in(self, groups: Array) -> Array:
+        """Runs of rows are dealt to the groups in turn."""
+        run, n_rows = self._run, self.shard.n_rows
+        starts = np.arange(0, n_rows, run)
+        starts = starts[np.isin(starts // run % self._n_groups, groups)]
+        rows = (starts[:, None] + np.arange(run)).reshape(-1)
+        return rows[: np.searchsorted(rows, n_rows)]
 
     def tabulate(self, point: Point) -> Array:
         x = point[COMPONENTS]
@@ -167,8 +175,10 @@ class EntrywiseTerms(IncompleteTerms):
         table = self.memory.table
         assert table is not None
         change = np.zeros_like(table[0])
-        for group in np.unique(self._groups if chosen is None else self._groups[chosen]):
-            statistics = self.sum(point, np.flatnonzero(self._groups == group))
+        # A batch holds whole runs, of which only the last can be short.
+        runs = np.arange(self._n_groups) if chosen is None else chosen[:: self._run] // self._run
+        for group in np.unique(runs % self._n_groups):
+            statistics = self.sum(point, self._rows_in(group))
             change += statistics - table[group]
             table[group] = statistics
         return change
@@ -232,7 +242,7 @@ class EntrywiseTerms(IncompleteTerms):
     def _note_constant(self, x: Array, statistics: Array) -> None:
         """The bound touches the loss at the components that it was made at."""
         explained = self.shard.problem.explained(x, statistics)
-        self._constant = float(self.shard.losses.sum()) + explained
+        self._constant = sum_of(self.shard.losses) + explained
 
     def make_exact(self, x: Array, codes: Array, how: Visit, batch: Array | None = None) -> None:
         if self._divergence == Beta(2.0):
@@ -262,7 +272,7 @@ class EntrywiseTerms(IncompleteTerms):
         return self._losses(floored(x).astype(np.float64))
 
     def _losses(self, x: Array) -> Array:
-        losses = np.empty(self.shard.n_rows)
+        losses = self.shard.data.vector()
         sums = GradientParts(self.shard.data, x, self._divergence)
         for index, entries in entries_of(self.shard.data, x, None, self._divergence.skips_zeros):
             codes = self.shard.local[CODES][index].astype(x.dtype)

@@ -20,7 +20,7 @@ from .._kernels.leaps import growth, moved_within, note_losses, steady_move, str
 from .._kernels.sharing import shared
 from .._kernels.sweeps import Accuracy
 from .._rows.rows import Rows, rows_at
-from .._rows.spilled import Spilled
+from .._rows.spilled import Spilled, mapped, stretches
 from .._types import Array, Index, Point
 from ..prox import Prox
 from .descents import descent_for, improved, is_scale_blind
@@ -46,6 +46,10 @@ Improved = tuple[Array, Array | None]
 
 def final_accuracy(dtype: np.dtype[Any]) -> Accuracy:
     return Accuracy(100, 0.0, 1e-8 if dtype == np.float32 else 1e-15, is_exact=True)
+
+
+def halved(vector: Array) -> Array:
+    return mapped(lambda part: part / 2, vector)
 
 
 class Visit(NamedTuple):
@@ -266,12 +270,13 @@ class MatrixShard(Shard):
 
     def total(self, values: Array) -> float:
         """The weighted sum of a number for each row."""
-        return float(self.weighted(slice(None), values).sum())
+        return float(sum(self.weighted(span, values[span]).sum() for span in stretches(values)))
 
     @property
     def losses(self) -> Array:
         if self.memory.losses is None:
-            self.memory.losses = np.full(self.n_rows, np.inf)
+            self.memory.losses = self.data.vector()
+            self.memory.losses[:] = np.inf
         return self.memory.losses
 
 
@@ -377,7 +382,12 @@ class CodeTerms(Terms):
     ) -> None:
         """Keep each row's loss as of its last visit. Their sum follows a fit at no cost."""
         shard, losses = self.shard, self.shard.losses
-        note_losses(codes, curved, targets, index, shard.squares, losses)
+        if isinstance(losses, Spilled) or isinstance(shard.squares, Spilled):
+            own = np.empty(len(codes))
+            note_losses(codes, curved, targets, slice(None), shard.squares[index], own)
+            losses[index] = own
+        else:
+            note_losses(codes, curved, targets, index, shard.squares, losses)
         if added is not None:
             losses[index] += added
         if shard.row_weights is not None:
@@ -390,8 +400,12 @@ class CodeTerms(Terms):
     def offset(self) -> float:
         """What `Factorization.explained` is taken from, to give the loss."""
         offsets = self.shard.memory.offsets
-        return self.shard.total(self.shard.squares / 2 if offsets is None else offsets)
+        return (
+            self.shard.total(self.shard.squares) / 2
+            if offsets is None
+            else self.shard.total(offsets)
+        )
 
     def losses(self, x: Array) -> Array:
         """Each row's loss at the stored codes, by a pass of its own, free of cancellation."""
-        return self.shard.data.residuals(x, self.shard.local[CODES]) / 2
+        return halved(self.shard.data.residuals(x, self.shard.local[CODES]))

@@ -19,7 +19,7 @@ from .._rows.products import SparseProducts, SparseTile
 from .._types import Array, Index
 from ..prox import Prox
 from .descents import descend_with_own_grams, improved
-from .factorization import COMPONENTS, CodeTerms, Improved, MatrixShard, Visit
+from .factorization import COMPONENTS, CodeTerms, Improved, MatrixShard, Visit, halved
 from .incomplete import FROZEN, Incomplete, IncompleteTerms, OwnGrams, enough_for, observed
 from .quadratics import Descent, inverse_root
 
@@ -144,7 +144,8 @@ class _ImputedTerms(IncompleteTerms):
     ) -> Array:
         shard, memory, gaps = self.shard, self.shard.memory, observed(self.shard).gaps
         if memory.cleaned is None or memory.offsets is None:
-            memory.cleaned, memory.offsets = np.zeros(len(gaps.indices), x.dtype), shard.squares / 2
+            memory.cleaned = np.zeros(len(gaps.indices), x.dtype)
+            memory.offsets = halved(shard.squares)
         memory.cleaned = memory.cleaned.astype(x.dtype, copy=False)
         known, offsets = gaps._replace(data=memory.cleaned), memory.offsets
         room = gaps._replace(data=np.empty_like(known.data)) if table is None else known
@@ -179,7 +180,7 @@ class _ImputedTerms(IncompleteTerms):
         Gram matrix of their own costs. The rest get one here."""
         data = observed(self.shard)
         n_gaps = np.diff(data.gaps.indptr)
-        is_poor = data.counts[0] < enough_for(x.shape[1], len(x))
+        is_poor = data.counts[0][:] < enough_for(x.shape[1], len(x))
         if table is None or is_poor.mean() > _FEW_ROWS:
             return super().settle(x, chosen, how, stored, table)
         self._is_settled = n_gaps == 0

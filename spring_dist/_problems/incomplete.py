@@ -148,12 +148,12 @@ class IncompleteTerms(CodeTerms):
         problem, data = self.shard.problem, self.shard.data
         if not (isinstance(problem, Incomplete) and isinstance(data, Observed) and problem.prior):
             return 0.0, 0.0
-        counts = data.counts[0][index, None]
+        counts = data.counts[0][index][:, None]
         lack = np.maximum(1 - counts / enough_for(len(problem.prior.centre), data.shape[1]), 0)
         return lack * (counts > 0) * problem.prior.strength, problem.prior.centre
 
     def losses(self, x: Array) -> Array:
-        data, x, losses = observed(self.shard), x.astype(np.float64), np.empty(self.shard.n_rows)
+        data, x, losses = observed(self.shard), x.astype(np.float64), self.shard.data.vector()
         if data.is_sparse and not data.lists_all:  # Its zeros count, and are never listed.
             own, products = OwnGrams(x, data.seen_by_groups(x)), data.products(x)
             for index, values, pattern in data.patterned_tiles():
@@ -161,8 +161,9 @@ class IncompleteTerms(CodeTerms):
                 slopes = -products.right(values)
                 for span, grams in own.of(pattern):
                     slopes[span] += (grams @ codes[span, :, None])[..., 0] / 2
-                losses[index] = self.shard.squares[index] / 2 + np.vecdot(slopes, codes)
-            return np.maximum(losses, 0)
+                found = self.shard.squares[index] / 2 + np.vecdot(slopes, codes)
+                losses[index] = np.maximum(found, 0)
+            return losses
         for index, entries in entries_of(data, x, None, skips_zeros=False):
             residual = entries.values - entries.fitted(self.shard.local[CODES][index])
             losses[index] = entries.row_sums(residual * residual) / 2

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from .._rows.spilled import stretches
+from .._rows.spilled import parts_of, stretches
 from .._types import Array
 from .factorization import (
     CODES,
@@ -51,8 +51,9 @@ def totals(shard: MatrixShard, is_fresh: bool) -> tuple[float, float, float]:
     """At the stored codes: the offset and their penalty. Then the loss as of the last visits."""
     terms, recent = code_terms(shard), 0.0
     if not (is_fresh and terms.has_codes):
-        seen = shard.losses[shard.losses != np.inf]
-        recent = float(seen.mean()) * shard.n_rows if len(seen) else np.nan_to_num(terms.ceiling())
+        seen = (part[part != np.inf] for part in parts_of(shard.losses))
+        total, count = np.sum([(part.sum(), len(part)) for part in seen], axis=0)
+        recent = float(total / count) * shard.n_rows if count else np.nan_to_num(terms.ceiling())
     if not terms.has_codes:
         return math.nan, 0.0, recent
     return terms.offset(), _code_penalty(shard), recent

@@ -11,7 +11,7 @@ from .._kernels.sweeps import Accuracy
 from .._rows.rows import spans
 from .._types import Array, Point
 from .descents import descent_for, improved
-from .factorization import CODES, COMPONENTS, CodeTerms, Factorization, MatrixShard, Visit
+from .factorization import CODES, COMPONENTS, CodeTerms, Factorization, MatrixShard, Visit, halved
 from .penalties import separable
 from .quadratics import Descent
 from .terms import Terms
@@ -71,7 +71,7 @@ class _RobustTerms(CodeTerms):
         descent = descent_for(gram, shard.problem.code_prox, x.dtype)
         statistics = np.zeros((len(x) + rank, rank), x.dtype)
         if memory.offsets is None:
-            memory.offsets = shard.squares / 2
+            memory.offsets = halved(shard.squares)
         for index, tile in shard.data.dense_tiles(chosen):
             tile = tile.astype(x.dtype, copy=False)
             old = None if stored is None else stored[index].astype(x.dtype, copy=False)
@@ -159,7 +159,7 @@ class _RobustTerms(CodeTerms):
         return float(penalty.l2)
 
     def losses(self, x: Array) -> Array:
-        codes, losses = self.shard.local[CODES], np.empty(self.shard.n_rows)
+        codes, losses = self.shard.local[CODES], self.shard.data.vector()
         for index, tile in self.shard.data.dense_tiles():
             losses[index] = self.shard.problem.row_losses(codes[index] @ x.T - tile)
         return losses

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from .._types import Array, Index
 from .products import Products, SparseTile
-from .rows import Rows
+from .rows import Rows, sparse_residuals
 
 
 class Centred(Rows):
@@ -18,7 +18,8 @@ class Centred(Rows):
     def __init__(self, inner: Rows, mean: Array, weights: Array | None = None) -> None:
         self.shape, self.dtype, self.n_stored = inner.shape, inner.dtype, inner.n_stored
         self._inner, self._mean = inner, mean.astype(inner.dtype)
-        self._weights = np.ones(self.shape[0], self.dtype) if weights is None else weights
+        ones = np.broadcast_to(self.dtype.type(1), self.shape[:1])
+        self._weights = ones if weights is None else weights
 
     @property
     def original(self) -> Rows:
@@ -26,7 +27,7 @@ class Centred(Rows):
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
         for index, tile in self._inner.tiles(batch):
-            weights = self._weights[index]
+            weights = np.ascontiguousarray(self._weights[index])
             if self.is_sparse:
                 yield index, (tile, weights)
             else:
@@ -48,13 +49,18 @@ class Centred(Rows):
         return self._inner.deal(first, size)
 
     def scan(self) -> tuple[Array, Sequence[int]]:
-        nothing = (np.zeros((length, 1), self.dtype) for length in self.shape[::-1])
+        zero = self.dtype.type(0)
+        nothing = (np.broadcast_to(zero, (length, 1)) for length in self.shape[::-1])
         return self.residuals(*nothing), (0, 0)
 
     def residuals(self, x: Array, codes: Array, batch: Array | None = None) -> Array:
         if not self.is_sparse:
             return super().residuals(x, codes, batch)
-        return self._inner.residuals(np.c_[x, self._mean], np.c_[codes, self._weights], batch)
+        out, extended = self.vector(), np.c_[x, self._mean].astype(np.float64)
+        gram = extended.T @ extended
+        for index, (tile, weights) in self.tiles(batch):
+            out[index] = sparse_residuals(tile, extended, gram, np.c_[codes[index], weights])
+        return out
 
     def transposed(self) -> Rows:
         return Centred(self._inner.transposed(), self._weights, self._mean)

@@ -12,6 +12,7 @@ from .._kernels.gaps import count_gaps, list_gaps, zero_filled
 from .._types import Array, Index
 from .products import SparseTile
 from .rows import DenseRows, Rows, SparseRows
+from .spilled import mapped
 
 _SPARSE_BELOW = 0.1  # The share of observed entries at which sparse products overtake BLAS.
 _WORTH_PICKING = 0.25  # A larger share of the rows is read sooner with the others than copied out.
@@ -101,7 +102,7 @@ class Observed(Rows):
     @cached_property
     def _survey(self) -> tuple[Array, Array, Array]:
         """Each row's squares, and the NaN in each row and in each column, by one pass."""
-        squares, by_row = np.empty(self.shape[0]), np.zeros(self.shape[0], int)
+        squares, by_row = self.vector(), self.vector(int)
         by_column = np.zeros(self.shape[1], int)
         for index, tile in self._inner.tiles():
             squares[index], (_, n_missing) = DenseRows(tile).scan()
@@ -154,7 +155,7 @@ class Observed(Rows):
             return self._survey[0], (0, 0)
         if not self.is_weighted:
             return super().scan()
-        squares, ones = np.empty(self.shape[0]), np.ones(self.shape[1])
+        squares, ones = self.vector(), np.ones(self.shape[1])
         for index, values, pattern in self.patterned_tiles():
             plain, weighed = self.native(values), self.native(self.weigh(values, pattern))
             squares[index] = (weighed.astype(np.float64) * plain) @ ones
@@ -190,8 +191,8 @@ class Observed(Rows):
         """The entries that count, in each row and in each column."""
         n_rows, n_columns = self.shape
         if self._lacks_only_nan:
-            return n_columns - self._survey[1], n_rows - self._survey[2]
-        by_row = np.empty(n_rows, int)
+            return mapped(lambda gaps: n_columns - gaps, self._survey[1]), n_rows - self._survey[2]
+        by_row = self.vector(int)
         ones = self.pattern_products(np.ones((n_columns, 1)))
         for index, _, pattern in self.patterned_tiles():
             if self.is_weighted:
@@ -214,7 +215,7 @@ class Observed(Rows):
     def gaps(self) -> SparseTile:
         """Where the entries that do not count lie. It has no values."""
         n_rows, width = self.shape
-        n_gaps = width - self.counts[0]
+        n_gaps = width - self.counts[0][:]
         batch = np.flatnonzero(n_gaps)
         tiles = self.gapped_tiles(batch if len(batch) < _WORTH_PICKING * n_rows else None)
         indices = np.concatenate([np.empty(0, np.int32), *(own.indices for *_, own in tiles)])

@@ -1,5 +1,6 @@
 """A shard's rows, dense or sparse, behind one interface."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from .._kernels.scan import scan_rows
 from .._kernels.scratch import huge_pages, scratch
 from .._types import Array, Index
 from .products import Products, SparseProducts, SparseTile, dense_products
+from .spilled import Spilled
 
 # A dense tile stays in cache between its two products, yet is tall enough for BLAS.
 _TILE_BYTES = 3 << 20
@@ -34,6 +36,11 @@ def within(block: Index, span: Any) -> Index:
     return block[span]
 
 
+def listed(index: Index) -> Array:
+    """The rows of `index` as an array."""
+    return np.arange(index.start, index.stop) if isinstance(index, slice) else index
+
+
 def rows_at(array: Array, index: Index) -> Array:
     """`array[index]`, which for a batch is faster this way."""
     if isinstance(index, slice) or type(array) is not np.ndarray:
@@ -43,6 +50,12 @@ def rows_at(array: Array, index: Index) -> Array:
 
 def dense_height(n_columns: int, itemsize: int) -> int:
     return min(max(_TILE_BYTES // (n_columns * itemsize), _TILE_ROWS[0]), _TILE_ROWS[-1])
+
+
+def sparse_residuals(tile: SparseTile, x: Array, gram: Array, codes: Array) -> Array:
+    """Each row's `‖a − X w‖²`, from `x` and its Gram matrix in float64."""
+    a = tile.csr().astype(np.float64)
+    return np.maximum((a * a).sum(axis=1) + np.vecdot(codes @ gram - 2 * (a @ x), codes), 0)
 
 
 class Samples:
@@ -64,6 +77,8 @@ class Rows(Samples, ABC):
     dtype: np.dtype[Any]
     n_stored: int | None
     """The number of stored entries, or `None` if it is dense."""
+    vector_room = math.inf
+    """The bytes of memory that one number for each row may take."""
 
     @property
     def is_sparse(self) -> bool:
@@ -73,6 +88,12 @@ class Rows(Samples, ABC):
     def original(self) -> "Rows":
         """The rows as they were loaded, if these are a view of them."""
         return self
+
+    def vector(self, dtype: type = float) -> Array:
+        """A zero for each row, on disk if there is no room for them in memory."""
+        shape, kind = self.shape[:1], np.dtype(dtype)
+        fits = shape[0] * kind.itemsize <= self.original.vector_room
+        return np.zeros(shape, kind) if fits else Spilled.empty(shape, kind)
 
     @abstractmethod
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
@@ -102,15 +123,15 @@ class Rows(Samples, ABC):
         if not self.is_sparse:
             yield batch
             return
-        rows = np.arange(self.shape[0]) if batch is None else batch
-        for piece in spans(len(rows), None, max(1, _TILE_BYTES // self.shape[1])):
-            yield rows[piece]
+        yield from map(listed, spans(self.shape[0], batch, max(1, _TILE_BYTES // self.shape[1])))
 
-    def entries(self, batch: Array) -> Iterator[tuple[Array, Array, Callable[[Any], Any]]]:
+    def entries(
+        self, batch: Array | None = None
+    ) -> Iterator[tuple[Array, Array, Callable[[Any], Any]]]:
         """For each tile: its rows, its stored values, and a map from their places to rows of the
         tile and columns."""
-        for index, tile in self.tiles(batch):
-            assert not isinstance(index, slice)
+        for where, tile in self.tiles(batch):
+            index = listed(where)
             if self.is_sparse:
                 coo = tile.csr().tocoo()
                 yield index, coo.data, lambda at, coo=coo: (coo.row[at], coo.col[at])  # type: ignore[misc]
@@ -119,13 +140,14 @@ class Rows(Samples, ABC):
 
     def scan(self) -> tuple[Array, Sequence[int]]:
         """Each row's sum of squares, and the numbers of negative and of missing entries."""
-        squares, counts = np.empty(self.shape[0]), np.zeros(2, int)
+        squares, counts = self.vector(), np.zeros(2, int)
         for index, tile in self.tiles():
             if self.is_sparse:
                 values, bounds = tile.data, tile.indptr[tile.rows[0] : tile.rows[-1] + 2]
             else:
                 values, bounds = tile.reshape(-1), np.arange(len(tile) + 1) * self.shape[1]
-            counts += scan_rows(values, bounds.astype(np.int64), squares[index])
+            counts += scan_rows(values, bounds.astype(np.int64), own := np.empty(len(bounds) - 1))
+            squares[index] = own
         return squares, counts.tolist()
 
     def residuals(self, x: Array, codes: Array, batch: Array | None = None) -> Array:
@@ -133,20 +155,19 @@ class Rows(Samples, ABC):
 
         Rows outside `batch` get zero.
         """
-        out = np.zeros(self.shape[0])
+        out = self.vector()
         if self.is_sparse:
             x = x.astype(np.float64)
             gram = x.T @ x
         for index, tile in self.tiles(batch):
             w = codes[index]
             if self.is_sparse:
-                a = tile.csr().astype(np.float64)
-                out[index] = (a * a).sum(axis=1) + np.vecdot(w @ gram - 2 * (a @ x), w)
+                out[index] = sparse_residuals(tile, x, gram, w)
             else:
                 residual = w @ x.T
                 residual -= tile
                 out[index] = np.vecdot(residual, residual)
-        return np.maximum(out, 0)
+        return out
 
     def matrix(self) -> Any:
         """All the rows as one NumPy or SciPy array."""
@@ -196,8 +217,7 @@ class SparseRows(Rows):
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, SparseTile]]:
         for index in spans(self.shape[0], batch, _TILE_ROWS[-1]):
-            rows = np.arange(index.start, index.stop) if isinstance(index, slice) else index
-            yield index, SparseTile(*self.arrays, rows, self.shape[1])
+            yield index, SparseTile(*self.arrays, listed(index), self.shape[1])
 
     def matrix(self) -> Any:
         return scipy.sparse.csr_array(self.arrays[::-1], self.shape)

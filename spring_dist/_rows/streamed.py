@@ -54,7 +54,10 @@ class Streamed(Rows):
         n_runs = -(-size // run)
         starts = np.sort(rng.choice(n_rows - size + n_runs, n_runs, replace=False))
         starts += (run - 1) * np.arange(n_runs) + rng.integers(n_rows)
-        return np.sort((starts[:, None] + np.arange(run)).reshape(-1)[:size] % n_rows)
+        rows = (starts[:, None] + np.arange(run)).reshape(-1)[:size]
+        rows %= n_rows  # In place, since a batch of tall data may be much of the budget.
+        rows.sort()
+        return rows
 
     def deal(self, first: int, size: int) -> Array:
         return self.draw(np.random.default_rng(first), size)
@@ -111,10 +114,13 @@ def sharing_reads(functions: Sequence[Callable[[], Any]]) -> list[Any]:
 
 def rebuilt(rows: Rows, alter: Callable[[Any], Any], n_columns: int) -> Rows:
     """New rows from `alter`, which takes a few of them. They lie on disk if `rows` do."""
-    if not isinstance(rows, Streamed):
-        return rows_of(alter(rows.matrix()), rows.dtype)
-    blocks = (alter(rows.native(tile)) for _, tile in rows.tiles())
-    return Streamed(blocks, (rows.shape[0], n_columns), rows.dtype, rows._height)
+    if isinstance(rows, Streamed):
+        blocks = (alter(rows.native(tile)) for _, tile in rows.tiles())
+        new: Rows = Streamed(blocks, (rows.shape[0], n_columns), rows.dtype, rows._height)
+    else:
+        new = rows_of(alter(rows.matrix()), rows.dtype)
+    new.vector_room = rows.original.vector_room
+    return new
 
 
 class _Scratch:

@@ -15,6 +15,7 @@ from .._backends.cluster import Cluster
 from .._kernels.leaps import stride
 from .._problems.factorization import COMPONENTS, Factorization, MatrixShard, Visit
 from .._problems.on_shards import code_terms
+from .._rows.spilled import sum_of
 from .._types import Array, Key
 from .state import Clock, State
 from .update import WarmUp
@@ -108,5 +109,5 @@ def _fresh_losses(shard: MatrixShard, points: list[Array], key: Key, fraction: f
     chosen, scale = terms.draw(key, fraction)
     for x in points:
         terms.visit(x, chosen, Visit(stores=False))
-        losses.append(scale * shard.losses[slice(None) if chosen is None else chosen].sum())
+        losses.append(scale * sum_of(shard.losses if chosen is None else shard.losses[chosen]))
     return np.array(losses)

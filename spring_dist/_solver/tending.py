@@ -8,7 +8,7 @@ from .._problems.on_shards import code_sizes
 from .._problems.penalties import separable, unpinned
 from .._problems.quadratics import inverse
 from .._problems.refitting import refitted
-from .._rows.spilled import stretches
+from .._rows.spilled import largest_at, parts_of, stretches
 from .._types import Array
 
 _SCALES = np.geomspace(1e-3, 1e3, 601)[:, None]
@@ -45,7 +45,7 @@ def revived(cluster: Cluster, problem: Factorization, x: Array, is_dead: Array) 
 def _worst_residuals(shard: MatrixShard, x: Array, count: int) -> Array:
     if CODES not in shard.local:
         return np.empty((0, len(x)), x.dtype)
-    worst = np.sort(np.argsort(-shard.losses, kind="stable")[:count])
+    worst = largest_at(shard.losses, count)
     codes = shard.local[CODES]
     residuals = [tile - codes[index] @ x.T for index, tile in shard.data.dense_tiles(worst)]
     return np.nan_to_num(np.concatenate(residuals))
@@ -57,7 +57,9 @@ def loss_of_odd_rows(cluster: Cluster, loss: float) -> float:
 
 
 def _loss_above(shard: MatrixShard, limit: float) -> float:
-    return float(shard.losses[(shard.losses > limit) & (shard.losses < np.inf)].sum())
+    return float(
+        sum(part[(part > limit) & (part < np.inf)].sum() for part in parts_of(shard.losses))
+    )
 
 
 def traded(cluster: Cluster, problem: Factorization, x: Array, statistics: Array) -> Array | None:

@@ -47,7 +47,7 @@ def check_counts(placed: Placed) -> None:
 
 
 def _first_fraction(shard: MatrixShard) -> float | None:
-    for _, values, _ in (shard.raw or shard.data).entries(np.arange(shard.n_rows)):
+    for _, values, _ in (shard.raw or shard.data).entries():
         if len(fractions := values[values != values.round()]):
             return float(fractions[0])
     return None
