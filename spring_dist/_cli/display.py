@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TextIO
 
+from .._paths import hide_secrets
 from .flags import with_flags
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ _KEYWORD = re.compile(
 
 def say(text: str, file: TextIO | None = None) -> None:
     """One line. A name from a file can neither break it nor send the terminal a command."""
-    line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in hide_secrets(text))
     file = file or sys.stdout
     encoding = file.encoding or "utf-8"
     try:
@@ -51,7 +52,7 @@ def complain(error: Exception, with_traceback: bool) -> int:
         say(f"error: {' '.join(error.format_message().split())} (see --help)", sys.stderr)
         return 2
     if with_traceback:
-        traceback.print_exception(error)
+        sys.stderr.write(hide_secrets("".join(traceback.format_exception(error))))
     if isinstance(error, OSError) and error.strerror and error.filename:
         message = f"{error.filename}: {error.strerror}"
     elif isinstance(error, MemoryError):

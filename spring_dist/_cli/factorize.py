@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .._paths import as_path
+from .._paths import as_path, in_full
 from .flags import (
     File,
     InputFlags,
@@ -125,7 +125,7 @@ def transform(
         from . import results
         from .reading import read
 
-        fitted = load_model(str(path)).set_params(**workers.keywords())
+        fitted = load_model(in_full(path)).set_params(**workers.keywords())
         fitted._check_all()
         run.say(f"Loaded {path}: {type(fitted).__name__} with {fitted.n_components_} components")
         results.transform(run, fitted, read(run, file, reading))

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from .._paths import Url
+from .._paths import Url, hide_secrets
 
 RECORD = "result.json"
 
@@ -111,7 +111,7 @@ class Folder(Results[Path]):
 
 def resolved(path: object) -> str:
     """One text for each place, however it was reached."""
-    return str(path) if "://" in str(path) else os.path.realpath(str(path))
+    return hide_secrets(str(path)) if "://" in str(path) else os.path.realpath(str(path))
 
 
 def _record_first(path: Path | Url) -> tuple[bool, str]:

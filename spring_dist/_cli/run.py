@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
-from .._paths import Url, as_path, check_writable
+from .._paths import Url, as_path, check_writable, hide_secrets
 from . import display
 from .flags import OutputFlags, WorkerFlags
 from .folder import RECORD, Folder, resolved
@@ -48,7 +48,8 @@ class Run:
             StoreFolder(self.out, names) if isinstance(self.out, Url) else Folder(self.out, names)
         )
         checkpoint = getattr(flags, "checkpoint", None)
-        self._checkpoint = None if checkpoint is None else resolved(as_path(checkpoint))
+        self._saves = None if checkpoint is None else as_path(checkpoint)
+        self._checkpoint = self._saves and resolved(self._saves)
         self.folder = self._results.draft
         self.sections: list[str] = []
         self.record: dict[str, Any] = {
@@ -67,8 +68,8 @@ class Run:
             for number in _STOPS:
                 stack.callback(signal.signal, number, signal.signal(number, self._stop))
             stack.callback(self._results.discard)
-            if self._checkpoint and isinstance(store := as_path(self._checkpoint), Url):
-                check_writable(store)  # Before a long read.
+            if isinstance(self._saves, Url):
+                check_writable(self._saves)  # Before a long read.
             self._results.open(self._output.overwrite or self._continues(), self._inputs)
             stack.enter_context(warnings.catch_warnings())
             warnings.showwarning = self._warn
@@ -148,10 +149,10 @@ class Run:
         """Whether the old results are those of an unfinished fit that this run resumes."""
         old = self._results.old_record()
         return (
-            self._checkpoint is not None
+            self._saves is not None
             and old.get("checkpoint") == self._checkpoint
             and old.get("status") in ("max_iter", "max_time")
-            and any(as_path(self._checkpoint).rglob("checkpoint.json"))
+            and any(self._saves.rglob("checkpoint.json"))
         )
 
     def _stop(self, number: int, _: object) -> None:
@@ -174,6 +175,7 @@ class Run:
         self.record["seconds"] = time.perf_counter() - self._began
         # JSON has no NaN or infinity, so they become null.
         plain = json.loads(json.dumps(self.record, default=str), parse_constant=lambda _: None)
+        plain = hide_secrets(plain)
         (self.folder / RECORD).write_text(json.dumps(plain, indent=1) + "\n")
         (self.folder / REPORT).write_text(page(plain, self.sections), "utf-8", "backslashreplace")
         self._results.publish()

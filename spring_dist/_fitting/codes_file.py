@@ -12,7 +12,7 @@ import numpy as np
 
 from .._backends.visibility import check_shared
 from .._files import replace_file
-from .._paths import AnyPath, Url, as_path, check_writable, draft_of
+from .._paths import AnyPath, Url, as_path, check_writable, draft_of, in_full
 from .._problems.factorization import MatrixShard
 from .._types import Array
 from .codes import codes_in_pieces, gather
@@ -47,7 +47,7 @@ class CodesFile:
         with draft_of(path) as draft:
             if isinstance(path, Url):
                 _join(placed.cluster.map(_upload_part, draft, header, x, dtype), path)
-                return str(path)
+                return in_full(path)
             draft.write_bytes(header)
             placed.cluster.map(_write_part, draft, len(header), x, dtype)
             draft.replace(path)

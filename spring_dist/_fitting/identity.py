@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._paths import hide_secrets
 from .._types import Array
 from ..prox import Prox
 
@@ -27,7 +28,7 @@ def describe(parameters: Mapping[str, Any]) -> dict[str, Any]:
 def plain(value: Any) -> Any:
     """`value` for JSON, in a form that is the same in another process."""
     if value is None or isinstance(value, str | bool):
-        return value
+        return hide_secrets(value)
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
     if isinstance(value, np.ndarray):

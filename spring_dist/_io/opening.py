@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._paths import hide_secrets
 from .source import InMemory, Source
 
 _IN_PYTHON = " (Such options are keywords of spring_dist.open_matrix.)"
@@ -50,7 +51,7 @@ def open_matrix(
     keywords |= {"events": events, "sum_repeats": sum_repeats}
     if isinstance(data, str | os.PathLike):
         source = open_file(data, transpose=transpose, encoding=encoding, **keywords)
-        _warn(_shown(data), source.notes, "", 3)
+        _warn(hide_secrets(str(data)), source.notes, "", 3)
         return source
     if _is_a(data, "pandas", "DataFrame"):
         from .frames import frame_table_source as open_frame
@@ -82,7 +83,7 @@ def as_source(data: Any, is_matrix: bool = True) -> Source:
 
         with _pointing_to_keywords():
             source = open_file(data)
-        _warn(_shown(data), source.notes, _IN_PYTHON, 4)
+        _warn(hide_secrets(str(data)), source.notes, _IN_PYTHON, 4)
         return source
     if _is_a(data, "pandas", "DataFrame"):
         from .frames import cautions_on, frame_source
@@ -168,11 +169,6 @@ def _pointing_to_keywords() -> Iterator[None]:
         if OPTION.search(str(error)):
             error.args = (f"{error}{_IN_PYTHON}",)
         raise
-
-
-def _shown(path: str | os.PathLike[str]) -> str:
-    """Without a web address's query, which may hold a signature."""
-    return str(path).partition("?")[0] if "://" in str(path) else str(path)
 
 
 def _warn(name: str, notes: Iterable[str], hint: str, stacklevel: int) -> None:

@@ -13,7 +13,7 @@ from PIL import Image
 
 from spring_dist._io.files import open_file
 
-anndata, h5py, imagecodecs, pandas, zarr, _ = map(
+anndata, h5py, imagecodecs, pandas, zarr, pyarrow = map(
     pytest.importorskip, ["anndata", "h5py", "imagecodecs", "pandas", "zarr", "pyarrow"]
 )
 pytestmark = pytest.mark.filterwarnings("ignore:::anndata", "ignore:::zarr")
@@ -136,22 +136,28 @@ def test_xarray_marks_gaps_with_the_fill_value_of_zarr_2(tmp_path):
 def test_a_delta_table_is_read_as_its_log_has_it(tmp_path):
     def commit(version, *actions):
         path = tmp_path / "_delta_log" / f"{version:020}.json"
-        path.write_text("\n".join(map(json.dumps, actions)))
+        rest = {"partitionValues": {}, "size": 1, "modificationTime": 0, "dataChange": True}
+        lines = [{kind: about | rest for kind, about in action.items()} for action in actions]
+        path.write_text("\n".join(map(json.dumps, lines or [{"commitInfo": {}}])))
 
-    (tmp_path / "_delta_log").mkdir()
+    schema = pyarrow.schema({"a": "float64", "b": "float64"})
+    pytest.importorskip("deltalake").DeltaTable.create(
+        tmp_path, schema, configuration={"delta.enableDeletionVectors": "true"}
+    )
     for n in range(3):
         pandas.DataFrame({"a": [n + 0.5], "b": [1.0]}).to_parquet(tmp_path / f"part {n}.parquet")
-    commit(0, {"add": {"path": "part%200.parquet"}}, {"add": {"path": "part%201.parquet"}})
-    commit(1, {"remove": {"path": "part%200.parquet"}}, {"add": {"path": "part%202.parquet"}})
+    commit(1, {"add": {"path": "part%200.parquet"}}, {"add": {"path": "part%201.parquet"}})
+    commit(2, {"remove": {"path": "part%200.parquet"}}, {"add": {"path": "part%202.parquet"}})
     for path in (tmp_path, tmp_path / "*.parquet"):
         assert_array_equal(whole(open_file(path)), [[1.5, 1], [2.5, 1]])
-    commit(3, {"add": {"path": "part%201.parquet", "deletionVector": {"cardinality": 1}}})
-    with pytest.raises(ValueError, match="log has a gap"):
+    struck = {"storageType": "i", "pathOrInlineDv": "0000", "sizeInBytes": 4, "cardinality": 1}
+    commit(4, {"add": {"path": "part%201.parquet", "deletionVector": struck}})
+    with pytest.raises(ValueError, match="log of the Delta table cannot be read"):
         open_file(tmp_path)
-    commit(2, {"add": {"path": "lost.parquet"}})
+    commit(3, {"add": {"path": "lost.parquet"}})
     with pytest.raises(ValueError, match=r"deletion vectors.* deltalake"):
         open_file(tmp_path)
-    commit(3)
+    commit(4)
     with pytest.raises(ValueError, match="lists 3 files, and 2 are there"):
         open_file(tmp_path)
 

@@ -4,6 +4,7 @@ import errno
 import os
 import re
 
+from ..._paths import hide_secrets, locate
 from ..source import Source
 from .formats import is_there, open_any
 from .lazy import settled, transposed
@@ -41,7 +42,7 @@ def open_file(
     with reading(place):
         source = settled(oriented(open_any(place, options), transpose))
     if column_names is not None:
-        name_columns(source, Location.of(column_names), encoding)
+        name_columns(source, locate(column_names), encoding)
     return source
 
 
@@ -68,12 +69,11 @@ def _locate(path: str, key: str | None) -> tuple[Location, str | None]:
     is_archive = re.fullmatch(r"(zip|tar)://[^:]*", head)  # Then the tail is its local path.
     if colons and "://" not in tail and not is_archive and not os.path.exists(path):
         if key not in (None, tail):
-            raise ValueError(f"{path} names one key, and key= another")
+            raise ValueError(f"{hide_secrets(path)} names one key, and key= another")
         path, key = head, tail
-    place = Location.of(path)
+    place = locate(path)
     if not path or not is_there(place):
-        shown = str(place) if place.query else path
-        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), shown)
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), hide_secrets(path))
     return place, key
 
 

@@ -4,10 +4,10 @@ import re
 from functools import partial
 from typing import Any
 
+from ..._paths import locate
 from ..source import Source
 from .containers import set_names, texts
 from .lazy import settled
-from .location import Location
 from .messages import Refusal, listed, quoted, reading
 from .options import Options
 from .stores import Store, matrix_at
@@ -59,7 +59,7 @@ def open_backed(data: Any) -> Source:
     is_writable = data.file.is_open and (held := data.file["/"].file).mode == "r+"
     if is_writable:
         held.flush()
-    store = Store(Location.of(data.filename), is_zarr=False, is_locked=is_writable)
+    store = Store(locate(data.filename), is_zarr=False, is_locked=is_writable)
     with reading(store.file), store.open() as root:
         return settled(open_anndata(store, root, Options()))
 

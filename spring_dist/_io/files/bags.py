@@ -77,7 +77,7 @@ def open_bag_of_words(file: Location, options: Options) -> Source:
         source = read_entries("".join(lines), numbers[-1], ("coordinate", "real", "general"), sizes)
     notes = ["Read as a UCI bag of words, with documents as rows.", *text.notes, *source.notes]
     name = re.sub(r"\.(gz|bz2|xz)$", "", file.name).replace("docword", "vocab")
-    if "docword" in file.name and (vocabulary := file.sibling(name)).exists():
+    if "docword" in file.name and (vocabulary := (file.parent / name)).exists():
         words, doubts = read_lines(vocabulary, options.encoding)
         if len(words) != sizes[1]:
             raise Refusal(f"it declares {sizes[1]:,} words, and {name} lists {len(words):,}")

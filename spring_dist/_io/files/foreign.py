@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from .location import Location
+from .location import Location, format_suffix
 from .messages import Refusal
 
 HEAD_BYTES = 512
@@ -197,11 +197,13 @@ def check_not_foreign(file: Location, head: bytes, has_failed: bool = False) -> 
     is_binary = not _is_text(head) or (has_failed and not re.search(b"[\t,;]", head))
     for kind in _TEXT_FORMATS + _BINARY_FORMATS * is_binary + _TABULAR_FORMATS * has_failed:
         is_marked = kind.mark and re.match(kind.mark, head, re.DOTALL)
-        if is_marked or file.suffix in kind.suffixes.split():
+        if is_marked or format_suffix(file) in kind.suffixes.split():
             _refuse(kind)
     if has_failed and not _is_text(head):
-        headers = {file.sibling(f"{stem}.hdr") for stem in (file.name, file.name.rsplit(".", 1)[0])}
-        if any(map(Location.exists, headers)):
+        headers = {
+            (file.parent / f"{stem}.hdr") for stem in (file.name, file.name.rsplit(".", 1)[0])
+        }
+        if any(header.exists() for header in headers):
             _refuse(_ENVI)
 
 

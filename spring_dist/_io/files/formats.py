@@ -3,16 +3,18 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
+from ..._paths import is_on_web
 from ..source import Source
 from .bags import bag_reader, open_bag_of_words, open_svmlight
 from .foreign import HEAD_BYTES, check_not_foreign
 from .hierarchy import is_zarr, open_hdf5, open_zarr, zipped_zarr
 from .images import open_image, open_images
 from .lakes import current_files
-from .location import Location
+from .lazy import OnDisk, bytes_of
+from .location import Location, children, format_suffix, matches, packer_of, unpacked
 from .long import Entries, long_source
 from .matlab import open_matlab
 from .messages import Caution, Refusal, listed, reading
@@ -44,18 +46,23 @@ _BY_SUFFIX = {suffix: reader for reader, (all_, _) in _FORMATS.items() for suffi
 _SEQUENTIAL = open_npy, open_counts, open_table, open_svmlight, open_bag_of_words
 _LONG_READERS = {open_table: table_entries, open_parquet: parquet_entries}
 _MOST_PROBED = 20
+_MOST_FETCHED_WHOLE = 1 << 28
 _DEEPEST = 4  # Folders within folders: enough for partitions by date, and no walk of a whole disk.
 
 
 def open_any(place: Location, options: Options) -> Source:
     is_pattern = not place.exists()
-    if _is_store(place) or not (is_pattern or place.is_folder()):
-        return _open_long([place], options) if options.is_long else _open_one(place, options)
+    if _is_store(place) or not (is_pattern or place.is_dir()):
+        if options.is_long:
+            return _open_long([place], options)
+        return _fetched_once(_open_one(place, options), [place])
     if is_pattern:
-        found = [file for match in place.matches() for file in _files(match, _DEEPEST)]
+        found = [file for match in matches(place) for file in _files(match, _DEEPEST)]
     else:
         found = list(_files(place, _DEEPEST))
-    found, notes = _current(place, found)
+    notes: list[str] = []
+    if not is_on_web(place) and any(_reader_named(file) is open_parquet for file in found):
+        found, notes = current_files(found, None if is_pattern else place)
     files = found if is_pattern and _are_alike(found) else _data_among(found)
     if options.is_long:
         source = _open_long(files, options)
@@ -67,7 +74,7 @@ def open_any(place: Location, options: Options) -> Source:
         with reading(files[0]):
             source = _open_one(files[0], options)
         notes.append(f"Found {files[0].name}.")
-    source.notes = [*notes, *source.notes]
+    source.notes = [*notes, *_fetched_once(source, files).notes]
     used = {*files, *(names for file in files for names in name_files(file) or ())}
     if others := [file for file in found if file not in used]:
         kind = Caution if any(map(_reader_named, others)) else str
@@ -75,14 +82,22 @@ def open_any(place: Location, options: Options) -> Source:
     return source
 
 
+def _fetched_once(source: Source, files: list[Location]) -> Source:
+    """Each shard that starts within a row group of Parquet would fetch it from its beginning."""
+    is_remote = not isinstance(files[0], Path) and _reader_named(files[0]) is open_parquet
+    if is_remote and isinstance(source, OnDisk):
+        source.is_read_whole = bytes_of(source.shape, source.dtype) <= _MOST_FETCHED_WHOLE
+    return source
+
+
 def _open_one(file: Location, options: Options) -> Source:
     if _is_store(file):
         return open_zarr(file, options)
     head = _head(file)
-    if file.suffix == ".zip" and (store := zipped_zarr(file, head)):
+    if format_suffix(file) == ".zip" and (store := zipped_zarr(file, head)):
         return open_zarr(store, options)
     reader = _reader_of(file, head, options)
-    if reader not in _SEQUENTIAL and file.packer():
+    if reader not in _SEQUENTIAL and packer_of(file):
         raise Refusal("it is compressed, and its format has to be read in place: unpack it first")
     try:
         return reader(file, options)
@@ -109,9 +124,9 @@ def _open_long(files: list[Location], options: Options) -> Source:
 
 
 def _head(file: Location) -> bytes:
-    if file.is_stream():
+    if isinstance(file, Path) and not (file.is_file() or file.is_dir()):
         raise Refusal("it is a pipe or a device: save the data to a file first")
-    with file.unpacked() as content:
+    with unpacked(file) as content:
         if head := content.read(HEAD_BYTES):
             return head
     raise Refusal("it is empty")
@@ -133,53 +148,37 @@ def _reader_marked(head: bytes) -> _Reader | None:
     return next((r for r, (_, mark) in _FORMATS.items() if mark and re.match(mark, head)), None)
 
 
-def _current(place: Location, found: list[Location]) -> tuple[list[Location], list[str]]:
-    """Without the files that a Delta table's log has removed."""
-    pattern = "$" if place.exists() else r"/[^/]*[*?[].*"
-    folder = replace(place, path=re.sub(pattern, "", place.path))
-    if place.is_on_web or not any(_reader_named(file) is open_parquet for file in found):
-        return found, []
-    if (current := current_files(folder)) is None:
-        return found, []
-    files = [file for file in found if file.path in current]
-    if not files or (folder == place and len(files) < len(current)):
-        raise Refusal(f"its Delta log lists {len(current):,} files, and {len(files):,} are there")
-    return files, [
-        f"Read a Delta table as its log has it, without {len(found) - len(files):,} old files."
-    ]
-
-
 def is_there(place: Location) -> bool:
-    return place.exists() or _is_store(place) or bool(place.matches())
+    return place.exists() or _is_store(place) or bool(matches(place))
 
 
 def _is_store(place: Location) -> bool:
-    is_unlisted = place.is_on_web and (place.suffix == ".zarr" or not place.exists())
-    return (is_unlisted or place.is_folder()) and is_zarr(place)
+    is_unlisted = is_on_web(place) and (format_suffix(place) == ".zarr" or not place.exists())
+    return (is_unlisted or place.is_dir()) and is_zarr(place)
 
 
 def _reader_named(file: Location) -> _Reader | None:
-    return _BY_SUFFIX.get(file.suffix)
+    return _BY_SUFFIX.get(format_suffix(file))
 
 
 def _files(place: Location, depth: int) -> Iterator[Location]:
-    if not place.is_folder() or is_zarr(place):
+    if not place.is_dir() or is_zarr(place):
         yield place
     elif depth < 0:
         raise Refusal(f"its folders go more than {_DEEPEST} deep: name the files with a pattern")
     else:
-        for child in place.children():
+        for child in children(place):
             yield from _files(child, depth - 1)
 
 
 def _are_alike(files: list[Location]) -> bool:
-    return len({file.suffix for file in files}) == 1
+    return len({format_suffix(file) for file in files}) == 1
 
 
 def _data_among(found: list[Location]) -> list[Location]:
     """The files of the one format that is there. Counts and pictures come with tables of labels."""
-    top = min((file.path.count("/") for file in found if _reader_named(file)), default=0)
-    if counts := [file for file in found if file.path.count("/") == top and name_files(file)]:
+    top = min((file.as_posix().count("/") for file in found if _reader_named(file)), default=0)
+    if counts := [file for file in found if file.as_posix().count("/") == top and name_files(file)]:
         if len({file.name for file in counts}) < len(counts):
             raise Refusal("it holds several 10x matrices: name one, or stack them with a pattern")
         return counts

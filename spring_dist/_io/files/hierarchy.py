@@ -3,10 +3,12 @@
 import posixpath
 from typing import Any
 
+from ..._extras import require
+from ..._paths import Url, is_on_web
 from ..source import Source
 from .annotated import is_anndata, open_anndata
 from .containers import Entry, annotate, choose, kind_of
-from .location import Location
+from .location import Location, children
 from .messages import Refusal, quoted
 from .netcdf import auxiliaries, axis_keys
 from .omics import is_gctx, is_loom, open_gctx, open_loom
@@ -23,16 +25,25 @@ _OTHER_CONVENTIONS = {
 
 
 def is_zarr(folder: Location) -> bool:
-    return any(folder.child(name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
+    return any((folder / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
 def zipped_zarr(archive: Location, head: bytes) -> Location | None:
     """The store at the top of a zip archive, or in its only folder."""
     if not head.startswith(b"PK"):
         return None
-    top = archive.unzipped()
-    folders = [child for child in top.children() if child.name != "__MACOSX"]
+    top = _unzipped(archive)
+    folders = [child for child in children(top) if child.name != "__MACOSX"]
     return next(filter(is_zarr, [top, *folders[: len(folders) == 1]]), None)
+
+
+def _unzipped(archive: Location) -> Url:
+    """The top of a zip archive, as a folder."""
+    where: dict[str, Any] = {"fo": str(archive)}
+    if isinstance(archive, Url):
+        where = {"fo": archive.path + archive.query, "target_protocol": archive.protocol}
+        where["target_options"] = archive.filesystem.storage_options
+    return Url(require("fsspec", "io").filesystem("zip", **where), "", f"{archive}/")
 
 
 def open_zarr(folder: Location, options: Options) -> Source:
@@ -78,7 +89,7 @@ def _nodes(store: Store, root: Any, wanted: str | None) -> dict[str, Any]:
     if hasattr(root, "shape"):
         return {"": root}
     members = store.members(root)
-    if store.is_zarr and store.file.is_on_web and not members:
+    if store.is_zarr and is_on_web(store.file) and not members:
         if not (wanted and wanted in root):
             raise Refusal("its server does not list its arrays: name one with key=")
         members = {wanted: root[wanted]}

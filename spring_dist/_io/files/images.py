@@ -76,8 +76,8 @@ def open_images(folder: Location, files: list[Location], options: Options) -> So
                 f"{other} is {size_of(other_shape[:n_axes])} {other_dtype}"
             )
     source = _Images(folder, files, shape, dtype)
-    common = posixpath.commonpath([posixpath.dirname(file.path) for file in files])
-    source.row_names = [file.path.removeprefix(common).lstrip("/") for file in files]
+    common = posixpath.commonprefix([file.as_posix() for file in files]).rpartition("/")[0]
+    source.row_names = [file.as_posix().removeprefix(common).lstrip("/") for file in files]
     source.notes = [_note(len(files), shape), *picture.notes]
     return source
 
@@ -91,7 +91,7 @@ def _note(n_pictures: int, shape: tuple[int, ...]) -> str:
 def _opened(file: Location) -> Iterator[_Picture]:
     from PIL import Image, UnidentifiedImageError
 
-    with file.open() as stream:
+    with file.open("rb") as stream:
         head = stream.read(_PNG_COLOURS + 1)
         stream.seek(0)
         n_frames = None

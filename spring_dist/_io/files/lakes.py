@@ -1,68 +1,97 @@
 """Folders of Parquet files with a log, which alone knows the files that are still in the table."""
 
-import json
-import posixpath
 import re
-from collections.abc import Iterator
-from typing import Any
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from urllib.parse import unquote
 
 from ..._extras import require
-from .location import Location
+from .location import Location, children
 from .messages import Refusal
 
-_DELTA_WAY = "read it with deltalake.DeltaTable, and save it as Parquet"
 
+def current_files(
+    found: list[Location], named: Location | None
+) -> tuple[list[Location], list[str]]:
+    """Those of `found` that no table has removed, and a note. They lie in `named`, or match a
+    pattern. That may be a table, a part of one, or a folder of several."""
 
-def current_files(folder: Location) -> set[str] | None:
-    """The paths of a Delta table's files, or None if the folder is a plain one."""
-    metadata = folder.child("metadata")
-    is_iceberg = metadata.is_folder() and any(
-        ".metadata.json" in f.name for f in metadata.children()
-    )
-    if is_iceberg or folder.child(".hoodie").is_folder():
+    @cache
+    def table_of(folder: Location) -> Location | None:
+        if not folder.name:
+            return None
+        if _is_folder(folder / "_delta_log"):
+            return folder
+        if _is_folder(folder / ".hoodie") or (_is_within(folder, named) and _is_iceberg(folder)):
+            raise Refusal(
+                f"{folder.name} is an Iceberg or Hudi table, whose files may hold rows that were "
+                "deleted: export it as plain Parquet"
+            )
+        return table_of(folder.parent)
+
+    tables = {table_of(file.parent) for file in found}
+    current = {file for table in tables if table for file in _listed(table)}
+    kept = [file for file in found if file in current or not table_of(file.parent)]
+    if tables <= {None}:
+        return found, []
+    wanted = {file for file in current if named and _is_within(file, named)}
+    if lost := wanted - {*kept}:
         raise Refusal(
-            f"it is {'an Iceberg' if is_iceberg else 'a Hudi'} table, whose files may hold rows "
-            "that were deleted: export it as plain Parquet, or name its data folder"
+            f"its Delta log lists {len(wanted):,} files, and {len(wanted - lost):,} are there"
         )
-    return _replay(folder) if folder.child("_delta_log").is_folder() else None
+    if not kept:
+        raise Refusal("it is in a Delta table whose log lists none of those files")
+    n_old = len(found) - len(kept)
+    return kept, [f"Read a Delta table as its log has it, without {n_old:,} old files."]
 
 
-def _replay(folder: Location) -> set[str]:
-    added: dict[str, Any] = {}
-    settings: dict[str, str] = {}
-    for action in _actions(folder.child("_delta_log")):
-        if action.get("add"):
-            added[action["add"]["path"]] = action["add"].get("deletionVector")
-        elif action.get("remove"):
-            # A file that is added again with more rows struck out is another entry of the log.
-            if added.get(path := action["remove"]["path"]) == action["remove"].get(
-                "deletionVector"
-            ):
-                added.pop(path, None)
-        elif action.get("metaData"):
-            settings = dict(action["metaData"].get("configuration") or {})
-        elif action.get("sidecar"):
-            raise Refusal(f"it is a Delta table with a checkpoint in sidecar files: {_DELTA_WAY}")
-    if any(added.values()) or settings.get("delta.columnMapping.mode", "none") != "none":
-        raise Refusal(f"it is a Delta table with deletion vectors or mapped columns: {_DELTA_WAY}")
-    return {posixpath.join(folder.path, unquote(path)) for path in added}
+def _is_folder(path: Location) -> bool:
+    with suppress(PermissionError):  # The folders above the data may be closed to us.
+        return path.is_dir()
+    return False
 
 
-def _actions(log: Location) -> Iterator[dict[str, Any]]:
-    """Those of the last checkpoint, and then of each later commit."""
-    files = log.children()
-    commits = {int(f.name[:-5]): f for f in files if re.fullmatch(r"\d+\.json", f.name)}
-    saved = {
-        int(f.name[:-19]): f for f in files if re.fullmatch(r"\d+\.checkpoint\.parquet", f.name)
-    }
-    last = max(saved, default=-1)
-    later = range(last + 1, max(commits, default=0) + 1)
-    if not all(version in commits for version in later):
-        raise Refusal(f"it is a Delta table whose log has a gap: {_DELTA_WAY}")
-    if saved:
-        with saved[last].open() as stream:
-            yield from require("pyarrow.parquet", "io").ParquetFile(stream).read().to_pylist()
-    for version in later:
-        with commits[version].open() as stream:
-            yield from map(json.loads, filter(bytes.strip, stream))
+def _is_within(path: Location, folder: Location | None) -> bool:
+    return folder is None or f"{path.as_posix()}/".startswith(f"{folder.as_posix().rstrip('/')}/")
+
+
+def _is_iceberg(folder: Location) -> bool:
+    about = folder / "metadata"
+    return _is_folder(about) and any(".metadata.json" in file.name for file in children(about))
+
+
+def _listed(table: Location) -> list[Location]:
+    deltalake = require("deltalake", "io")
+    with tempfile.TemporaryDirectory() as copy:
+        # From a store, fsspec brings the log, so that one set of credentials serves for all.
+        home = table if isinstance(table, Path) else _copy_log(table, Path(copy))
+        try:
+            delta = deltalake.DeltaTable(home)
+            files = require("pyarrow", "io").table(delta.get_add_actions())
+            mapping = delta.metadata().configuration.get("delta.columnMapping.mode", "none")
+        except deltalake.exceptions.DeltaError as error:
+            cause = " ".join(str(error).split())
+            raise Refusal(f"the log of the Delta table cannot be read ({cause})") from error
+    struck = files["deletion_vector"].drop_null() if "deletion_vector" in files.schema.names else ()
+    if len(struck) or mapping != "none":
+        raise Refusal(
+            "it is a Delta table with deletion vectors or mapped columns: read it with "
+            "deltalake.DeltaTable, and pass that data or save it as Parquet"
+        )
+    return [table / unquote(path) for path in files["path"].to_pylist()]
+
+
+def _copy_log(table: Location, copy: Path) -> Path:
+    """From its last checkpoint on. Names begin with their version, in 20 digits."""
+    log = children(table / "_delta_log")
+    saved = (file.name[:20] for file in log if re.fullmatch(r"\d+\.checkpoint\.parquet", file.name))
+    first = max(saved, default="")
+    files = {file.name: file for file in log if file.name >= first and not file.is_dir()}
+    if (sidecars := table / "_delta_log" / "_sidecars").is_dir():
+        files |= {f"_sidecars/{file.name}": file for file in children(sidecars)}
+    (copy / "_delta_log" / "_sidecars").mkdir(parents=True)
+    for name, file in files.items():
+        (copy / "_delta_log" / name).write_bytes(file.read_bytes())
+    return copy

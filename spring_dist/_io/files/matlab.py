@@ -24,13 +24,13 @@ _NOT_NUMBERS = ("cell", "char", "struct", "object", "function", "opaque", "unkno
 
 def open_matlab(file: Location, options: Options) -> Source:
     options.allow("a MATLAB file", "key")
-    with file.open() as stream:
+    with file.open("rb") as stream:
         is_hdf5 = b"\x89HDF" in ((head := stream.read(516))[:4], head[512:])
     return (_open_hdf5 if is_hdf5 else _open_classic)(file, options.key)
 
 
 def _open_classic(file: Location, key: str | None) -> Source:
-    with file.open() as stream:
+    with file.open("rb") as stream:
         check_tags(stream)
         stream.seek(0)
         listing = _listing(stream)

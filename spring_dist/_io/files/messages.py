@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._backends.cpus import allowed_memory
+from ..._paths.hiding import hiding_secrets
 from ..source import check_layout
 
 _SURE_TO_FIT = 1 << 20  # Bytes, for which it is not worth looking up the limits.
@@ -48,6 +49,12 @@ def _named(message: str) -> ValueError:
 @contextmanager
 def reading(file: object, is_file: bool = True) -> Iterator[None]:
     """Turns whatever a library raises on a bad file into one line that names the file."""
+    with hiding_secrets(), _naming(file, is_file):
+        yield
+
+
+@contextmanager
+def _naming(file: object, is_file: bool) -> Iterator[None]:
     try:
         yield
     except ImportError:

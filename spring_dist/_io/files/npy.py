@@ -8,25 +8,25 @@ import numpy as np
 from ..._types import Array
 from ..source import InMemory, Source
 from .lazy import OnDisk, block_height, bytes_of, check_loadable, cuts
-from .location import Location
+from .location import Location, file_size, packer_of, unpacked
 from .messages import Refusal, check_matrix, reading, size_of
 from .options import Options
 
 
 def open_npy(file: Location, options: Options) -> Source:
     options.allow("a .npy file")
-    with file.unpacked() as stream:
+    with unpacked(file) as stream:
         shape, is_by_column, dtype = read_header(stream)
         offset = stream.tell()
     check_matrix(shape, dtype)
     source: Source
-    if file.packer():
+    if packer_of(file):
         check_loadable(shape, dtype)
-        with file.unpacked() as stream:
+        with unpacked(file) as stream:
             matrix = np.lib.format.read_array(stream, allow_pickle=False)
             stream.read(1)  # Only at the end is the checksum compared.
         source = InMemory(matrix.astype(dtype.newbyteorder("="), copy=False))
-    elif (present := file.size() - offset) < (size := bytes_of(shape, dtype)):
+    elif (present := file_size(file) - offset) < (size := bytes_of(shape, dtype)):
         raise Refusal(
             f"it is cut off: its header declares {size_of(shape)} {dtype.name}, which is "
             f"{size:,} bytes, and {present:,} follow"
@@ -75,7 +75,7 @@ class _Npy(OnDisk):
             runs = [(column * n_rows + start, run) for column, run in enumerate(rows.T)]
         else:
             runs = [(start * n_columns, rows.reshape(-1))]
-        with reading(self.file), self.file.open() as stream:
+        with reading(self.file), self.file.open("rb") as stream:
             for first, run in runs:
                 stream.seek(self._offset + first * rows.itemsize)
                 if stream.readinto(run.view(np.uint8)) < run.nbytes:  # type: ignore[attr-defined]

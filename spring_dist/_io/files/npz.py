@@ -41,7 +41,7 @@ def open_npz(file: Location, options: Options) -> Source:
 
 def _headers(file: Location) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]:
     headers = {}
-    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+    with file.open("rb") as stream, zipfile.ZipFile(stream) as archive:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as content:
@@ -54,7 +54,7 @@ def _headers(file: Location) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
 
 
 def _read(file: Location, key: str) -> Array:
-    with file.open() as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
+    with file.open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
         return archive[key]
 
 
@@ -78,7 +78,7 @@ class _Npz(OnDisk):
     def blocks(self, start: int, stop: int) -> Iterator[Any]:
         check_loadable(self.shape, self.dtype, self.n_stored)
         if self._key is None:
-            with self.file.open() as stream:
+            with self.file.open("rb") as stream:
                 matrix = scipy.sparse.load_npz(stream)
         else:
             matrix = _read(self.file, self._key).astype(self.dtype, copy=False)

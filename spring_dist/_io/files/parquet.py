@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,8 @@ def _coded(column: Any) -> Coded:
 @contextmanager
 def _opened(file: Location) -> Iterator[Any]:
     parquet = require("pyarrow.parquet", "io")
-    with file.open() if file.filesystem else require("pyarrow", "io").OSFile(file.path) as stream:
+    local = require("pyarrow", "io").OSFile
+    with local(str(file)) if isinstance(file, Path) else file.open("rb", buffering=0) as stream:
         yield parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
 
 

@@ -10,11 +10,12 @@ import numpy as np
 import scipy.sparse
 
 from ..._extras import require
+from ..._paths import Url, is_on_web
 from ..._types import Array
 from ..source import InMemory, Source
 from .containers import texts
 from .lazy import OnDisk, block_height, bytes_of, check_loadable, cuts
-from .location import Location
+from .location import Location, count_files
 from .messages import Caution, Refusal, check_fits, check_matrix, quoted, size_of
 from .netcdf import packing_of
 
@@ -33,24 +34,33 @@ class Store:
     @contextmanager
     def open(self) -> Iterator[Any]:
         if self.is_zarr:
-            yield require("zarr", "io").open(self._zarr_store(), mode="r")
-        elif self.file.filesystem or self.is_locked:  # HDF5 takes no lock on a Python stream.
-            with self.file.open() as stream, require("h5py", "io").File(stream, "r") as root:
+            zarr = require("zarr", "io")
+            zarr.config.set({"array.rectilinear_chunks": True})  # For good: threads share it.
+            try:
+                yield zarr.open(self._zarr_store(), mode="r")
+            except ValueError as error:
+                if "rectilinear" in str(error) and not hasattr(zarr.Array, "read_chunk_sizes"):
+                    raise Refusal("its rectilinear chunks need zarr 3.2 and Python 3.12") from error
+                raise
+        elif isinstance(self.file, Url) or self.is_locked:  # HDF5 takes no lock on a stream.
+            with self.file.open("rb") as stream, require("h5py", "io").File(stream, "r") as root:
                 yield root
         else:
-            with require("h5py", "io").File(self.file.path, "r") as root:
+            with require("h5py", "io").File(self.file, "r") as root:
                 yield root
 
     def _zarr_store(self) -> Any:
-        if not self.file.filesystem:
-            return self.file.path
+        if not isinstance(self.file, Url):
+            return self.file
         if self.file.query:
             raise Refusal("Zarr has an address for each chunk, and a query signs one: zip it")
         mapper = self.file.filesystem.get_mapper(self.file.path)
         # For a name that a zip lacks, most versions of fsspec raise KeyError.
         absent = FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError
-        store = require("zarr.storage", "io").FsspecStore
-        return store.from_mapper(mapper, read_only=True, allowed_exceptions=absent)
+        kind = require("zarr.storage", "io").FsspecStore
+        store = kind.from_mapper(mapper, read_only=True, allowed_exceptions=absent)
+        store.fs.invalidate_cache()
+        return store
 
     def array(self, root: Any, key: str) -> Any:
         array = root[key] if key else root
@@ -70,7 +80,7 @@ class Store:
             return {
                 k: node for k, node in members.items() if depth is None or k.count("/") <= depth
             }
-        with suppress(*[OSError] * self.file.is_on_web):
+        with suppress(*[OSError] * is_on_web(self.file)):
             return dict(sorted(group.members(max_depth=depth), key=lambda member: member[0]))
         return {}
 
@@ -85,19 +95,33 @@ class Store:
 
     def share_written(self, array: Any) -> float:
         """Both formats make up the chunks that are absent."""
-        if self.is_zarr and self.file.is_on_web:  # Where they cannot be counted.
+        if self.is_zarr and is_on_web(self.file):  # Where they cannot be counted.
             return 1.0
         if not self.is_zarr and not array.chunks:
             return float(array.is_virtual or not array.size or array.id.get_storage_size() > 0)
-        chunks = (self.is_zarr and array.shards) or array.chunks
-        n_chunks = math.prod(-(-n // max(c, 1)) for n, c in zip(array.shape, chunks, strict=True))
+        n_chunks = _count_chunks(array)
         if self.is_zarr:
-            folder = self.file.child(array.path)
-            n_others = sum(folder.child(n).exists() for n in ("zarr.json", ".zarray", ".zattrs"))
-            n_written = folder.count_files() - n_others
+            folder = self.file / array.path
+            n_others = sum((folder / n).exists() for n in ("zarr.json", ".zarray", ".zattrs"))
+            n_written = count_files(folder) - n_others
         else:
             n_written = array.id.get_num_chunks()
         return n_written / n_chunks if n_chunks else 1.0
+
+
+def _count_chunks(array: Any) -> int:
+    try:
+        chunks = getattr(array, "shards", None) or array.chunks
+    except NotImplementedError:  # Zarr's rectilinear chunks have no one size.
+        return math.prod(map(len, array.write_chunk_sizes))
+    return math.prod(-(-n // max(c, 1)) for n, c in zip(array.shape, chunks, strict=True))
+
+
+def _chunk_length(array: Any, axis: int) -> int:
+    try:
+        return array.chunks[axis] if array.chunks else 1
+    except NotImplementedError:
+        return max(array.read_chunk_sizes[axis], default=1)
 
 
 def _has_filters(dataset: Any) -> bool:
@@ -138,7 +162,7 @@ class Dense(OnDisk):
             if array.shape != (self.shape[::-1] if self._is_turned else self.shape):
                 raise Refusal("it has changed since it was opened")
             height = block_height(self.shape[1], self.dtype)
-            chunk = array.chunks[self._is_turned] if array.chunks else 1
+            chunk = _chunk_length(array, self._is_turned)
             height = min(-(-height // chunk) * chunk, _MOST_BLOCKS_IN_BAND * height)
             for first, last in cuts(start, stop, height):
                 block = array[:, first:last].T if self._is_turned else array[first:last]

@@ -23,7 +23,7 @@ def name_files(matrix: Location) -> tuple[Location, Location] | None:
 
     def beside(*stems: str) -> Location | None:
         names = [f"{prefix}{stem}.tsv{packing}" for stem in stems for packing in ("", ".gz")]
-        return next(filter(Location.exists, map(matrix.sibling, names)), None)
+        return next((path for name in names if (path := matrix.parent / name).exists()), None)
 
     if not found:
         return None

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
 
-from .location import Location
+from .location import Location, unpacked
 from .messages import Caution, Refusal, reading
 
 # What spreadsheets and editors save. A few names are too little to tell all code pages apart.
@@ -43,7 +43,7 @@ class Text:
     def open(self) -> Iterator[IO[str]]:
         """With stray bytes as surrogates, so that their line can be named."""
         with (
-            self.file.unpacked() as stream,
+            unpacked(self.file) as stream,
             io.TextIOWrapper(stream, self.encoding, "surrogateescape") as text,
         ):
             yield text
@@ -78,7 +78,7 @@ class Text:
 def _encoding_of(file: Location, n_bytes: int) -> str:
     import chardet
 
-    with file.unpacked() as stream:
+    with unpacked(file) as stream:
         found = chardet.detect(
             stream.read(n_bytes), max_bytes=n_bytes, include_encodings=_ENCODINGS
         )

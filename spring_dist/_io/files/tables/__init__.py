@@ -13,7 +13,7 @@ import numpy as np
 
 from ...source import InMemory, Source
 from ..lazy import OnDisk, upright
-from ..location import Location
+from ..location import Location, file_size
 from ..long import Entries
 from ..messages import Caution, Refusal, check_fits, listed, quoted
 from ..options import TABLE_OPTIONS, Options
@@ -33,7 +33,7 @@ def open_table(file: Location, options: Options) -> Source:
     body = _body(file, options)
     text, layout, delimiter = body.records.text, body.layout, body.records.delimiter
     cutting = text, layout.first_line, delimiter, layout.width
-    is_large = (file.size() or 0) >= _LARGE
+    is_large = file_size(file) >= _LARGE
     source: Source
     # Only all the rows can show that a nameless column is empty.
     if is_large and not layout.blank and can_be_ranged(text, layout.first_line):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..location import file_size, packer_of
 from ..text import Text
 
 _FIRST_BYTES = 1 << 16
@@ -43,10 +44,13 @@ def decoded_pieces(text: Text, first_line: int, delimiter: str, width: int) -> I
 
 def can_be_ranged(text: Text, first_line: int) -> bool:
     """Whether a range of the file's bytes is a piece as it stands."""
-    if text.file.packer() or not text.encoding.startswith(text.piece_encoding):
+    if packer_of(text.file) or not text.encoding.startswith(text.piece_encoding):
         return False
-    with suppress(ValueError), text.file.open() as stream:  # Not every web server serves ranges.
-        stream.seek(text.file.size() - 1)
+    with (
+        suppress(ValueError),
+        text.file.open("rb") as stream,
+    ):  # Not every web server serves ranges.
+        stream.seek(file_size(text.file) - 1)
         stream.read(1)
         stream.seek(0)
         head = b"".join(stream.readline() for _ in range(first_line + 1))
@@ -55,7 +59,7 @@ def can_be_ranged(text: Text, first_line: int) -> bool:
 
 
 def ranged_pieces(text: Text, first_line: int, delimiter: str, width: int) -> Iterator[Piece]:
-    with text.file.open() as stream:
+    with text.file.open("rb") as stream:
         offset = sum(len(stream.readline()) for _ in range(first_line - 1))
         yield from _pieces(
             lambda size: stream.read(size) + stream.readline(), offset, first_line, delimiter, width

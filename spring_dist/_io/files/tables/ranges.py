@@ -83,7 +83,7 @@ class Ranges(OnDisk):
         return [name for rows in parsed for name in rows.names()][: self.shape[0]]
 
     def _parsed(self, ranges: list[_Range], with_labels: bool) -> Iterator[Rows]:
-        with self.file.open() as stream:
+        with self.file.open("rb") as stream:
             for piece, n_bytes, n_rows, is_counted in ranges:
                 stream.seek(piece.offset)
                 if len(data := stream.read(n_bytes)) < n_bytes:
