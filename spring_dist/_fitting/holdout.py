@@ -8,17 +8,26 @@ from .._problems.factorization import Factorization, MatrixShard
 from .._problems.incomplete import observe, observed
 from .._problems.on_shards import attach, exact_loss
 from .._rows.observed import Holdout
+from .._rows.spilled import stretches
 from .._types import Array
 from .identity import mixed
 from .placement import Placed
 
 
-def holdout_of(seed: int, n_groups: int, rows: range, n_columns: int) -> Holdout:
-    """Groups from a hash of the seed and the row or column. Those of the columns are equal."""
+def holdout_of(
+    seed: int, n_groups: int, rows: range, n_columns: int, row_groups: Array | None = None
+) -> Holdout:
+    """Groups from a hash of the seed and the row or column. Those of the columns are equal.
+
+    `row_groups` is the array to fill, which may be on disk.
+    """
     row_salt, column_salt = mixed(mixed(np.array([seed % 2**63])) + np.arange(2, dtype=np.uint64))
-    row_hashes = mixed(np.arange(rows.start, rows.stop, dtype=np.uint64) + row_salt)
+    row_groups = np.empty(len(rows), np.int32) if row_groups is None else row_groups
+    for span in stretches(row_groups):
+        numbers = np.arange(rows[span].start, rows[span].stop, dtype=np.uint64)
+        row_groups[span] = mixed(numbers + row_salt) % n_groups
     column_order = np.argsort(mixed(np.arange(n_columns, dtype=np.uint64) + column_salt))
-    return Holdout((row_hashes % n_groups).astype(np.int32), column_order % n_groups, n_groups)
+    return Holdout(row_groups, column_order % n_groups, n_groups)
 
 
 class Hidden:
@@ -47,7 +56,8 @@ class Hidden:
 
 def _hide(shard: MatrixShard, is_absent_missing: bool, seed: int, n_groups: int) -> Array:
     rows = range(shard.start, shard.start + shard.n_rows)
-    return observe(shard, is_absent_missing, holdout_of(seed, n_groups, rows, shard.data.shape[1]))
+    holdout = holdout_of(seed, n_groups, rows, shard.data.shape[1], shard.data.vector(np.int32))
+    return observe(shard, is_absent_missing, holdout)
 
 
 def _losses(shard: MatrixShard, x: Array) -> tuple[float, float]:

@@ -253,14 +253,19 @@ class MatrixShard(Shard):
             spare_table=None,
         )
 
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        """On disk past the budget. That of the codes is for the guard's copy too."""
+        room = self.data.original.vector_room if len(shape) == 1 else self.room / 2
+        return (np if math.prod(shape) * dtype.itemsize <= room else Spilled).empty(shape, dtype)
+
     def new_table(self, x: Array) -> Array:
-        """Room for the codes of these components. The guard will keep a copy of it."""
+        """Room for the codes of these components."""
         shape = self.n_rows, x.shape[1]
         fits = 2 * math.prod(shape) * x.itemsize <= self.room
         spare, self.spare_table = self.spare_table, None
         if fits and spare is not None and (spare.shape, spare.dtype) == (shape, x.dtype):
             return spare
-        return (np if fits else Spilled).empty(shape, x.dtype)
+        return self.empty(shape, x.dtype)
 
     def weighted(self, index: Index, rows: Array) -> Array:
         """`rows`, one for each of `index`, times their weights."""

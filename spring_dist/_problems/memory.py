@@ -54,6 +54,11 @@ class Memory:
             arrays |= {f"{block}/{name}": np.array(True) for name in sorted(memory.started)}
         return {name: array for name, array in arrays.items() if array is not None}
 
+    @staticmethod
+    def is_by_row(name: str) -> bool:
+        """Whether that one of `to_arrays` is only ever used a few rows at a time."""
+        return name in ("losses", "offsets") or name.startswith(tuple(f"{p}/" for p in _PLACES))
+
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array], blocks: Collection[str]) -> "Memory":
         def under(prefix: str) -> Point:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -38,6 +38,10 @@ class Shard:
     @property
     def n_rows(self) -> int:
         return self.data.shape[0]
+
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        """Room for an array with a row for each sample."""
+        return np.empty(shape, dtype)
 
     def restricted(self, rows: Array) -> "Shard":
         """A shard of just these rows, for a problem whose local blocks move a batch at a time."""

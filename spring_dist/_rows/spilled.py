@@ -94,7 +94,7 @@ def stretches(array: Array) -> list[slice]:
     if not isinstance(array, Spilled):
         return [slice(0, len(array))]
     height = _stretch_height(array)
-    return [slice(start, start + height) for start in range(0, len(array), height)]
+    return [slice(at, min(at + height, len(array))) for at in range(0, len(array), height)]
 
 
 def parts_of(array: Array) -> Iterator[Array]:

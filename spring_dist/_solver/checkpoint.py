@@ -19,10 +19,11 @@ import numpy as np
 
 from .._backends.cluster import Cluster
 from .._backends.visibility import check_shared
-from .._files import read_arrays, replace_file, write_arrays
+from .._files import Empty, read_arrays, replace_file, write_arrays
 from .._paths import AnyPath, Url, as_path, remove
 from .._problems.memory import Memory
 from .._problems.terms import Shard
+from .._rows.spilled import stretches
 from .._types import Array
 from .locking import locked
 from .signals import Deferred, deferring
@@ -228,11 +229,22 @@ def _save_part(shard: Shard, folder: AnyPath) -> None:
     write_arrays(folder / f"shard-{shard.index}.npz", arrays)
 
 
+def _read_part(shard: Shard, path: AnyPath, prefix: str = "") -> dict[str, dict[str, Array]]:
+    """The arrays whose names begin so. What the shard would keep on disk is read to there."""
+
+    def empty_for(name: str) -> Empty | None:
+        group, key = json.loads(name)
+        is_by_row = group == "local" or (group == "memory" and Memory.is_by_row(key))
+        return shard.empty if is_by_row else None
+
+    return _grouped(read_arrays(path, lambda name: name.startswith(prefix), empty_for))
+
+
 def _load_part(shard: Shard, folder: AnyPath, saved: list[int], is_whole: bool) -> None:
     if not is_whole:
         _load_local_blocks(shard, folder, saved)
         return
-    groups = _grouped(read_arrays(folder / f"shard-{shard.index}.npz"))
+    groups = _read_part(shard, folder / f"shard-{shard.index}.npz")
     shard.local = groups.get("local", {})
     shard.memory = Memory.from_arrays(groups.get("memory", {}), {*shard.terms, *shard.local})
     shard.updates = _updates_in(groups)
@@ -247,11 +259,20 @@ def _recover_part(shard: Shard, folder: AnyPath, saved: list[int]) -> None:
 def _load_local_blocks(shard: Shard, folder: AnyPath, saved: list[int]) -> None:
     """This shard's rows of the local blocks, from whichever parts hold them."""
     start, stop = shard.start, shard.start + shard.n_rows
-    pieces = []
-    for index in range(len(saved) - 1):
-        if saved[index] < stop and start < saved[index + 1]:
-            arrays = read_arrays(folder / f"shard-{index}.npz", lambda n: n.startswith('["local"'))
-            span = slice(max(start - saved[index], 0), stop - saved[index])
-            pieces.append({k: a[span] for k, a in _grouped(arrays).get("local", {}).items()})
-    for name in set.intersection(*map(set, pieces)):
-        shard.local[name] = np.concatenate([piece[name] for piece in pieces])
+    parts = [
+        (
+            saved[index],
+            _read_part(shard, folder / f"shard-{index}.npz", '["local"').get("local", {}),
+        )
+        for index in range(len(saved) - 1)
+        if saved[index] < stop and start < saved[index + 1]
+    ]
+    for name in set.intersection(*(set(blocks) for _, blocks in parts)):
+        kept = [(first, blocks[name]) for first, blocks in parts]
+        dtype = np.result_type(*(rows.dtype for _, rows in kept))
+        block = shard.local[name] = shard.empty((shard.n_rows, *kept[0][1].shape[1:]), dtype)
+        for first, rows in kept:
+            for span in stretches(rows):
+                low, high = max(first + span.start, start), min(first + span.stop, stop)
+                if low < high:
+                    block[low - start : high - start] = rows[low - first : high - first]

@@ -50,6 +50,19 @@ def test_more_rows_take_no_more_memory(name, tmp_path):
     assert peaks[2] - peaks[1] < 4 * 1_200_000  # Half of one float64 for each added row.
 
 
+@pytest.mark.lengthy
+@pytest.mark.parametrize("n_shards", [2, 3])
+def test_a_checkpoint_is_read_back_within_the_budget(n_shards, tmp_path):
+    data = narrow(2_000_000)
+    common = {"worker_memory": "4MB", "n_workers": 1, "method": "palm", "random_state": 0}
+    expected = NMF(2, n_shards=2, max_iter=2, **common).fit_transform(data)
+    NMF(2, n_shards=2, max_iter=1, checkpoint=tmp_path / "saved", **common).fit(data)
+    resumed = NMF(2, n_shards=n_shards, max_iter=2, checkpoint=tmp_path / "saved", **common)
+    assert peak_of(resumed.fit_transform, data, out=tmp_path / "codes.npy") < expected.nbytes
+    tolerance = 0 if n_shards == 2 else 0.05 * expected.max()
+    np.testing.assert_allclose(np.load(tmp_path / "codes.npy"), expected, rtol=0, atol=tolerance)
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_the_numbers_for_each_row_change_nothing_on_disk(name):
     data, common = narrow(3000, name == "gaps"), {"n_shards": 2, "max_iter": 4, "random_state": 0}
