@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 from . import tree
 from .balance import Balance, deal
 from .cpus import allowed_cpus, single_threaded_blas
+from .heartbeat import beat
 from .host import Host
 from .protocol import Backend, Call, Reply, Worker, WorkerLostError, running_on
 from .team import Team
@@ -42,6 +43,7 @@ class Inline:
     shard: Any
 
     def sum(self, function: Callable[..., _Result], *common: Any) -> _Result:
+        beat()
         return function(self.shard, *common)
 
 

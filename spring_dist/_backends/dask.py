@@ -2,8 +2,10 @@
 
 import asyncio
 import contextvars
+import math
 import time
 import uuid
+from collections import Counter
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -16,13 +18,15 @@ from distributed.protocol import to_serialize
 
 from . import wire
 from .cpus import allowed_cpus
+from .heartbeat import Cancelled
 from .host import RemoteHost
 from .local_dask import LocalDask
-from .protocol import Backend, Call, Link, Reply, Worker, WorkerLostError, allot
+from .protocol import Backend, Call, Link, NoAnswerError, Reply, Worker, WorkerLostError, allot
 
 _START_SECONDS = 120.0
 _POLL_SECONDS = 0.25
 _PRIORITY = 1000  # Starting an actor takes a moment, and should not queue behind others' tasks.
+_MOST_TRIES = 4  # Of one worker, while there are others. Each stall costs the fit a timeout.
 
 
 class _Actor:
@@ -33,11 +37,20 @@ class _Actor:
 
     async def answer(self, *frames: Any) -> list[Any]:
         worker, run = distributed.get_worker(), contextvars.copy_context().run
-        reply = await asyncio.wrap_future(self._thread.submit(run, self._host.answer, list(frames)))
+        work = asyncio.wrap_future(self._thread.submit(run, self._host.answer, list(frames)))
+        while not (await asyncio.wait([work], timeout=_POLL_SECONDS))[0]:
+            # Dask drops an actor whose fit has ended or died, but cannot end its thread.
+            if self not in worker.state.actors.values():
+                self._host.cancel()
+        if isinstance(work.exception(), Cancelled):
+            raise ConnectionError("its fit has ended")
         # It can no longer make calls, and would report its children as lost.
         if worker.status.name in ("closing", "closed"):
             raise ConnectionError("it is closing")
-        return reply
+        return work.result()
+
+    async def silence(self) -> float:
+        return self._host.silence()
 
 
 def _occupy(actor: str) -> None:
@@ -62,16 +75,26 @@ class _DaskLink(Link):
         return self._caller().rpc(self.name)
 
     def submit(self, call: Call) -> None:
-        frames = list(map(to_serialize, wire.frames_of(call)))
-        request = self._rpc().actor_execute(function="answer", actor=self._key, args=frames)
-        self._pending = asyncio.run_coroutine_threadsafe(request, self._caller().loop.asyncio_loop)
+        self._pending = self._ask("answer", list(map(to_serialize, wire.frames_of(call))))
+
+    def _ask(self, method: str, arguments: list[Any]) -> Future[Any]:
+        request = self._rpc().actor_execute(function=method, actor=self._key, args=arguments)
+        return asyncio.run_coroutine_threadsafe(request, self._caller().loop.asyncio_loop)
+
+    def silence(self, timeout: float) -> float:
+        question = self._ask("silence", [])
+        with suppress(Exception):
+            return float(question.result(timeout)["result"])
+        question.cancel()
+        self._pending.cancel()
+        return math.inf
 
     def result(self, timeout: float) -> Reply:
         """Waits in short spells: Dask goes on trying to reach a dead worker for half a minute."""
         deadline, spell = time.monotonic() + timeout, _POLL_SECONDS
         while not _is_done(self._pending, min(spell, deadline - time.monotonic())):
             if time.monotonic() > deadline:
-                raise self._lost("did not answer within worker_timeout")
+                raise NoAnswerError(f"Dask worker {self.name}")
             if not _running(self._caller(), "ncores", [self.name]):
                 raise self._lost("left the cluster")
             spell = min(2 * spell, 2.0)
@@ -110,6 +133,8 @@ class _DaskWorker(_DaskLink, Worker):
         self._client, self.location, self.cpus = client, address, cpus
         self._actor = self._task(_Actor, cpus, actor=True)
         self._occupation: Any = None
+        self._probe: Any = None
+        self._is_closed = False
         super().__init__(address, self._actor.key)
 
     def _task(self, *call: Any, **options: Any) -> Any:
@@ -151,7 +176,14 @@ class _DaskWorker(_DaskLink, Worker):
                 f"Dask worker {self.name} cannot start spring_dist: is it installed there?"
             ) from self._actor.exception()
 
+    def has_recovered(self) -> bool:
+        """Whether the fit gave it up, and it has run a task since."""
+        if self._is_closed and self._probe is None:
+            self._probe = self._task(int, key=f"probe-{self._key}")
+        return self._probe is not None and self._probe.status == "finished"
+
     def close(self) -> None:
+        self._is_closed = True
         with suppress(Exception):
             self._client.cancel([task for task in (self._actor, self._occupation) if task])
 
@@ -164,7 +196,8 @@ class DaskBackend(Backend):
         self._target = target
         self._stack = ExitStack()
         self._local: LocalDask | None = None
-        self._tried: set[str] = set()
+        self._tried: dict[str, _DaskWorker] = {}
+        self._tries: Counter[str] = Counter()
         self.is_users_client = True
 
     def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:
@@ -212,21 +245,27 @@ class DaskBackend(Backend):
 
     def recruit(self, at_most: int, patience: float = 0.0) -> list[Worker]:
         deadline, demand = time.monotonic() + patience, None
-        while not (free := self._untried()) and time.monotonic() < deadline:
+        while not (free := self._untried(patience > 0)) and time.monotonic() < deadline:
             # An adaptive cluster starts a worker only for a task.
             demand = demand or self.client.submit(int, key=f"fit-{uuid.uuid4().hex}")
             time.sleep(_POLL_SECONDS)
         counts = zip(free, allot(at_most, list(free.values())), strict=True)
-        workers: list[Worker] = [_DaskWorker(self.client, at, cpus) for at, cpus in counts if cpus]
-        self._tried |= {worker.name for worker in workers}
-        return workers
+        workers = {at: _DaskWorker(self.client, at, cpus) for at, cpus in counts if cpus}
+        self._tried |= workers
+        self._tries.update(workers.keys())
+        return list(workers.values())
 
-    def _untried(self) -> dict[str, int]:
+    def _untried(self, is_urgent: bool) -> dict[str, int]:
+        """The threads of each worker that is new, or that stalled and answers again."""
         if self._local is not None:
             return {}
         running = _running(self.client)
-        if not self._tried <= running.keys():  # A later worker may get the same port.
-            self._tried.intersection_update(_running(self.client, "ncores"))
+        if not self._tried.keys() <= running.keys():  # A later worker may get the same port.
+            for address in self._tried.keys() - _running(self.client, "ncores").keys():
+                del self._tried[address], self._tries[address]
+        for address, worker in list(self._tried.items()):
+            if (is_urgent or self._tries[address] < _MOST_TRIES) and worker.has_recovered():
+                del self._tried[address]
         return {address: running[address] for address in sorted(running.keys() - self._tried)}
 
     def replace(self, lost: Worker) -> Worker | None:
@@ -236,4 +275,5 @@ class DaskBackend(Backend):
         return self._start_local(1)[0]
 
     def close(self) -> None:
+        self._tried.clear()  # And with them, their probes.
         self._stack.close()

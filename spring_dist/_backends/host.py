@@ -9,7 +9,7 @@ from typing import Any
 
 import cloudpickle
 
-from . import wire
+from . import heartbeat, wire
 from .cpus import single_threaded_blas
 from .protocol import Call, Reply
 from .team import Team, in_turn
@@ -29,6 +29,15 @@ class Host:
         self._answers: dict[int, tuple[int, Any]] = {}
         self._branches: list[Branch] = []
         self._seconds: dict[Callable[..., Any], float] = {}  # A peak that fades, for each function.
+        self._heartbeat, self._awaits_children = heartbeat.Heartbeat(), False
+
+    def silence(self) -> float:
+        """The seconds since the last heartbeat. A parent's children are timed by the parent."""
+        return 0.0 if self._awaits_children else time.monotonic() - self._heartbeat.last
+
+    def cancel(self) -> None:
+        """End the call under way, and any later one, at its next heartbeat."""
+        self._heartbeat.is_cancelled = True
 
     def arrange(
         self, name: str, kept: Collection[int], n_shards: int, branches: list[Branch]
@@ -39,6 +48,15 @@ class Host:
         self._answers = {index: answer for index, answer in self._answers.items() if index in kept}
 
     def run(self, call: Call) -> Reply:
+        token = heartbeat.current.set(self._heartbeat)
+        try:
+            heartbeat.beat()
+            return self._run(call)
+        finally:
+            heartbeat.current.reset(token)
+            self._heartbeat.last, self._awaits_children = time.monotonic(), False
+
+    def _run(self, call: Call) -> Reply:
         if call.attempt < self._attempt:
             return Reply()
         self._attempt = call.attempt
@@ -47,7 +65,9 @@ class Host:
             return Reply()
         # The children first, so that they work while we do.
         collect = send(self._branches if call.kind == "sum" else [], call)
-        reply = joined([self._work(call), *collect()])
+        own = self._work(call)
+        self._awaits_children = True
+        reply = joined([own, *collect()])
         if call.kind == "sum" and len(reply.results) > 1:
             reply.results = fold(reply.results, self._n_shards, self.team.map)
         return reply
@@ -69,7 +89,12 @@ class Host:
 
         def timed(index: int) -> tuple[Any, float]:
             began = time.perf_counter()
-            return answer(index), time.perf_counter() - began
+            try:
+                heartbeat.beat()
+                return answer(index), time.perf_counter() - began
+            except (KeyboardInterrupt, SystemExit):
+                self.cancel()  # The team waits for its other threads before it lets this pass.
+                raise
 
         # A call that has been brief of late is not worth waking a thread for.
         peak = self._seconds.get(call.function, math.inf)

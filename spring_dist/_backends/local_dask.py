@@ -21,7 +21,7 @@ _QUIET_LOOPBACK = {"host": "127.0.0.1", "silence_logs": logging.CRITICAL}
 _NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
-def serve(connection: socket.socket) -> None:
+def serve(connection: socket.socket, _: socket.socket) -> None:
     scheduler, folder = channel.decode(channel.receive(connection))
 
     async def work() -> None:

@@ -1,19 +1,23 @@
 """Workers that are fresh Python processes on this machine."""
 
+import math
 import os
+import selectors
 import socket
 import subprocess
+import threading
 from contextlib import suppress
 
 from . import channel
 from .child import Child
 from .cpus import allowed_cpus
 from .host import RemoteHost, sendable
-from .protocol import Backend, Call, Reply, Worker, WorkerLostError
+from .protocol import Backend, Call, NoAnswerError, Reply, Worker, WorkerLostError
 
 
-def serve(connection: socket.socket) -> None:
+def serve(connection: socket.socket, aside: socket.socket) -> None:
     host = RemoteHost(1)
+    threading.Thread(target=_tell_silence, args=[host, aside], daemon=True).start()
     with connection, suppress(EOFError, ConnectionError):
         while True:
             message = channel.receive(connection)
@@ -23,11 +27,19 @@ def serve(connection: socket.socket) -> None:
                 channel.send(connection, Reply(error=sendable(error)))
 
 
+def _tell_silence(host: RemoteHost, aside: socket.socket) -> None:
+    with suppress(ConnectionError):
+        while aside.recv(1):
+            channel.send(aside, host.silence())
+
+
 class _Process(Worker):
     def __init__(self) -> None:
         self._child = Child(serve)
         self._connection, self._process = self._child.connection, self._child.process
         self.name = f"process {self._process.pid}"
+        self._answers = selectors.PollSelector()
+        self._answers.register(self._connection, selectors.EVENT_READ)
 
     def submit(self, call: Call) -> None:
         self._connection.settimeout(call.timeout)
@@ -37,12 +49,20 @@ class _Process(Worker):
             raise self._lost(error) from error
 
     def result(self, timeout: float) -> Reply:
-        self._connection.settimeout(timeout)
+        if not self._answers.select(timeout):
+            raise NoAnswerError(self.name)
         try:
             message = channel.receive(self._connection)
         except (EOFError, ConnectionError, TimeoutError) as error:
             raise self._lost(error) from error
         return channel.decode(message)
+
+    def silence(self, timeout: float) -> float:
+        self._child.aside.settimeout(timeout)
+        with suppress(EOFError, OSError):
+            self._child.aside.sendall(b"?")
+            return channel.decode(channel.receive(self._child.aside))
+        return math.inf
 
     def _lost(self, error: Exception) -> WorkerLostError:
         if isinstance(error, TimeoutError):

@@ -1,5 +1,6 @@
 """What a backend provides, and the messages that it carries."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
@@ -12,6 +13,13 @@ if TYPE_CHECKING:  # It loads Numba, which is slow.
 
 class WorkerLostError(RuntimeError):
     """A worker died, or stayed silent past the timeout."""
+
+
+class NoAnswerError(WorkerLostError):
+    """The time is up, but the call may still be under way, and can be waited for again."""
+
+    def __init__(self, worker: str) -> None:
+        super().__init__(f"{worker} did not answer within worker_timeout")
 
 
 @dataclass
@@ -60,7 +68,11 @@ class Link(ABC):
 
     @abstractmethod
     def result(self, timeout: float) -> Reply:
-        """Wait for the call under way. Raises `WorkerLostError`."""
+        """Wait for the call under way. Raises `WorkerLostError`, or its kind `NoAnswerError`."""
+
+    def silence(self, timeout: float) -> float:
+        """`Host.silence`, asked beside the call under way, or infinity if it does not say."""
+        return math.inf
 
 
 class Worker(Link):

@@ -1,5 +1,6 @@
 """Workers that are Ray actors: one on each node, with a thread for each of its CPUs."""
 
+import math
 import time
 import warnings
 from contextlib import ExitStack, suppress
@@ -9,7 +10,7 @@ from .._extras import require
 from . import wire
 from .cpus import allowed_cpus
 from .host import RemoteHost
-from .protocol import Backend, Call, Link, Reply, Worker, WorkerLostError, allot
+from .protocol import Backend, Call, Link, NoAnswerError, Reply, Worker, WorkerLostError, allot
 from .ray_session import session
 
 ray = require("ray", "ray")
@@ -19,6 +20,7 @@ _NODE_SECONDS = 900.0  # For an autoscaler to get a machine.
 _POLL_SECONDS = 0.25
 # Each holds the interpreter's lock for a twelfth of its work, so a larger node gets several actors.
 _MOST_THREADS = 8
+_ASIDE = "aside"  # A thread of the actor that answers while a call is under way.
 
 
 class _RayLink(Link):
@@ -37,11 +39,18 @@ class _RayLink(Link):
         reply = self._get(self._pending, timeout)
         return reply if isinstance(reply, Reply) else wire.unpack(reply)
 
+    def silence(self, timeout: float) -> float:
+        with suppress(WorkerLostError):
+            return self._get(
+                self._actor.silence.options(concurrency_group=_ASIDE).remote(), timeout
+            )
+        return math.inf
+
     def _get(self, reference: Any, timeout: float) -> Any:
         try:
             return ray.get(reference, timeout=timeout)
         except ray.exceptions.GetTimeoutError:
-            raise WorkerLostError(f"{self.name} did not answer within worker_timeout") from None
+            raise NoAnswerError(self.name) from None
         except ray.exceptions.OutOfMemoryError as error:
             raise WorkerLostError(f"{self.name} ran out of memory") from error
         except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError) as error:
@@ -55,7 +64,9 @@ class _RayWorker(_RayLink, Worker):
         # The actor reserves no CPU, so that a second fit shares the cluster and does not wait.
         # Ray puts such an actor on a random node, even the head, unless its affinity is hard.
         placement = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(node, soft=False)
-        actor_class = ray.remote(num_cpus=0, scheduling_strategy=placement)(RemoteHost)
+        actor_class = ray.remote(
+            num_cpus=0, scheduling_strategy=placement, concurrency_groups={_ASIDE: 1}
+        )(RemoteHost)
         super().__init__(actor_class.remote(cpus))
         self._started = self._actor.run.remote(Call(len))
         self.location, self.cpus = node, cpus

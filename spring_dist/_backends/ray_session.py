@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import psutil
 
@@ -155,9 +154,19 @@ class _Session:
                     self._stack.close()
 
     def _connect(self, address: str | None, n_local: int) -> None:
-        if threading.current_thread() is threading.main_thread():  # Ray takes SIGTERM over.
-            handler = signal.getsignal(signal.SIGTERM) or signal.SIG_DFL
-            self._stack.callback(_restore_sigterm, handler)
+        """Ray takes SIGTERM over, and exits with a code of its own."""
+        handler = signal.getsignal(signal.SIGTERM) or signal.SIG_DFL
+        try:
+            self._init(address, n_local)
+        except SystemExit:
+            if callable(handler):
+                handler(signal.SIGTERM, None)
+            raise
+        finally:
+            with suppress(ValueError):  # Only the main thread may.
+                signal.signal(signal.SIGTERM, handler)
+
+    def _init(self, address: str | None, n_local: int) -> None:
         if address := address or _running_cluster():
             self._stack.callback(ray.shutdown)
             ray.init(address, logging_level=logging.ERROR)
@@ -177,11 +186,6 @@ def _client_address() -> str | None:
     if not client.is_connected():
         return None
     return f"ray://{client.get_context().client_worker._conn_str}"
-
-
-def _restore_sigterm(handler: Any) -> None:
-    with suppress(ValueError):  # Only the main thread may.
-        signal.signal(signal.SIGTERM, handler)
 
 
 session = _Session()

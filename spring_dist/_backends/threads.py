@@ -18,6 +18,7 @@ class _Threads(Worker):
         return self._host.run(self._call)  # A thread cannot be killed, so there is no timeout.
 
     def close(self) -> None:
+        self._host.cancel()
         self._host.team.close()
         self._host, self._call = Host(1), Call(len)  # The rows go now, whoever still holds us.
 

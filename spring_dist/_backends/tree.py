@@ -11,7 +11,7 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from .protocol import Call, Link, Reply, Worker, WorkerLostError
+from .protocol import Call, Link, NoAnswerError, Reply, Worker, WorkerLostError
 from .team import Spread, in_turn
 
 _ROOTS = 4  # The coordinator's children. It has the step to take as well.
@@ -76,12 +76,23 @@ def send(branches: Sequence[Branch], call: Call) -> Callable[[], list[Reply]]:
             # parent for its child's.
             patience = max(deadline - time.monotonic(), grace) + 2 * height * grace
             try:
-                replies.append(link.result(patience))
+                replies.append(_await(link, patience, call.timeout))
             except WorkerLostError as error:
                 replies.append(Reply(lost={link.name: str(error)}))
         return replies
 
     return collect
+
+
+def _await(link: Link, patience: float, timeout: float) -> Reply:
+    """A worker gets more time for as long as it has had a heartbeat within `timeout`."""
+    while True:
+        try:
+            return link.result(patience)
+        except NoAnswerError:
+            patience = timeout - link.silence(min(timeout, _GRACE_SECONDS))
+            if patience <= 0:
+                raise
 
 
 def joined(replies: Iterable[Reply]) -> Reply:

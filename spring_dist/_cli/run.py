@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import signal
 import sys
 import time
 import warnings
@@ -12,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
 from .._paths import Url, as_path, check_writable, hide_secrets
+from .._solver.signals import answering
 from . import display
 from .flags import OutputFlags, WorkerFlags
 from .folder import RECORD, Folder, resolved
@@ -22,9 +22,6 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 REPORT = "report.html"
-
-_RUN_AGAIN = 75  # As the solver exits when it has saved a checkpoint.
-_STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
 
 class Run:
@@ -65,8 +62,7 @@ class Run:
     def __enter__(self) -> Self:
         self._began = time.perf_counter()
         with ExitStack() as stack:
-            for number in _STOPS:
-                stack.callback(signal.signal, number, signal.signal(number, self._stop))
+            self._signal = stack.enter_context(answering(self._checkpoint is not None))
             stack.callback(self._results.discard)
             if isinstance(self._saves, Url):
                 check_writable(self._saves)  # Before a long read.
@@ -78,12 +74,14 @@ class Run:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         with self._cleanup:
-            if error is None:
-                with self.writing():
-                    self._finish()
-            elif isinstance(error, KeyboardInterrupt | SystemExit):
+            if self._signal.raised or isinstance(error, KeyboardInterrupt | SystemExit):
                 advice = " Run the same command again to resume." if self._checkpoint else ""
                 display.say(f"Stopped, with no results written.{advice}", sys.stderr)
+                if self._signal.raised:
+                    raise self._signal.raised from None
+            elif error is None:
+                with self.writing():
+                    self._finish()
             elif isinstance(error, EOFError | BrokenPipeError):
                 # Typer would take these for a closed terminal, and say nothing of the cause.
                 raise RuntimeError(f"{type(error).__name__}: {error}") from error
@@ -154,10 +152,6 @@ class Run:
             and old.get("status") in ("max_iter", "max_time")
             and any(self._saves.rglob("checkpoint.json"))
         )
-
-    def _stop(self, number: int, _: object) -> None:
-        """Unwind, so that workers and drafts go. While it iterates, the solver saves first."""
-        raise SystemExit(_RUN_AGAIN if self._checkpoint else 128 + number)
 
     def _warn(self, message: Warning | str, *_: object, **__: object) -> None:
         text = display.in_flags(message)

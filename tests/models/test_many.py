@@ -85,14 +85,17 @@ def test_finished_starts_survive_a_stopped_job(rough, tmp_path, monkeypatch, n_s
     monkeypatch.setattr(many, "_wave", lambda *_: 2)
     monkeypatch.setattr(many, "_lanes", lambda *_: 2)
     model = NMF(6, n_init=6, n_shards=n_shards, **FIT)
-    expected, add = model.fit(rough).components_, many.Ledger.add
+    expected, write = model.fit(rough).components_, many.Ledger._write
 
-    def add_with_signal(ledger, fits):
+    def write_with_signal(ledger, fits):
         signal.raise_signal(signal.SIGTERM)
-        add(ledger, fits)
+        write(ledger, fits)
 
     model.set_params(checkpoint=tmp_path)
-    with mock.patch.object(many.Ledger, "add", add_with_signal), pytest.raises(SystemExit) as stop:
+    with (
+        mock.patch.object(many.Ledger, "_write", write_with_signal),
+        pytest.raises(SystemExit) as stop,
+    ):
         model.fit(rough)
     assert stop.value.code == 75
     for changes, n_fits in ({}, 4), ({}, 0), ({"tol": 1e-3}, 6):

@@ -17,6 +17,7 @@ from ..._io.source import Source, float_dtype
 from ..._problems.factorization import MatrixShard
 from ..._solver.loop import announce
 from ..._solver.settings import Settings
+from ..._solver.signals import deferring
 from ..._solver.state import Progress
 from ..factorize import Fit, identify
 from ..placement import Placed
@@ -30,7 +31,9 @@ __all__ = ["Trial", "backend_for", "fit_many"]
 # Copies pay once there are enough fits to keep the CPUs busy. How many CPUs there are plays no
 # part in the choice, and so none in the result.
 _COPY_BYTES_PER_FIT, _LARGEST_COPY = 1 << 23, 1 << 28
-_WAVE_SECONDS = 4.0  # The work that a lost worker or a killed job may cost.
+# A wave is the work that a lost worker or a stopped job may cost. At its end the CPUs wait for the
+# slowest, so each should have several fits.
+_SHORTEST_WAVE, _LONGEST_WAVE, _FITS_PER_CPU = 4.0, 30.0, 16
 _SECONDS_PER_FIT, _SECONDS_PER_BYTE_AND_COMPONENT = 0.02, 5e-10
 _LARGEST_SENT, _FEWEST_SENT, _START_SECONDS = (
     1 << 26,
@@ -66,10 +69,13 @@ def fit_many(
         is_free = settings.n_shards is None and not (left and ledger.has_begun(left[0].name))
         if has_copies := bool(left) and is_small and is_free:
             stack.enter_context(copied(placed))
+        pace = None
         while left:
             if has_copies:
-                group = left[: _wave(placed, left)]
+                count, called = len(placed.bounds) - 1, time.perf_counter()
+                group = left[: _wave(count, pace)]
                 fits = fit_on_copies(placed, group, settings, began)
+                pace = (time.perf_counter() - called) / math.ceil(len(group) / count)
                 unheard = [fit.history for fit in fits]
             else:
                 group = left[: _lanes(placed, left, settings, room)]
@@ -100,7 +106,10 @@ def _side_by_side(
     unheard: list[list[Progress]] = [[] for _ in trials[1:]]
     own = [settings, *(replace(settings, callback=news.append, verbose=0) for news in unheard)]
     runs = [partial(_run, *pair, began, identity) for pair in zip(trials, own, strict=True)]
-    return side_by_side(placed, runs), unheard
+    if settings.checkpoint is None:
+        return side_by_side(placed, runs), unheard
+    with deferring():  # For the fits' threads, which cannot catch signals. The ledger obeys.
+        return side_by_side(placed, runs), unheard
 
 
 def backend_for(source: Source, rank: int, n_fits: int, settings: Settings) -> Any:
@@ -130,10 +139,12 @@ def _room(shard: MatrixShard) -> float:
     return shard.room
 
 
-def _wave(placed: Placed, trials: list[Trial]) -> int:
-    n_entries = math.prod(placed.shape) if placed.n_stored is None else 2 * placed.n_stored
-    seconds = _fit_seconds(n_entries * placed.dtype.itemsize, max(t.start.rank for t in trials))
-    return math.ceil(_WAVE_SECONDS / seconds) * (len(placed.bounds) - 1)
+def _wave(n_cpus: int, pace: float | None) -> int:
+    """The fits to hand out at once, if each took `pace` seconds in the last wave."""
+    if pace is None:
+        return 2 * n_cpus
+    seconds = min(max(_FITS_PER_CPU * pace, _SHORTEST_WAVE), _LONGEST_WAVE)
+    return math.ceil(seconds / pace) * n_cpus
 
 
 def _lanes(placed: Placed, trials: list[Trial], settings: Settings, room: float) -> int:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..._backends.cluster import Cluster, Slot
+from ..._backends.heartbeat import beat
 from ..._backends.protocol import Call
 from ..._backends.team import Team
 from ..._backends.threads import ThreadBackend
@@ -28,6 +29,7 @@ class _Alone(Cluster):
         self._shard, self.bounds, self.team, self.upsets = shard, [0, shard.n_rows], Team(1), 0
 
     def sum(self, function: Callable[..., Any], *common: Any, own: Any = None) -> Any:
+        beat()
         return function(self._shard, *(own[0] if own else ()), *common)
 
     def map(self, function: Callable[..., Any], *common: Any, own: Any = None) -> list[Any]:

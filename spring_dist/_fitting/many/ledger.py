@@ -15,7 +15,7 @@ from ..._paths import AnyPath, as_path, remove
 from ..._solver.checkpoint import MANIFEST, VERSION, read_manifest
 from ..._solver.locking import locked
 from ..._solver.settings import Settings
-from ..._solver.signals import Deferred, deferring
+from ..._solver.signals import deferring
 from ..._solver.state import Progress, Status
 from ..factorize import Fit
 
@@ -31,7 +31,6 @@ class Ledger:
             None if settings.checkpoint is None else as_path(settings.checkpoint).absolute()
         )
         self._rule, self._max_iter = [settings.stop, float(settings.tol)], int(settings.max_iter)
-        self._signal = Deferred()
 
     def has_begun(self, name: str) -> bool:
         """Whether that fit has a checkpoint of its own."""
@@ -44,14 +43,13 @@ class Ledger:
             return
         self._folder = folder = self._root / "finished"
         folder.mkdir(parents=True, exist_ok=True)
-        with locked(folder) as self._check_lock, deferring() as self._signal:
+        with locked(folder) as self._check_lock:
             if (folder / MANIFEST).exists():
                 read_manifest(folder, identity)
                 for path in folder.iterdir():
                     self.fits |= self._read(path) if path.name.endswith(".npz") else {}
             self._identity = identity
             yield
-        self._signal.obey(True)
 
     def _read(self, path: AnyPath) -> dict[str, Fit]:
         """Those that this run's stopping rule and `max_iter` would take no further."""
@@ -68,22 +66,25 @@ class Ledger:
         return fits
 
     def add(self, fits: dict[str, Fit]) -> None:
-        """It is also the moment at which to obey a signal."""
+        """A signal waits until they are saved."""
         self.fits |= fits
-        if not self._root:
-            return
+        if self._root:
+            with deferring() as signal:
+                is_saved = self._save(self._root, fits)
+            signal.obey(is_saved)
+
+    def _save(self, root: AnyPath, fits: dict[str, Fit]) -> bool:
         whole = {name: fit for name, fit in fits.items() if fit.status != Status.MAX_TIME}
         try:
             self._write(whole)
         except OSError as error:
-            warnings.warn(f"no new checkpoint could be saved: {error}", stacklevel=2)
-            self._signal.obey(False)
-            return
+            warnings.warn(f"no new checkpoint could be saved: {error}", stacklevel=3)
+            return False
         for name, fit in whole.items():
             if fit.status == Status.CONVERGED:  # Its own checkpoint has the codes, and is large.
                 with suppress(OSError):
-                    remove(self._root / name)
-        self._signal.obey(True)
+                    remove(root / name)
+        return True
 
     def _write(self, fits: dict[str, Fit]) -> None:
         self._check_lock()
