@@ -19,6 +19,7 @@ from .._io.source import Source, float_dtype
 from .._problems.factorization import MatrixShard
 from .._rows.spilled import parts_of
 from .._solver.settings import Settings, parse_bytes
+from .._solver.signals import answering_if
 from .._types import Array, Index
 from .weights import Weights
 
@@ -43,7 +44,10 @@ def open_cluster(
         entries = n_rows * n_columns if source.n_stored is None else n_rows + 4 * source.n_stored
         at_most = min(at_most, 1 + entries * effort // _LEAST_WORK_PER_THREAD)
     limits = settings.n_workers, at_most, settings.worker_timeout
-    with Cluster(open_backend(backend), *limits, settings.n_shards is not None) as cluster:
+    with (
+        answering_if(settings.checkpoint),
+        Cluster(open_backend(backend), *limits, settings.n_shards is not None) as cluster,
+    ):
         yield cluster, min(n_rows, settings.n_shards or cluster.cpus)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._backends.heartbeat import beat
 from .._rows.rows import DenseRows, Rows, rows_of
 from .._rows.streamed import Streamed
 from .._types import Index
@@ -41,5 +42,6 @@ def load(source: Source, dtype: np.dtype[Any], budget: float) -> Rows:
 
 def _blocks(source: Source, height: int) -> Iterator[tuple[Index, Any]]:
     for start in range(0, source.shape[0], height):
+        beat()
         stop = min(start + height, source.shape[0])
         yield slice(start, stop), canonical(source.read(start, stop))

@@ -30,6 +30,7 @@ from .._io.source import Source
 from .._problems.factorization import Factorization
 from .._problems.on_shards import attach
 from .._solver.settings import Settings, check_count, check_settings, seed_of
+from .._solver.signals import answering_if
 from .._types import Array, Index
 from .transformer import Transformer
 
@@ -131,7 +132,8 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
         """`first` is the user's W and H, and `weights` are those of the rows and the entries."""
         began = time.perf_counter()
         self._check_all()
-        source, seed = as_source(X), seed_of(self.random_state)
+        with answering_if(self.checkpoint):  # A text file is read here.
+            source, seed = as_source(X), seed_of(self.random_state)
         given = self._given_start(first, source)
         rank = self._rank(source) if given is None else given.rank
         with self._placed(source, rank, weights, np.size(self.n_components)) as placed:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._backends.heartbeat import beat
 from .._kernels.dealing import scattered
 from .._kernels.scan import scan_rows
 from .._kernels.scratch import huge_pages, scratch
@@ -25,6 +26,7 @@ def spans(n_rows: int, batch: Array | None, height: int) -> Iterator[Index]:
     length = n_rows if batch is None else len(batch)
     count = -(-length // height)
     for piece in range(count):
+        beat()
         span = slice(length * piece // count, length * (piece + 1) // count)
         yield span if batch is None else batch[span]
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._backends.heartbeat import beat
 from .._turns import Ask, in_turns
 from .._types import Array, Index
 from .rows import DenseRows, Rows, SparseRows, dense_height, rows_of, spans, within
@@ -37,6 +38,7 @@ class Streamed(Rows):
         self._values, self._columns = _Scratch(dtype), _Scratch(np.dtype(np.int32))
         lengths = []
         for block in blocks:
+            beat()
             if scipy.sparse.issparse(block):
                 self._columns.append(block.indices)
                 lengths.append(np.diff(block.indptr))

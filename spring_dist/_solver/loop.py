@@ -48,6 +48,7 @@ def solve(
             _record(scheme, state, settings, objective, time.perf_counter() - began)
             state.status = _status(scheme, state, settings, timer)
         checkpoints.save(state)
+    with np.errstate(over="ignore", invalid="ignore"):  # It is saved, so a signal need not wait.
         return guard.finish(scheme, state, timer.last_call(state.status))
 
 

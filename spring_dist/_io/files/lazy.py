@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
+from ..._backends.heartbeat import beat
 from ..source import InMemory, Source, canonical, float_dtype
 from .location import Location
 from .messages import Turned, check_fits, reading, size_of
@@ -84,6 +85,7 @@ class _Part(Source):
         pieces, done, n_rows, dense = [], 0, stop - start, None
         with reading(self._whole.file):
             while done < n_rows:
+                beat()
                 block = InMemory(next(blocks) if rest is None else rest)
                 taken = min(n_rows - done, block.shape[0])
                 if self.n_stored is None and taken < n_rows:
