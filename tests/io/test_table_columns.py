@@ -96,6 +96,24 @@ SAMPLES = {
         "label→Group→numOtus→Otu1→Otu2⏎0.03→A→2→10→4⏎0.03→B→2→0→7",
         ([[10, 4], [0, 7]], "A B", "Otu1 Otu2", "'label', 'numOtus'"),
     ),
+    "mothur with numbered groups": (
+        "label→Group→numOtus→Otu1→Otu2⏎0.03→7→2→10→4⏎0.03→3→2→0→7",
+        ([[10, 4], [0, 7]], "7 3", "Otu1 Otu2", "'label', 'numOtus'"),
+    ),
+    "PLINK": (
+        "FID IID PAT MAT SEX PHENOTYPE rs1_A rs2_G⏎1 11 0 0 1 -9 0 2⏎1 12 0 0 2 -9 1 1",
+        ([[0, 2], [1, 1]], "11 12", "rs1_A rs2_G", "'SEX', 'PHENOTYPE'"),
+    ),
+    "xcms": (
+        "mz,mzmin,mzmax,rt,rtmin,rtmax,npeaks,a,b⏎90.5,90.4,90.6,31,30,33,2,7,8⏎"
+        "72.1,72.0,72.2,55,51,58,2,5,1",
+        ([[7, 8], [5, 1]], "90.5 72.1", "a b", "'rtmax', 'npeaks'"),
+    ),
+    "Visium": (
+        "spot,array_row,array_col,pxl_row_in_fullres,pxl_col_in_fullres,a,b⏎x,0,16,910,77,7,8⏎"
+        "y,50,102,415,980,5,1",
+        ([[7, 8], [5, 1]], "x y", "a b", "'pxl_col_in_fullres'"),
+    ),
     "dated readings": (
         "Date,Fe,Zn⏎20200101,0.4,0.1⏎20200104,0.7,0.2⏎20200107,0.2,0.3",
         ([[0.4, 0.1], [0.7, 0.2], [0.2, 0.3]], "20200101 20200104 20200107", "Fe Zn", "Date"),
@@ -156,6 +174,7 @@ def test_numbers_that_are_not_data_are_left_out_aloud(read, labels, recwarn):
         {"field": 3000 + 2.5 * STEPS},
         {"Affy": 7892501 + np.cumsum(SCATTERED % 7 + 1)},
         {"name": GENES, "Length": SCATTERED},
+        {"name": GENES, "Chr": STEPS // 20 + 1, "Focus": SCATTERED / 7, "Nearest": GENES[::-1]},
         {"x": STEPS // 8, "y": STEPS % 8},
         {"wavelength": SCATTERED / 10},
     ],
@@ -169,7 +188,9 @@ def test_what_is_ambiguous_stops_with_the_options_that_settle_it(read, labels):
     ).groups()
     left, kept = (read(labels | DATA, label_columns=ast.literal_eval(c)) for c in choices)
     assert left.column_names == list(DATA)
-    assert kept.column_names == [name for name in labels | DATA if name != "name"]
+    assert kept.column_names == [
+        name for name in labels | DATA if name not in ("name", "Nearest", "Chr")
+    ]
 
 
 @pytest.mark.parametrize(

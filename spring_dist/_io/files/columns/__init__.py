@@ -11,9 +11,9 @@ import numpy as np
 
 from ..messages import Caution, Refusal, listed
 from .column import Column, Finding, Verdict
-from .groups import find_groups, find_interval
-from .pairs import KEY, find_long
-from .singles import DATE, SPECTRAL, find_single
+from .labels import find_interval, find_labels
+from .pairs import find_long
+from .words import DATE, KEY, SPECTRAL
 
 SAMPLED_ROWS = 1000
 _FIRST_EXAMINED, _LAST_EXAMINED = 30, 10
@@ -47,7 +47,7 @@ def guess_roles(columns: list[Column], is_kept: bool = False) -> Roles:
         return Roles()
     with np.errstate(all="ignore"):
         notes = _check_not_long(columns, is_kept)
-        findings = _findings(columns)
+        findings = find_labels(columns)
         interval = find_interval(columns)
     sure, unsure, likely = ([c for c in findings if findings[c].verdict is v] for v in Verdict)
     if is_kept:
@@ -77,28 +77,16 @@ def guess_roles(columns: list[Column], is_kept: bool = False) -> Roles:
 def _check_not_long(columns: list[Column], is_kept: bool) -> list[str]:
     if not (found := find_long(columns)):
         return []
-    verdict, (row, column, value) = found
-    claim = f"a long table, with an entry's row in column {row} and its column in {column}"
-    option = f"long={list(map(_argument, (row, column, value)))}"
+    verdict, keys = found
+    kind, name = ("a long table", "long") if keys[2:] else ("a log of events", "events")
+    claim = f"{kind}, with an entry's row in column {keys[0]} and its column in {keys[1]}"
+    option = f"{name}={list(map(_argument, keys))}"
     if verdict is Verdict.NOT_DATA or (verdict is Verdict.AMBIGUOUS and not is_kept):
         raise Refusal(
             f"it looks like {claim}. Give {option} to make the matrix, or label_columns=[] to "
             "take the table as it is"
         )
     return [Caution(f"It is taken as it is, but could be {claim}. If so, give {option}.")]
-
-
-def _findings(columns: list[Column]) -> dict[Column, Finding]:
-    grouped, findings, is_leading = dict(find_groups(columns)), {}, True
-    numeric = [column for column in columns if not column.is_text]
-    for column in numeric if len(numeric) > 1 else []:
-        others = [other for other in columns if other is not column]
-        if finding := grouped.get(column) or find_single(column, others, is_leading):
-            findings[column] = finding
-        is_leading &= not len(column.numbers) or (
-            finding is not None and finding.verdict is not Verdict.LIKELY_DATA
-        )
-    return findings
 
 
 def _naming(labels: list[Column], first_column: Column) -> list[Column]:

@@ -11,17 +11,7 @@ import numpy as np
 
 from ...._types import Array
 from ..messages import quoted
-
-ENTITY = (
-    "(gene|probe ?(set)?|transcript|protein|peptide|otu|taxon|tax|feature|sample|subject|patient"
-    "|participant|respondent|person|student|user|customer|item|movie|book|song|track|artist"
-    "|product|order|invoice|store|station|site|plot|well|cell|barcode|spot|accession|case|record"
-    "|obs|observation|run|trial|frame|scan|pixel|doc|document|word|term|node|serial|row|col)"
-)
-_MEASURE = re.compile(
-    r"\b(age|height|weight|mass|length|width|size|area|volume|dose|counts?|price|cost|income|score"
-    r"|temp|temperature|pressure|speed|conc|concentration|population|amount|total|rate|level)\b"
-)
+from .words import DATE, MEASURE, TIME
 
 
 @dataclass(eq=False)
@@ -48,7 +38,7 @@ class Column:
 
     @property
     def is_called_a_measure(self) -> bool:
-        return _MEASURE.search(self.words) is not None
+        return self.is_called(MEASURE)
 
     @cached_property
     def numbers(self) -> Array:
@@ -70,6 +60,10 @@ class Column:
     @cached_property
     def is_whole(self) -> bool:
         return len(self.numbers) > 0 and not (self.numbers % 1).any()
+
+    @property
+    def is_natural(self) -> bool:
+        return self.is_whole and self.lies_in(0, np.inf)
 
     def lies_in(self, low: float, high: float) -> bool:
         return len(self.numbers) > 0 and low <= self.numbers.min() <= self.numbers.max() <= high
@@ -96,6 +90,28 @@ class Column:
         """With zeros all over, as the counts of a word such as `id` or `year` have."""
         n_zeros = int((self.numbers == 0).sum())
         return n_zeros >= max(2, len(self.numbers) / 5) and not self.is_sorted
+
+    @property
+    def is_unix_time(self) -> bool:
+        return any(self.lies_in(3e8 * 1000**n, 2.2e9 * 1000**n) for n in range(4))
+
+    @cached_property
+    def is_date(self) -> bool:
+        if self.is_called(DATE) and self.lies_in(1000, np.inf):
+            return True
+        is_named = self.is_called(TIME) and len(self.numbers) > 0
+        if is_named and (self.is_unix_time or _spells_dates(100 * self.numbers + 1)):
+            return True
+        is_told = is_named or (len(self.numbers) > 2 and not self.is_called_a_measure)
+        days = (self.numbers // 100**n for n in range(4))  # Hours, minutes and seconds may follow.
+        return is_told and self.is_whole and any(map(_spells_dates, days))
+
+
+def _spells_dates(numbers: Array) -> bool:
+    """As 20240131 does."""
+    years, months, days = numbers // 10_000, numbers // 100 % 100, numbers % 100
+    is_date = (abs(years - 2000) <= 100) & (months >= 1) & (months <= 12) & (days >= 1)
+    return bool((is_date & (days <= 31)).all())
 
 
 class Verdict(enum.Enum):

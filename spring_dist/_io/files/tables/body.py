@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._types import Array
 from ..columns import row_name
-from ..columns.singles import TALLIES
+from ..columns.words import TALLIES
 from ..long import Coded
 from ..messages import Caution, Refusal, listed, quoted
 from .bulk import parse_bulk

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import NoReturn
 
 from ..columns import could_be_label
-from ..columns.singles import TALLIES
+from ..columns.words import TALLIES
 from ..messages import Refusal
 from .cells import Kind, count_kinds, kind_of, number
 from .records import Record
@@ -104,9 +104,12 @@ def _last_line_of_names(sample: Sample) -> int | None:
             break
         if is_wordy and len(sample.aligned(record)) >= sample.width:
             if found is not None and _is_rival(sample, found, place):
+                is_keyed = all(map(could_be_label, sample.records[found].cells[:2]))
                 raise Refusal(
                     f"{sample.records[found]} and {record} both have text where numbers belong. "
                     "Give the line of the column names with header="
+                    + ", or count the lines of a log with events="
+                    * is_keyed
                 )
             found = place
     return found
