@@ -76,7 +76,7 @@ def test_a_long_table_stops_until_its_columns_are_named(held, frame, values, row
         ((None, "BBB", 2), [1, 2, 3], "no row id"),
         (("c3", "BBB", 2), [1, 3, 2], "not a number|not numbers"),
         (("c3", "BBB", 2), [1, 1, 3], "three columns"),
-        (("c3", "BBB", 2), [1, "Gene", 3], "long='Gene' must be"),
+        (("c3", "BBB", 2), [1, "genes", 3], "long='genes' must be"),
     ],
 )
 def test_faults_are_named(held, row, long, message):
@@ -89,7 +89,7 @@ def test_repeated_pairs_are_summed_or_counted_on_request(held):
     data = held(pandas.concat([COUNTS, COUNTS[1:], COUNTS[2:]]))
     summed = open_matrix(data, long=["cell", "gene", "count"], sum_repeats=True)
     assert_array_equal(dense(summed), [[3, 2], [15, 0]])
-    counted = open_matrix(data, events=["gene", "cell"])
+    counted = open_matrix(data, events=["GENE", "cell"])
     assert_array_equal(dense(counted), [[1, 3], [2, 0]])
     assert (counted.row_names, counted.column_names) == (["AAA", "BBB"], ["c1", "c2"])
 

@@ -235,6 +235,11 @@ def test_faults_are_named(table, content, message):
         table(content)
 
 
+def test_a_named_row_that_is_taken_for_units_is_told(table):
+    source = table("user,item,n\nann,x,#DIV/0!\nbo,x,2\n", long=[1, 2, 3], header=1)
+    assert "Skipped line 2" in cautions(source)
+
+
 def test_label_columns(table):
     content = "id,class,a\n7,1,0.5\n9,0,2\n"
     assert "label_columns=[]" in cautions(table(content))

@@ -81,11 +81,14 @@ def _find(
 ) -> list[int]:
     """The places of those columns. 0 stands for none."""
     places = []
-    names = names and list(map(composed, names))
+    spelled = [composed(name) for name in names or ()]
+    folded = [name.casefold() for name in spelled]
     for item in [wanted] if isinstance(wanted, str | int) else wanted:
         column = composed(str(item))
-        if names and column in names:
-            places.append(names.index(column))
+        if column in spelled:
+            places.append(spelled.index(column))
+        elif folded.count(column.casefold()) == 1:
+            places.append(folded.index(column.casefold()))
         elif column.isdecimal() and int(column) <= width:
             places += [int(column) - 1] * (int(column) > 0)
         else:

@@ -120,7 +120,9 @@ def _groups(columns: list[Column]) -> Iterator[tuple[Column, Finding]]:
         if all(any(not column.is_like_counts for column in called(key)) for key in keys):
             group = called("|".join([*keys, *companions]))
             # After the measurements, these are more often meant as two more of them.
-            is_kept = keys == words.GLOBE and not (lead(group) and called(keys[0])[0].lies_in(-90, 90))
+            is_kept = keys == words.GLOBE and not (
+                lead(group) and called(keys[0])[0].lies_in(-90, 90)
+            )
             finding = Finding(Verdict.LIKELY_DATA if is_kept else Verdict.NOT_DATA, noun)
             yield from ((column, finding) for column in group)
 

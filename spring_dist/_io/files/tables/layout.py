@@ -64,7 +64,10 @@ def find_layout(records: Iterator[Record], options: Options) -> Layout:
         kind = Caution if sample.is_labelled and options.header is None else str
         layout.notes.append(kind(f"Line {body[0].line} is taken as data, not as column names."))
     if skipped := [record for record in sample.records[:start] if record is not header]:
+        # A line of units that has a row's name could be a row whose values are all at fault.
+        named = [r for r in skipped if header and r.line > header.line and r.cells[0].strip()]
         is_data = any(sample.kinds(r)[Kind.NUMBER] for r in skipped)
+        is_data |= sample.is_labelled and any(not r.is_comment for r in named)
         more = f" and {len(skipped) - 1} more" * (len(skipped) > 1)
         kind = Caution if is_data else str
         layout.notes.append(kind(f"Skipped {skipped[0]}{more} above the data."))
