@@ -254,11 +254,14 @@ class Cluster:
 
     def _set_up(self, indices: list[int]) -> dict[str, str]:
         began, spans = time.perf_counter(), list(itertools.pairwise(self.bounds))
-        rows = self.rows_by_worker()
+        # Not by rows: a shard of few rows may hold as many entries as the others.
+        held: Counter[str] = Counter()
+        for owner, weight in zip(self.owners, self._weights, strict=True):
+            held[owner.name] += weight
         arguments = {}
         for index in indices:
             owner, (start, stop) = self.owners[index], spans[index]
-            budgets = owner.n_budgets * (stop - start) / rows[owner.name]
+            budgets = owner.n_budgets * self._weights[index] / held[owner.name]
             slot = Slot(index, start, budgets, self.upsets > 0)
             arguments[index] = (slot, *self._layout.describe(start, stop))
         own = dict.fromkeys(indices, ())

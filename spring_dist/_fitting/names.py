@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -127,6 +128,9 @@ class _Reordered(Source):
 
     def read(self, start: int, stop: int) -> Any:
         return self._source.read(start, stop)[:, self._columns]
+
+    def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
+        return self._source.row_lengths(start, stop)
 
     def part(self, start: int, stop: int) -> Source:
         return _Reordered(self._source.part(start, stop), self._columns)

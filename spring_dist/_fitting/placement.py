@@ -201,8 +201,8 @@ def open_shard(
     # Rows that the caller has chosen to hold in memory stay there.
     is_held = source.is_in_memory and not slot.has_moved
     room = math.inf if is_held and not budget else slot.budgets * (budget or memory_per_worker())
-    rows = load(source, dtype, math.inf if is_held else _SHARE_FOR_ROWS * room)
-    rows.vector_room = _SHARE_FOR_A_VECTOR * room
+    for_rows = math.inf if is_held else _SHARE_FOR_ROWS * room
+    rows = load(source, dtype, for_rows, _SHARE_FOR_A_VECTOR * room)
     shard = MatrixShard(slot.number, slot.start, rows, room=_SHARE_FOR_CODES * room)
     shard.row_weights, shard.entry_weights = weights.rows, weights.load_entries(slot.start, dtype)
     return shard

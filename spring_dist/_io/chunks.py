@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .source import Source
+from .._types import Array
+from .source import Source, equal_lengths
 
 
 class Chunk(NamedTuple):
@@ -47,6 +48,11 @@ class Chunks(Source):
             if offset >= stop:
                 return
             yield chunk, slice(max(start - offset, 0), min(stop - offset, chunk.n_rows))
+
+    def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
+        for chunk, span in self._pieces(start, stop):
+            n_stored = self.shape[1] * chunk.n_rows if chunk.n_stored is None else chunk.n_stored
+            yield from equal_lengths(n_stored, chunk.n_rows, span.start, span.stop)
 
     def read(self, start: int, stop: int) -> Any:
         blocks = self.fetch([(chunk.handle, span) for chunk, span in self._pieces(start, stop)])

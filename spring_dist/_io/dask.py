@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import reduce
 from typing import Any
@@ -105,6 +105,10 @@ class _DaskSource(Source):
     def part(self, start: int, stop: int) -> Source:
         chunks = self._on_cluster()
         return InMemory(self.read(start, stop)) if chunks is None else chunks.part(start, stop)
+
+    def bounds(self, weights: Sequence[int]) -> list[int]:
+        chunks = self._on_cluster()
+        return super().bounds(weights) if chunks is None else chunks.bounds(weights)
 
     def location(self, start: int, stop: int) -> str | None:
         chunks = self._on_cluster()

@@ -1,5 +1,7 @@
 """From a source to the rows that a worker holds, in memory or on its disk."""
 
+import math
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,41 +9,71 @@ import numpy as np
 import scipy.sparse
 
 from .._backends.heartbeat import beat
-from .._rows.rows import DenseRows, Rows, rows_of
+from .._rows.rows import Rows, rows_of, spans_by_size, sparse_bytes
 from .._rows.streamed import Streamed
-from .._types import Index
 from .source import InMemory, Source, canonical
 
 _BLOCK_BYTES = 1 << 25
 
 
-def load(source: Source, dtype: np.dtype[Any], budget: float) -> Rows:
+def load(
+    source: Source, dtype: np.dtype[Any], budget: float, vector_room: float = math.inf
+) -> Rows:
     """The rows of `source`, in memory if they fit in `budget` bytes."""
-    n_rows, n_columns = source.shape
-    if source.n_stored is None:
-        size = n_rows * n_columns * dtype.itemsize
-    else:
-        size = 2 * source.n_stored * (dtype.itemsize + 4)  # Joining the blocks needs them twice.
-    height = max(1, int(min(_BLOCK_BYTES, budget / 8) * n_rows / max(size, 1)))
-    if size > budget:
-        return Streamed(
-            (block for _, block in _blocks(source, height)), source.shape, dtype, height
-        )
-    if isinstance(source, InMemory):
-        return rows_of(source.matrix, dtype)
+    block_bytes = min(_BLOCK_BYTES, budget / 8)
+    blocks = _blocks(source, dtype, block_bytes)
+    size = math.prod(source.shape) * dtype.itemsize
     if source.n_stored is not None:
-        blocks = [block for _, block in _blocks(source, height)]
-        return rows_of(scipy.sparse.vstack(blocks, format="csr"), dtype)
-    if source.fills_in_place and source.dtype == dtype:
-        return rows_of(source.read(0, n_rows), dtype)
-    array = np.empty(source.shape, dtype)
-    for span, block in _blocks(source, height):
-        array[span] = block
-    return DenseRows(array)
+        size = source.n_stored * (dtype.itemsize + 4) + 4 * source.shape[0]
+    if isinstance(source, InMemory) and size <= budget:
+        return rows_of(source.matrix, dtype, vector_room)
+    if source.n_stored is not None:
+        # The count of entries may be an estimate, so it is the blocks that tell whether they fit.
+        held, size = deque[Any](), 0
+        for block in blocks:
+            held.append(block)
+            values = block.nnz * max(dtype.itemsize, block.dtype.itemsize)
+            size += values + block.indices.nbytes + block.indptr.nbytes
+            if 2 * size > budget:  # Joining the blocks needs them twice.
+                blocks = _after(held, blocks)
+                break
+        else:
+            return rows_of(scipy.sparse.vstack(held, format="csr"), dtype, vector_room)
+    elif size <= budget:
+        return rows_of(_dense(source, dtype, blocks), dtype, vector_room)
+    return Streamed(blocks, source.shape, dtype, block_bytes, vector_room)
 
 
-def _blocks(source: Source, height: int) -> Iterator[tuple[Index, Any]]:
-    for start in range(0, source.shape[0], height):
+def _blocks(source: Source, dtype: np.dtype[Any], block_bytes: float) -> Iterator[Any]:
+    for start, stop in _spans(source, dtype, block_bytes):
         beat()
-        stop = min(start + height, source.shape[0])
-        yield slice(start, stop), canonical(source.read(start, stop))
+        yield canonical(source.read(start, stop))
+
+
+def _spans(source: Source, dtype: np.dtype[Any], block_bytes: float) -> Iterator[tuple[int, int]]:
+    """The first row and the end of each block."""
+    (n_rows, n_columns), done = source.shape, 0
+    if source.n_stored is None:
+        height = max(1, int(block_bytes // max(n_columns * dtype.itemsize, 1)))
+        yield from ((start, min(start + height, n_rows)) for start in range(0, n_rows, height))
+        return
+    for lengths in source.row_lengths(0, n_rows):
+        for span in spans_by_size(sparse_bytes(lengths, dtype), block_bytes):
+            yield done + span.start, done + span.stop
+        done += len(lengths)
+
+
+def _after(held: deque[Any], rest: Iterator[Any]) -> Iterator[Any]:
+    """`held` and then `rest`. Unlike `itertools.chain`, it lets go of each block as it passes."""
+    while held:
+        yield held.popleft()
+    yield from rest
+
+
+def _dense(source: Source, dtype: np.dtype[Any], blocks: Iterator[Any]) -> Any:
+    if source.fills_in_place and source.dtype == dtype:
+        return source.read(0, source.shape[0])
+    array, start = np.empty(source.shape, dtype), 0
+    for block in blocks:
+        array[start : (start := start + len(block))] = block
+    return array

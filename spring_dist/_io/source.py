@@ -1,7 +1,7 @@
 """Where rows come from. A source is a light description that is sent to a worker to be read."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -11,6 +11,7 @@ import scipy.sparse
 from .._types import Array
 
 _ENTRIES_PER_ROW = 50  # Solving a row's code costs about as much as this many of its entries.
+_LENGTHS_AT_ONCE = 1 << 18
 
 
 class Source(ABC):
@@ -41,9 +42,24 @@ class Source(ABC):
         """The source of one shard."""
         return _Range(self, start, stop)
 
+    def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
+        """The stored entries in each of those sparse rows, for a run of rows at a time.
+
+        Where only reading the rows would tell, each is given an equal share.
+        """
+        return equal_lengths(self.n_stored or 0, self.shape[0], start, stop)
+
     def bounds(self, weights: Sequence[int]) -> list[int]:
         """Where to cut it into shards whose work is in these proportions."""
-        return cut_rows(self.shape[0], weights)
+        n_rows = self.shape[0]
+        if self.n_stored is None or len(weights) == 1:
+            return cut_rows(n_rows, weights)
+        wanted = cut_rows(self.n_stored + _ENTRIES_PER_ROW * n_rows, weights)[1:-1]
+        cuts, done = np.ones(len(wanted), int), 0
+        for lengths in self.row_lengths(0, n_rows):
+            work = done + np.cumsum(lengths + _ENTRIES_PER_ROW, dtype=np.int64)
+            cuts, done = cuts + np.searchsorted(work, wanted), work[-1]
+        return _none_empty(np.r_[0, cuts, n_rows])
 
     def assemble(self, cluster: Any, function: Callable[..., Array], *arguments: Any) -> Any:
         """The rows that `function` gives on each shard, in an array that suits the data."""
@@ -71,6 +87,9 @@ class _Range(Source):
     def read(self, start: int, stop: int) -> Any:
         return self._whole.read(self._start + start, self._start + stop)
 
+    def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
+        return self._whole.row_lengths(self._start + start, self._start + stop)
+
 
 class InMemory(Source):
     """A matrix that the caller holds. Its parts are views."""
@@ -93,11 +112,21 @@ class InMemory(Source):
     def part(self, start: int, stop: int) -> Source:
         return InMemory(self.read(start, stop))
 
-    def bounds(self, weights: Sequence[int]) -> list[int]:
-        if self.n_stored is None:
-            return super().bounds(weights)
-        work = self.matrix.indptr + _ENTRIES_PER_ROW * np.arange(self.shape[0] + 1)
-        return _none_empty(np.searchsorted(work, cut_rows(int(work[-1]), weights)))
+    def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
+        return pointed_lengths(self.matrix.indptr, start, stop)
+
+
+def pointed_lengths(indptr: Any, start: int, stop: int) -> Iterator[Array]:
+    """`Source.row_lengths` from the row pointers of CSR, which may lie in a file."""
+    for first in range(start, stop, _LENGTHS_AT_ONCE):
+        yield np.diff(indptr[first : min(first + _LENGTHS_AT_ONCE, stop) + 1].astype(np.int64))
+
+
+def equal_lengths(n_stored: int, n_rows: int, start: int, stop: int) -> Iterator[Array]:
+    """`Source.row_lengths` where that many rows share the entries equally."""
+    for first in range(start, stop, _LENGTHS_AT_ONCE):
+        rows = np.arange(first, min(first + _LENGTHS_AT_ONCE, stop) + 1)
+        yield np.diff((rows * (n_stored / n_rows)).round().astype(np.int64))
 
 
 def cut_rows(n_rows: int, weights: Sequence[int]) -> list[int]:

@@ -9,7 +9,7 @@ from .._kernels.sparse import Operand
 from .._types import Array, Index
 from .observed import Observed, Pattern
 from .products import Products, SparseProducts, SparseTile, dense_products
-from .rows import Rows, spans, within
+from .rows import Rows, lengths_of, spans, spans_by_size, within
 
 _ENTRIES_PER_TILE = 1 << 17  # Several arrays of that many stay in the cache.
 _FEWEST_DENSE_ROWS = 64
@@ -95,9 +95,8 @@ def _listed(data: Rows, x: Operand, batch: Array | None) -> Iterator[tuple[Index
             entries.pattern, entries.omits_zeros = pattern, not data.lists_all
             yield index, entries
         return
-    height = max(1, _ENTRIES_PER_TILE * data.shape[0] // (data.n_stored or 1))
     for index, tile in data.tiles(batch):
-        for span in spans(len(tile.rows), None, height):
+        for span in spans_by_size(lengths_of(tile.indptr, tile.rows), _ENTRIES_PER_TILE):
             entries = _Listed(tile._replace(rows=tile.rows[span]).compact(), None, x)
             entries.omits_zeros = True
             yield within(index, span), entries

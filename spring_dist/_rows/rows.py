@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from .._kernels.scan import scan_rows
 from .._kernels.scratch import huge_pages, scratch
 from .._types import Array, Index
 from .products import Products, SparseProducts, SparseTile, dense_products
-from .spilled import Spilled
+from .spilled import zeros
 
 # A dense tile stays in cache between its two products, yet is tall enough for BLAS.
 _TILE_BYTES = 3 << 20
 _TILE_ROWS = range(256, 4097)
+_SPARSE_TILE_ENTRIES = 1 << 19  # Some losses copy a tile several times over.
 
 
 def spans(n_rows: int, batch: Array | None, height: int) -> Iterator[Index]:
@@ -29,6 +31,36 @@ def spans(n_rows: int, batch: Array | None, height: int) -> Iterator[Index]:
         beat()
         span = slice(length * piece // count, length * (piece + 1) // count)
         yield span if batch is None else batch[span]
+
+
+def spans_by_size(sizes: Array, most: float) -> list[slice]:
+    """Runs of `sizes` with near-equal sums, each above `most` by less than its first item."""
+    ends = np.cumsum(sizes, dtype=np.int64)
+    count = math.ceil(ends[-1] / most)
+    cuts = np.searchsorted(ends, np.arange(1, count) * (ends[-1] / max(count, 1)), "right")
+    return [slice(*pair) for pair in pairwise(np.unique(np.r_[0, cuts, len(ends)]).tolist())]
+
+
+def lengths_of(indptr: Array, index: Index) -> Array:
+    """The stored entries in each of those rows of a CSR matrix."""
+    if isinstance(index, slice):
+        return np.diff(indptr[index.start : index.stop + 1])
+    return indptr[index + 1] - indptr[index]
+
+
+def sparse_bytes(lengths: Array, dtype: np.dtype[Any]) -> Array:
+    """Those of rows with that many entries: their values, their columns and a pointer."""
+    return lengths.astype(np.int64) * (dtype.itemsize + 4) + 4
+
+
+def sparse_spans(indptr: Array, batch: Array | None) -> Iterator[Index]:
+    """`batch`, or all the rows of a CSR matrix, in tiles with limited rows and entries."""
+    for index in spans(len(indptr) - 1, batch, _TILE_ROWS[-1]):
+        lengths = lengths_of(indptr, index)
+        if lengths.sum() <= _SPARSE_TILE_ENTRIES:
+            yield index
+        else:
+            yield from (within(index, s) for s in spans_by_size(lengths, _SPARSE_TILE_ENTRIES))
 
 
 def within(block: Index, span: Any) -> Index:
@@ -93,9 +125,7 @@ class Rows(Samples, ABC):
 
     def vector(self, dtype: type = float) -> Array:
         """A zero for each row, on disk if there is no room for them in memory."""
-        shape, kind = self.shape[:1], np.dtype(dtype)
-        fits = shape[0] * kind.itemsize <= self.original.vector_room
-        return np.zeros(shape, kind) if fits else Spilled.empty(shape, kind)
+        return zeros(self.shape[:1], dtype, self.original.vector_room)
 
     @abstractmethod
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
@@ -192,7 +222,10 @@ class DenseRows(Rows):
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Array]]:
         for index in spans(self.shape[0], batch, dense_height(self.shape[1], self.dtype.itemsize)):
-            yield index, rows_at(self.array, index)
+            yield index, self.tile(index)
+
+    def tile(self, index: Index) -> Array:
+        return rows_at(self.array, index)
 
     def fleeting_tiles(self, batch: Array | None) -> Iterator[tuple[Index, Array]]:
         width, itemsize = self.shape[1], self.dtype.itemsize
@@ -218,17 +251,24 @@ class SparseRows(Rows):
         self.n_stored = int(indptr[-1])
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, SparseTile]]:
-        for index in spans(self.shape[0], batch, _TILE_ROWS[-1]):
-            yield index, SparseTile(*self.arrays, listed(index), self.shape[1])
+        for index in sparse_spans(self.arrays[0], batch):
+            yield index, self.tile(index)
+
+    def tile(self, index: Index) -> SparseTile:
+        return SparseTile(*self.arrays, listed(index), self.shape[1])
 
     def matrix(self) -> Any:
         return scipy.sparse.csr_array(self.arrays[::-1], self.shape)
 
 
-def rows_of(matrix: Any, dtype: np.dtype[Any]) -> Rows:
+def rows_of(matrix: Any, dtype: np.dtype[Any], vector_room: float = math.inf) -> Rows:
     """A NumPy array or a canonical CSR matrix in `dtype`, copied only if it must be."""
+    rows: Rows
     if scipy.sparse.issparse(matrix):
         indptr, indices = (np.require(a, None, ["C", "A"]) for a in (matrix.indptr, matrix.indices))
         data = np.require(matrix.data, dtype, ["C", "A"])
-        return SparseRows(indptr, indices, data, matrix.shape[1])
-    return DenseRows(np.require(matrix, dtype, ["C", "A", "E"]))
+        rows = SparseRows(indptr, indices, data, matrix.shape[1])
+    else:
+        rows = DenseRows(np.require(matrix, dtype, ["C", "A", "E"]))
+    rows.vector_room = vector_room
+    return rows

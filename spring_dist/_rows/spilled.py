@@ -85,6 +85,12 @@ class Spilled(np.ndarray[Any, Any]):
             self._pages.madvise(mmap.MADV_DONTNEED, *span)
 
 
+def zeros(shape: tuple[int, ...], dtype: Any, room: float) -> Array:
+    """On disk if they take more than `room` bytes."""
+    fits = math.prod(shape) * np.dtype(dtype).itemsize <= room
+    return np.zeros(shape, dtype) if fits else Spilled.empty(shape, np.dtype(dtype))
+
+
 def _stretch_height(array: Array) -> int:
     return max(1, _STRETCH_BYTES * len(array) // array.nbytes)
 

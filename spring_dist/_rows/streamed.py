@@ -1,7 +1,8 @@
 """Shards larger than the worker's memory budget, read from disk in every pass."""
 
-import os
+import math
 import tempfile
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,9 +16,23 @@ import scipy.sparse
 from .._backends.heartbeat import beat
 from .._turns import Ask, in_turns
 from .._types import Array, Index
-from .rows import DenseRows, Rows, SparseRows, dense_height, rows_of, spans, within
-from .spilled import on_scratch_disk
+from .rows import (
+    DenseRows,
+    Rows,
+    SparseRows,
+    dense_height,
+    lengths_of,
+    listed,
+    rows_of,
+    spans,
+    spans_by_size,
+    sparse_bytes,
+    sparse_spans,
+    within,
+)
+from .spilled import on_scratch_disk, zeros
 
+_READ_BYTES = 6 << 20
 _RUN_BYTES = 1 << 16  # A read this long costs little more than its seek.
 _FEWEST_RUNS = 128  # In a batch, so that it is a fair sample of a file that is sorted by class.
 
@@ -27,27 +42,34 @@ _sharing: ContextVar[Ask | None] = ContextVar("sharing", default=None)
 class Streamed(Rows):
     """Rows in unnamed scratch files, which any source is copied to once, decoded and in `dtype`.
 
-    The next block is read while this one is worked on.
+    The next block is read while this one is worked on. Its tiles are those that the same rows have
+    in memory, unless one of those is larger than a block.
     """
 
     def __init__(
-        self, blocks: Iterable[Any], shape: tuple[int, int], dtype: np.dtype[Any], height: int
+        self,
+        blocks: Iterable[Any],
+        shape: tuple[int, int],
+        dtype: np.dtype[Any],
+        block_bytes: float,
+        vector_room: float = math.inf,
     ) -> None:
-        """`blocks` are all dense, or all canonical CSR. A read takes at most `height` rows."""
+        """`blocks` are all dense, or all canonical CSR. A read takes about `block_bytes`."""
         self.shape, self.dtype, self.n_stored = shape, dtype, None
+        self.block_bytes, self.vector_room = block_bytes, vector_room
         self._values, self._columns = _Scratch(dtype), _Scratch(np.dtype(np.int32))
-        lengths = []
+        n_rows = 0
         for block in blocks:
             beat()
             if scipy.sparse.issparse(block):
+                if self.n_stored is None:
+                    self._indptr, self.n_stored = zeros((shape[0] + 1,), np.int64, vector_room), 0
+                ends = block.indptr[1:].astype(np.int64) + self.n_stored
+                self._indptr[n_rows + 1 : n_rows + 1 + len(ends)] = ends
+                n_rows, self.n_stored = n_rows + len(ends), self.n_stored + int(block.indptr[-1])
                 self._columns.append(block.indices)
-                lengths.append(np.diff(block.indptr))
                 block = block.data
             self._values.append(block)
-        if lengths:
-            self._indptr = np.cumsum(np.concatenate([[0], *lengths]), dtype=np.int64)
-            self.n_stored = int(self._indptr[-1])
-        self._height = height
         self._run = max(1, _RUN_BYTES * self.shape[0] // max(self._values.nbytes, 1))
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
@@ -65,15 +87,12 @@ class Streamed(Rows):
         return self.draw(np.random.default_rng(first), size)
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
-        # A batch is short, so it is read tile by tile for the reads to overlap anything.
-        tile_height = dense_height(self.shape[1], self.dtype.itemsize)
-        height = min(self._height, 2 * tile_height) if not self.is_sparse else self._height
-        blocks = list(spans(self.shape[0], batch, height))
+        blocks = self._blocks(batch)
         ask, which = _sharing.get(), (id(self), None if batch is None else batch.tobytes())
         with ThreadPoolExecutor(1) as reader:
-            ahead: dict[int, Future[Rows]] = {}
+            ahead: dict[int, Future[DenseRows | SparseRows]] = {}
 
-            def read(number: int) -> Rows:
+            def read(number: int) -> DenseRows | SparseRows:
                 this = ahead.pop(number, None) or reader.submit(self._read, blocks[number])
                 if number + 1 < len(blocks):
                     ahead[number + 1] = reader.submit(self._read, blocks[number + 1])
@@ -81,22 +100,59 @@ class Streamed(Rows):
 
             for number, block in enumerate(blocks):
                 rows = read(number) if ask is None else ask((number, which, read))
-                for span, tile in rows.tiles():
-                    yield within(block, span), tile
+                first = 0
+                for index in block:
+                    beat()
+                    own = slice(first, first := first + _count(index))
+                    yield index, rows.tile(own)
 
-    def _read(self, index: Index) -> Rows:
-        rows = np.arange(index.start, index.stop) if isinstance(index, slice) else index
-        breaks = np.flatnonzero(np.diff(rows) != 1) + 1
-        starts, stops = rows[np.r_[0, breaks]], rows[np.r_[breaks - 1, -1]] + 1
-        n_columns = self.shape[1]
+    def _blocks(self, batch: Array | None) -> list[list[Index]]:
+        """The tiles of each read. Reads are short, so that even a batch overlaps them with work."""
+        blocks: list[list[Index]] = []
+        held, most = math.inf, min(self.block_bytes, _READ_BYTES)
+        for index, size in self._sized_tiles(batch):
+            if held + size > most:
+                blocks.append([])
+                held = 0
+            blocks[-1].append(index)
+            held += size
+        return blocks
+
+    def _sized_tiles(self, batch: Array | None) -> Iterator[tuple[Index, int]]:
+        """The rows of each tile, and their bytes."""
+        (n_rows, n_columns), itemsize = self.shape, self.dtype.itemsize
+        if not self.is_sparse:
+            most = max(1, int(self.block_bytes // (n_columns * itemsize)))
+            for index in spans(n_rows, batch, min(dense_height(n_columns, itemsize), most)):
+                yield index, _count(index) * n_columns * itemsize
+            return
+        for index in sparse_spans(self._indptr, batch):
+            sizes = sparse_bytes(lengths_of(self._indptr, index), self.dtype)
+            for span in spans_by_size(sizes, self.block_bytes):
+                yield within(index, span), int(sizes[span].sum())
+
+    def _read(self, block: list[Index]) -> DenseRows | SparseRows:
+        first, last, n_columns = block[0], block[-1], self.shape[1]
+        index: Index
+        if isinstance(first, slice) and isinstance(last, slice):
+            index = slice(first.start, last.stop)
+            starts, stops = np.array([first.start]), np.array([last.stop])
+        else:
+            index = np.concatenate(list(map(listed, block)))
+            breaks = np.flatnonzero(np.diff(index) != 1) + 1
+            starts, stops = index[np.r_[0, breaks]], index[np.r_[breaks - 1, -1]] + 1
         if not self.is_sparse:
             values = self._values.read(starts * n_columns, stops * n_columns)
             return DenseRows(values.reshape(-1, n_columns))
-        indptr = np.cumsum(np.r_[0, self._indptr[rows + 1] - self._indptr[rows]], dtype=np.int32)
+        indptr = np.cumsum(np.r_[0, lengths_of(self._indptr, index)], dtype=np.int32)
         bounds = self._indptr[starts], self._indptr[stops]
         return SparseRows(
             indptr, self._columns.read(*bounds), self._values.read(*bounds), n_columns
         )
+
+
+def _count(index: Index) -> int:
+    return index.stop - index.start if isinstance(index, slice) else len(index)
 
 
 def sharing_reads(functions: Sequence[Callable[[], Any]]) -> list[Any]:
@@ -116,13 +172,11 @@ def sharing_reads(functions: Sequence[Callable[[], Any]]) -> list[Any]:
 
 def rebuilt(rows: Rows, alter: Callable[[Any], Any], n_columns: int) -> Rows:
     """New rows from `alter`, which takes a few of them. They lie on disk if `rows` do."""
+    room = rows.original.vector_room
     if isinstance(rows, Streamed):
         blocks = (alter(rows.native(tile)) for _, tile in rows.tiles())
-        new: Rows = Streamed(blocks, (rows.shape[0], n_columns), rows.dtype, rows._height)
-    else:
-        new = rows_of(alter(rows.matrix()), rows.dtype)
-    new.vector_room = rows.original.vector_room
-    return new
+        return Streamed(blocks, (rows.shape[0], n_columns), rows.dtype, rows.block_bytes, room)
+    return rows_of(alter(rows.matrix()), rows.dtype, room)
 
 
 class _Scratch:
@@ -135,6 +189,7 @@ class _Scratch:
             self._file = tempfile.TemporaryFile(buffering=0, prefix="spring_dist")  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self.nbytes = 0
+        self._position = threading.Lock()  # The threads that read share the file's.
 
     def append(self, values: Array) -> None:
         rest = np.ascontiguousarray(values, self._dtype).reshape(-1).view(np.uint8)
@@ -146,7 +201,11 @@ class _Scratch:
     def read(self, starts: Array, stops: Array) -> Array:
         out = np.empty((stops - starts).sum(), self._dtype)
         rest, size = out.view(np.uint8).data, self._dtype.itemsize
-        for start, stop in zip((starts * size).tolist(), (stops * size).tolist(), strict=True):
-            os.preadv(self._file.fileno(), [rest[: stop - start]], start)
-            rest = rest[stop - start :]
+        with self._position:
+            for start, stop in zip((starts * size).tolist(), (stops * size).tolist(), strict=True):
+                self._file.seek(start)
+                while start < stop:
+                    if not (count := self._file.readinto(rest[: stop - start])):
+                        raise OSError("the scratch copy of the shard has been cut off")
+                    start, rest = start + count, rest[count:]
         return out

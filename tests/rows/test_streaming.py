@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 def streamed(matrix, height):
     source, n_rows = InMemory(matrix), matrix.shape[0]
     blocks = (source.read(start, min(start + height, n_rows)) for start in range(0, n_rows, height))
-    return Streamed(blocks, source.shape, np.dtype(np.float32), height)
+    return Streamed(blocks, source.shape, np.dtype(np.float32), 8 * height)
 
 
 @given(

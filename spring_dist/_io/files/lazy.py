@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._backends.heartbeat import beat
+from ..._types import Array
 from ..source import InMemory, Source, canonical, float_dtype
 from .location import Location
 from .messages import Turned, check_fits, reading, size_of
@@ -73,6 +74,9 @@ class _Part(Source):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Part, (self._whole, self._start, self._stop)
+
+    def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
+        return self._whole.row_lengths(self._start + start, self._start + stop)
 
     def read(self, start: int, stop: int) -> Any:
         if start == stop:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._types import Array
 from ..source import Source
 from .lazy import OnDisk
 from .location import Location
@@ -103,10 +104,17 @@ class _Parts(OnDisk):
         narrow.dtype = self.dtype
         return narrow, start - offset, stop - offset
 
-    def blocks(self, start: int, stop: int) -> Iterator[Any]:
+    def _spans(self, start: int, stop: int) -> Iterator[tuple[OnDisk, tuple[int, int]]]:
         held = self._holding(start, stop)
         for member, offset in zip(self._members[held], self._edges[held], strict=True):
-            span = max(start - offset, 0), min(stop - offset, member.shape[0])
+            yield member, (max(start - offset, 0), min(stop - offset, member.shape[0]))
+
+    def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
+        for member, span in self._spans(start, stop):
+            yield from member.row_lengths(*span)
+
+    def blocks(self, start: int, stop: int) -> Iterator[Any]:
+        for member, span in self._spans(start, stop):
             with reading(member.file):
                 for block in member.blocks(*span):
                     yield block.astype(self.dtype, copy=False)

@@ -12,16 +12,16 @@ import scipy.sparse
 from ..._extras import require
 from ..._paths import Url, is_on_web
 from ..._types import Array
-from ..source import InMemory, Source
+from ..source import InMemory, Source, pointed_lengths
 from .containers import texts
 from .lazy import OnDisk, block_height, bytes_of, check_loadable, cuts
 from .location import Location, count_files
-from .messages import Caution, Refusal, check_fits, check_matrix, quoted, size_of
+from .messages import Caution, Refusal, check_fits, check_matrix, quoted, reading, size_of
 from .netcdf import packing_of
 
 _MOST_BLOCKS_IN_BAND = 16  # Chunks that are taller than this are decoded more than once.
 _POINTERS = 1 << 18
-_ENTRIES = 1 << 22
+_ENTRIES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -205,6 +205,19 @@ class Compressed(OnDisk):
         turned = self.nameless()
         turned.shape, turned.is_read_whole = self.shape[::-1], not self.is_read_whole
         return turned
+
+    def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
+        if self.is_read_whole:
+            yield from super().row_lengths(start, stop)
+            return
+        with reading(self.file), self._store.open() as root:
+            indptr = self._store.array(root, self._keys[2])
+            if indptr.shape != (self.shape[0] + 1,):
+                raise Refusal("it has changed since it was opened")
+            for lengths in pointed_lengths(indptr, start, stop):
+                if lengths.min() < 0 or lengths.sum(dtype=float) > (self.n_stored or 0):
+                    raise Refusal("the sparse matrix is damaged: its row pointers are out of order")
+                yield lengths
 
     def blocks(self, start: int, stop: int) -> Iterator[Any]:
         if self.is_read_whole:
