@@ -19,7 +19,11 @@ timeout --foreground --preserve-status --signal USR1 "$fit_for" \
   spring-dist nmf "$DATA" --rank "$RANK" --out "$OUT" --checkpoint "${OUT%/}-checkpoint" \
   --backend processes || status=$?
 if ((status == 75 && ${RESUBMISSIONS:-0} < most_resubmissions)); then
+  # The next job asks for the resources, queue, account, project, group and name that qsub was given
+  # for this one. qstat continues a long line after a tab.
+  given=$(qstat -f "$PBS_JOBID" | sed -z 's/\n\t//g' | sed -n 's/^ *Submit_arguments =//p')
+  read -ra same <<<"$(grep -oE ' (-[lqAPN] *|-W *group_list=)[^ ]+' <<<"$given" | tr -d '\n')"
   RESUBMISSIONS=$((${RESUBMISSIONS:-0} + 1)) FIT_FOR=$fit_for \
-    qsub -v DATA,RANK,OUT,FIT_FOR,RESUBMISSIONS "$script"
+    qsub "${same[@]}" -v DATA,RANK,OUT,FIT_FOR,RESUBMISSIONS "$script"
 fi
 exit "$status"

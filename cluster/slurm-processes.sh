@@ -24,6 +24,8 @@ trap 'kill -TERM $fit || true' TERM
 while kill -0 $fit 2>/dev/null; do wait $fit || true; done # A trap cuts `wait` short.
 wait $fit || status=$?
 if $is_late && ((status == 75 && ${SLURM_RESTART_COUNT:-0} < most_requeues)); then
-  scontrol requeue "$SLURM_JOB_ID"
+  # One task of an array has the array's own id, which would requeue them all.
+  task=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+  scontrol requeue "${task:-$SLURM_JOB_ID}"
 fi
 exit "$status"

@@ -225,6 +225,20 @@ def test_a_consensus_as_a_job(slurm, folder):
     np.testing.assert_allclose(np.load(folder / "out" / "components.npy"), expected.components_)
 
 
+@pytest.mark.slurm
+def test_only_the_signalled_task_of_an_array_is_requeued(slurm, folder, monkeypatch):
+    fit = "trap 'exit 75' USR1; touch began-$SLURM_ARRAY_TASK_ID; while sleep 0.1; do :; done"
+    (folder / "spring-dist").write_text(f"#!/bin/sh\n{fit}\n")
+    (folder / "spring-dist").chmod(0o755)
+    monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+    sizes = "--array=0-1", "--cpus-per-task=1"
+    job = run("sbatch", "--parsable", *sizes, CLUSTER / "slurm-processes.sh", "nmf")
+    assert eventually(lambda: len([*folder.glob("began-*")]) == 2)
+    run("scancel", "--batch", "--signal=USR1", f"{job}_1")  # The last has the array's own id.
+    assert eventually(lambda: state(f"{job}_1") == "PENDING")
+    assert state(f"{job}_0") == "RUNNING"
+
+
 def status_of(process):
     return Path(f"/proc/{process.pid}/status").read_text()
 
@@ -274,9 +288,11 @@ def test_dask_jobqueue(has_slurm, folder):
 @on_request
 def test_the_pbs_script_with_a_stand_in_for_qsub(folder, monkeypatch):
     (folder / "qsub").write_text('#!/bin/sh\necho "$RESUBMISSIONS $*" > submitted\n')
-    (folder / "qsub").chmod(0o755)
+    (folder / "qstat").write_text("#!/bin/sh\n")
+    for name in ("qsub", "qstat"):
+        (folder / name).chmod(0o755)
     monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
-    given = {"DATA": "data.npy", "RANK": "4", "OUT": "results", "NCPUS": "2"}
+    given = {"DATA": "data.npy", "RANK": "4", "OUT": "results", "NCPUS": "2", "PBS_JOBID": "7"}
     for name, value in (given | {"PBS_O_WORKDIR": str(folder)}).items():
         monkeypatch.setenv(name, value)
     with subprocess.Popen([CLUSTER / "pbs.sh"]) as job:
