@@ -13,7 +13,7 @@ from contextlib import ExitStack
 
 import distributed
 
-from . import channel
+from . import can_start_processes, channel
 from .child import Child
 
 _START_SECONDS = 120.0
@@ -37,6 +37,10 @@ def serve(connection: socket.socket, _: socket.socket) -> None:
 class LocalDask:
     def __init__(self, stack: ExitStack) -> None:
         """Closing `stack` stops it all."""
+        if not can_start_processes():
+            raise ValueError(
+                "starting a Dask cluster needs Linux or macOS: pass a Client of your own"
+            )
         self._stack = stack
         self._children: dict[str, Child] = {}
         self._folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="spring_dist"))

@@ -1,14 +1,13 @@
 """Workers that are fresh Python processes on this machine."""
 
 import math
-import os
 import selectors
 import socket
 import subprocess
 import threading
 from contextlib import suppress
 
-from . import channel
+from . import can_start_processes, channel
 from .child import Child
 from .cpus import allowed_cpus
 from .host import RemoteHost, sendable
@@ -38,7 +37,7 @@ class _Process(Worker):
         self._child = Child(serve)
         self._connection, self._process = self._child.connection, self._child.process
         self.name = f"process {self._process.pid}"
-        self._answers = selectors.PollSelector()
+        self._answers = selectors.DefaultSelector()
         self._answers.register(self._connection, selectors.EVENT_READ)
 
     def submit(self, call: Call) -> None:
@@ -73,6 +72,7 @@ class _Process(Worker):
 
     def close(self) -> None:
         self._child.close()
+        self._answers.close()
 
 
 class ProcessBackend(Backend):
@@ -80,7 +80,7 @@ class ProcessBackend(Backend):
     round_trip = 3e-4
 
     def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:
-        if os.name != "posix":
+        if not can_start_processes():
             raise ValueError("backend='processes' needs Linux or macOS: use 'threads'")
         return [_Process() for _ in range(min(n_cpus or allowed_cpus(), at_most))]
 

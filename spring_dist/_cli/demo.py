@@ -5,6 +5,7 @@ from itertools import count
 from pathlib import Path
 from typing import Annotated
 
+from .._backends import can_start_processes
 from .factorize import FIT_FILES
 from .flags import OutputFlags, Overwrite, Rank, SolverFlags, option
 from .run import Run
@@ -24,7 +25,8 @@ def demo(
 ) -> None:
     """Learn the parts of two photographs on local processes, and draw them."""
     output = OutputFlags(out=out or _new_folder(), overwrite=overwrite)
-    solver = replace(solver, backend=solver.backend or "processes")
+    if solver.backend is None and can_start_processes():
+        solver = replace(solver, backend="processes")
     with Run("demo", output, solver, [*FIT_FILES, _PICTURE]) as run:
         import numpy as np
         from sklearn.datasets import load_sample_images

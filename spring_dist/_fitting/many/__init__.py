@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._backends import can_start_processes
 from ..._backends.cpus import allowed_cpus
 from ..._io.source import Source, float_dtype
 from ..._problems.factorization import MatrixShard
@@ -120,7 +121,12 @@ def backend_for(source: Source, rank: int, n_fits: int, settings: Settings) -> A
     is_worth_it = (
         size <= _LARGEST_SENT and n_fits >= _FEWEST_SENT and n_fits * seconds > _START_SECONDS
     )
-    if is_open and is_worth_it and (settings.n_workers or allowed_cpus()) > 1:
+    if (
+        is_open
+        and is_worth_it
+        and can_start_processes()
+        and (settings.n_workers or allowed_cpus()) > 1
+    ):
         return "processes"
     return settings.backend
 
