@@ -34,6 +34,7 @@ def fit(run: Run, model: Any, data: Input) -> None:
 
 
 def fit_and_write(run: Run, model: Any, data: Input) -> None:
+    writing.safeguard(run, model, data.source)
     model._fit(data.source, writing.codes_into(run))
     with run.writing():
         np.save(run.folder / "components.npy", model.components_)

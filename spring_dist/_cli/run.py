@@ -3,11 +3,14 @@
 import json
 import math
 import os
+import secrets
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from .._paths import Url, as_path, check_writable, hide_secrets
@@ -48,6 +51,7 @@ class Run:
         self._saves = None if checkpoint is None else as_path(checkpoint)
         self._checkpoint = self._saves and resolved(self._saves)
         self.folder = self._results.draft
+        self.save_model: Callable[[Path], None] | None = None
         self.sections: list[str] = []
         self.record: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
@@ -130,8 +134,22 @@ class Run:
         except FileExistsError:
             raise
         except OSError as error:
-            cause = error.strerror or f"is the disk full? ({error})"
-            raise OSError(f"cannot write the results to {self.out}: {cause}") from error
+            is_short_write = " requested and " in str(error)
+            cause = error.strerror or (f"is the disk full? ({error})" if is_short_write else error)
+            message = f"cannot write the results to {self.out}: {cause}"
+            if kept := self._keep_model():
+                message += f". The model is kept in {kept}, for spring-dist transform"
+            raise OSError(message) from error
+
+    def _keep_model(self) -> Path | None:
+        """In the temporary folder, unless the whole draft has been kept under another name."""
+        if self.save_model is not None and self.folder.exists():
+            self._results.discard()  # It may be what fills that disk.
+            with suppress(OSError):
+                path = Path(tempfile.gettempdir(), f"spring-dist-{secrets.token_hex(4)}.npz")
+                self.save_model(path)
+                return path
+        return None
 
     def note_workers(self, workers: list[dict[str, Any]], has_had_copies: bool) -> None:
         """The draws depend on the shards, so pin their number, unless each fit had all the rows."""

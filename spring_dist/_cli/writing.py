@@ -11,7 +11,7 @@ import numpy as np
 
 from .._files import replace_file
 from .._fitting.codes import gather
-from .._fitting.codes_file import CodesFile
+from .._fitting.codes_file import CodesFile, check_room
 from .._fitting.placement import Placed
 from .._io.source import InMemory, Source, float_dtype
 from .._paths import Url, draft_of
@@ -22,6 +22,13 @@ from .run import Run
 _ENTRIES_PER_BLOCK = 1 << 22
 _MOST_BYTES_DENSIFIED = 4e9
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
+
+
+def safeguard(run: Run, model: Any, source: Source) -> None:
+    """Before a fit: see that its codes will have room, and let a failed write keep its model."""
+    shape = source.shape[0], model._rank(source)
+    check_room(run.folder.parent, shape, float_dtype(source.dtype))
+    run.save_model = model.save
 
 
 def codes_into(run: Run) -> Callable[[Placed, Array], None]:
@@ -89,10 +96,9 @@ def write_csv(
     with path.open("w", encoding=encoding, errors="backslashreplace", newline="") as file:
         csv.writer(file).writerow(header)
         # Each name is quoted, so that no separator that a spreadsheet may choose splits it.
-        label = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator=",")
         for index, row in enumerate(rows):
-            label.writerow([index if names is None else _as_text(names[index])])
-            file.write(",".join(map(str, row)) + "\r\n")
+            label = index if names is None else _quoted(_as_text(names[index]))
+            file.write(f"{label},{','.join(map(str, row))}\r\n")
 
 
 def write_rows(path: Path, header: list[str], rows: Iterable[Sequence[object]]) -> None:
@@ -106,6 +112,10 @@ def write_rows(path: Path, header: list[str], rows: Iterable[Sequence[object]]) 
 def _encoding(texts: Iterable[str]) -> str:
     """Excel needs the mark to read UTF-8, and other readers are better off without it."""
     return "utf-8" if all(text.isascii() for text in texts) else "utf-8-sig"
+
+
+def _quoted(text: str) -> str:
+    return '"{}"'.format(text.replace('"', '""'))
 
 
 def _as_text(name: str) -> str:

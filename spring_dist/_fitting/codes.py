@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backends.heartbeat import beat
 from .._problems.factorization import CODES, MatrixShard
 from .._problems.on_shards import ensure_codes
 from .._rows.spilled import stretches, sum_of
@@ -44,6 +45,7 @@ def codes_in_pieces(shard: MatrixShard, x: Array, dtype: np.dtype[Any]) -> Itera
     ensure_codes(shard, x)
     stored, is_empty = shard.local[CODES], np.asarray(~x.any(axis=0))
     for span in stretches(stored):
+        beat()
         codes = stored[span].astype(dtype, copy=False)
         yield _without(is_empty, codes, shard.problem.code_prox) if is_empty.any() else codes
 

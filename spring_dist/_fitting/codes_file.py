@@ -1,7 +1,7 @@
 """`out=`: one .npy file of the codes, which the workers write, on a shared disk or in a store."""
 
+import errno
 import io
-import os
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,6 +15,7 @@ from .._files import replace_file
 from .._paths import AnyPath, Url, as_path, check_writable, draft_of, in_full
 from .._problems.factorization import MatrixShard
 from .._types import Array
+from . import shared_file
 from .codes import codes_in_pieces, gather
 from .placement import Placed
 
@@ -37,21 +38,35 @@ class CodesFile:
             raise FileExistsError(f"{path} exists already: remove it, or choose another name")
         self._path = path
 
-    def check(self, placed: Placed) -> None:
+    def check(self, placed: Placed, rank: int) -> None:
+        if not isinstance(self._path, Url):
+            check_room(self._path.parent, (placed.shape[0], rank), placed.result_dtype)
         check_shared(placed.cluster, self._path.parent, "the folder for the codes")
 
     def __call__(self, placed: Placed, x: Array) -> Array | str:
-        self.check(placed)
+        self.check(placed, x.shape[1])
         path, dtype = self._path, placed.result_dtype
         header = _header((placed.shape[0], x.shape[1]), dtype)
         with draft_of(path) as draft:
             if isinstance(path, Url):
                 _join(placed.cluster.map(_upload_part, draft, header, x, dtype), path)
                 return in_full(path)
-            draft.write_bytes(header)
-            placed.cluster.map(_write_part, draft, len(header), x, dtype)
+            shared_file.create(draft, len(header) + placed.shape[0] * x.shape[1] * dtype.itemsize)
+            ranges = placed.cluster.map(_write_part, draft, len(header), x, dtype)
+            shared_file.finish(draft, header, ranges)
             draft.replace(path)
         return np.load(path, mmap_mode="r")
+
+
+def check_room(folder: Path, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
+    """Raise if the disk has no room for codes of that shape. A quota does not show here."""
+    size, disk = int(shape[0]) * int(shape[1]) * dtype.itemsize, shutil.disk_usage(folder)
+    if disk.total and size > disk.free:  # Some network file systems tell no size at all.
+        raise OSError(
+            errno.ENOSPC,
+            f"the codes need {size / 1e6:,.1f} MB, and the disk has {disk.free / 1e6:,.1f} MB free",
+            str(folder),
+        )
 
 
 def _header(shape: tuple[int, int], dtype: np.dtype[Any]) -> bytes:
@@ -63,13 +78,9 @@ def _header(shape: tuple[int, int], dtype: np.dtype[Any]) -> bytes:
 
 def _write_part(
     shard: MatrixShard, path: Path, offset: int, x: Array, dtype: np.dtype[Any]
-) -> None:
-    with path.open("r+b") as file:
-        file.seek(offset + shard.start * x.shape[1] * dtype.itemsize)
-        for codes in codes_in_pieces(shard, x, dtype):
-            file.write(codes.data)
-        file.flush()
-        os.fsync(file.fileno())
+) -> shared_file.Written:
+    pieces = (codes.ravel().view(np.uint8).data for codes in codes_in_pieces(shard, x, dtype))
+    return shared_file.write_range(path, offset + shard.start * x.shape[1] * dtype.itemsize, pieces)
 
 
 def _upload_part(

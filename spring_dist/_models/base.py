@@ -138,7 +138,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
         rank = self._rank(source) if given is None else given.rank
         with self._placed(source, rank, weights, np.size(self.n_components)) as placed:
             if isinstance(deliver, CodesFile):
-                deliver.check(placed)
+                deliver.check(placed, rank)
             elif deliver is gather:
                 make_room(placed, rank)
             problem, fit = self._solve(placed, rank, given, seed, began)
@@ -148,7 +148,13 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
             self.components_ = self.components_.astype(placed.result_dtype, order="C")
             if deliver is not None and not are_codes_ready:
                 placed.cluster.install("problem", attach, self._pose_transform(placed, slice(None)))
-            result = None if deliver is None else deliver(placed, x)
+            try:
+                result = None if deliver is None else deliver(placed, x)
+            except Exception as error:  # Raised below, where it no longer undoes the fit.
+                error.add_note("The model is fitted: save it, or call transform for the codes.")
+                result = error
+        if isinstance(result, Exception):
+            raise result
         if placed.squares and not problem.code_squares(fit.x, fit.statistics)[fit.x.any(0)].any():
             self._warn_of_death()
         warn_if_unfinished(fit, stacklevel=4)
