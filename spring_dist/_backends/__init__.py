@@ -1,17 +1,11 @@
 """Threads, processes, Dask and Ray behind one protocol. Nothing here knows any mathematics."""
 
-import os
 from typing import Any
 
 from .._extras import require
 from .protocol import Backend
 
 NAMES = ("threads", "processes", "dask", "ray")
-
-
-def can_start_processes() -> bool:
-    """Local worker processes inherit sockets, which Windows does not offer."""
-    return os.name == "posix"
 
 
 def engine_of(backend: Any) -> str:

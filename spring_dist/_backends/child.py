@@ -17,6 +17,11 @@ _POLL_SECONDS = 0.25
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
+def can_start_processes() -> bool:
+    """Local worker processes inherit sockets, which Windows does not offer."""
+    return os.name == "posix"
+
+
 class Child:
     """Runs `main(connection, aside)`. The second socket is for questions while it is busy."""
 

@@ -13,8 +13,8 @@ from contextlib import ExitStack
 
 import distributed
 
-from . import can_start_processes, channel
-from .child import Child
+from . import channel
+from .child import Child, can_start_processes
 
 _START_SECONDS = 120.0
 _QUIET_LOOPBACK = {"host": "127.0.0.1", "silence_logs": logging.CRITICAL}

@@ -7,8 +7,8 @@ import subprocess
 import threading
 from contextlib import suppress
 
-from . import can_start_processes, channel
-from .child import Child
+from . import channel
+from .child import Child, can_start_processes
 from .cpus import allowed_cpus
 from .host import RemoteHost, sendable
 from .protocol import Backend, Call, NoAnswerError, Reply, Worker, WorkerLostError

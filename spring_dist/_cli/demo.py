@@ -5,7 +5,7 @@ from itertools import count
 from pathlib import Path
 from typing import Annotated
 
-from .._backends import can_start_processes
+from .._backends.child import can_start_processes
 from .factorize import FIT_FILES
 from .flags import OutputFlags, Overwrite, Rank, SolverFlags, option
 from .run import Run

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends import can_start_processes
+from ..._backends.child import can_start_processes
 from ..._backends.cpus import allowed_cpus
 from ..._io.source import Source, float_dtype
 from ..._problems.factorization import MatrixShard
