@@ -40,7 +40,7 @@ SAVED = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
-    "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
+    "big-endian UTF-16": f"\ufeff{CLEAN}".encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
     "Excel's Unicode text": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "code page": CLEAN.encode("cp1252"),
@@ -116,6 +116,21 @@ def test_one_accent_is_enough_wherever_it_stands(table, encoding, name, n_before
     assert (source.row_names[-1], source.matrix[-1, 0]) == (name, 2)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("shift", range(4))
+def test_long_names_in_other_scripts(table, encoding, shift):
+    name = "x" * shift + "é日😀" * 200
+    source = table(("name,count\n" + f"{name},2\n" * 90).encode(encoding))
+    assert source.row_names == [name] * 90
+
+
+def test_a_code_page_that_shows_only_after_16_mib_stops_with_the_option(table):
+    content = ("name,count\n" + f"{'r' * 900},1\n" * 19000 + "é,2\n").encode("cp1252")
+    with pytest.raises(ValueError, match=r"line 19002 is not text in utf-8.* encoding="):
+        table(content)
+    assert table(content, encoding="cp1252").row_names[-1] == "é"
+
+
 def test_python_callers_get_guesses_as_warnings(tmp_path):
     (path := tmp_path / "a.csv").write_text("a,b,kind\n1,2,x\n4,3,x\n")
     with pytest.warns(UserWarning, match="left out: 'kind'"):
@@ -175,6 +190,7 @@ def test_layouts(table, content, values, rows, columns):
             {"decimal": ","},
             [[1.234, 2]],
         ),
+        ("a\n1\n".encode("utf-16-be"), "line 1 .* encoding=", {"encoding": "utf-16-be"}, [[1]]),
         ("a;b\n1.234;2\n", "line 2: '1.234' could be", {"decimal": ","}, [[1234, 2]]),
         ("nm,4,5,6\nx,3,1,2\n", "line 1 .* names or data", {"header": 1}, [[3, 1, 2]]),
         ("x,4,5,6\ny,3,1,2\n", "line 1 .* names or data", {"header": 0}, [[4, 5, 6], [3, 1, 2]]),

@@ -16,7 +16,6 @@ from .messages import Refusal, quoted
 from .options import Options
 from .text import Text, read_lines
 
-_PROBED_BYTES = 1 << 16
 _NUMBER = r"[-+]?+(?:[0-9.]++(?:e[-+]?+[0-9]++)?+|nan|inf)"
 _SVMLIGHT_LINE = re.compile(
     rf"\s*+(?:{_NUMBER}(?:,{_NUMBER})*+(?!:))?(?:\s*+qid:[0-9]++)?+"
@@ -28,7 +27,7 @@ _BAG_OF_WORDS = re.compile(r"(?: *[0-9]{1,30} *\n){3} *[0-9]+[ \t]+[0-9]+[ \t]+[
 
 def bag_reader(file: Location, options: Options) -> Callable[[Location, Options], Source] | None:
     """The reader of whichever of the two its first lines are in."""
-    with suppress(ValueError), Text(file, options.encoding, _PROBED_BYTES).lines() as lines:
+    with suppress(ValueError), Text(file, options.encoding, n_blocks=1).lines() as lines:
         first = list(islice((line for line in lines if line.strip() and line[0] != "#"), 5))
         paired = [line for line in first if ":" in line.partition("#")[0]]
         if paired and all(map(_SVMLIGHT_LINE.fullmatch, first[: first.index(paired[0]) + 1])):

@@ -10,19 +10,19 @@ from typing import IO
 from .location import Location, unpacked
 from .messages import Caution, Refusal, reading
 
-# What spreadsheets and editors save. A few names are too little to tell all code pages apart.
-_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
-_SAMPLED_BYTES = 1 << 24
+# For a file with no byte-order mark. Any bytes are Latin-1, so the library looks no further.
+_UNMARKED = "utf-8", "cp1252", "latin-1"
+_BLOCK_BYTES = 1 << 16
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 class Text:
     """The lines of a file, which can be gone through more than once."""
 
-    def __init__(self, file: Location, encoding: str | None, n_bytes: int = _SAMPLED_BYTES) -> None:
-        """With no `encoding`, its first `n_bytes` tell."""
+    def __init__(self, file: Location, encoding: str | None, n_blocks: int = 256) -> None:
+        """With no `encoding`, the first block that is not ASCII tells, among `n_blocks`."""
         self.file, self._is_given, self._ends_in_digit = file, bool(encoding), False
-        self.encoding = _known(encoding or _encoding_of(file, n_bytes))
+        self.encoding = _known(encoding or _encoding_of(file, n_blocks))
 
     @property
     def piece_encoding(self) -> str:
@@ -66,7 +66,7 @@ class Text:
         for number, line in enumerate(text, first):
             if "\0" in line:
                 raise Refusal(
-                    f"line {number} holds zero bytes, so it is damaged or needs encoding="
+                    f"line {number} holds zero bytes: it is cut off or damaged, or needs encoding="
                 )
             if not line.isascii() and _UNDECODED.search(line):
                 raise Refusal(f"line {number} is not text in {self.encoding}: give its encoding=")
@@ -75,16 +75,17 @@ class Text:
             yield line.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _encoding_of(file: Location, n_bytes: int) -> str:
-    import chardet
+def _encoding_of(file: Location, n_blocks: int) -> str:
+    from bs4 import UnicodeDammit
 
     with unpacked(file) as stream:
-        found = chardet.detect(
-            stream.read(n_bytes), max_bytes=n_bytes, include_encodings=_ENCODINGS
-        )
-    if not found["encoding"]:
-        raise Refusal("it is damaged or is not text, or else it needs encoding=")
-    return found["encoding"].replace("ascii", "utf-8")  # The rest of the file may not be ASCII.
+        blocks = (stream.read(_BLOCK_BYTES) for _ in range(n_blocks))
+        sample = next((block for block in blocks if not block.isascii()), b" ")
+        while sample[-1] > 0x7F and len(sample) < 2 * _BLOCK_BYTES and (more := stream.read(4)):
+            sample += more  # It must not end inside a character.
+    found = UnicodeDammit(sample, user_encodings=_UNMARKED).original_encoding
+    # Where Windows-1252 does not fit either, reading names the line.
+    return str(found).replace("latin-1", "cp1252")
 
 
 def _known(encoding: str) -> str:
