@@ -58,6 +58,16 @@ class Slot(NamedTuple):
     """Whether it comes in mid-fit, to a worker that the user did not size for it."""
 
 
+class Check(Protocol):
+    """Raises if shards that were just made do not hold the rows that they should."""
+
+    @property
+    def of_shard(self) -> Callable[[Any], Any]: ...
+
+    def compare(self, found: dict[tuple[int, int], Any]) -> None:
+        """Takes `of_shard` of each, by its first row and its end."""
+
+
 class Layout(NamedTuple):
     """How to make the shard of any rows: as `create(slot, *describe(start, stop))`, on a worker."""
 
@@ -66,6 +76,7 @@ class Layout(NamedTuple):
     cut: Callable[[Sequence[int]], list[int]]
     """From a weight for each shard to its first row, and then the number of rows."""
     locate: Callable[[int, int], str | None] = lambda start, stop: None
+    check: Check | None = None
 
 
 class Cluster:
@@ -266,6 +277,9 @@ class Cluster:
             arguments[index] = (slot, *self._layout.describe(start, stop))
         own = dict.fromkeys(indices, ())
         calls = [replace(call, own=own) for call in self._setup.values()]
+        check = self._layout.check
+        if check is not None:
+            calls.insert(0, Call(check.of_shard, (), own))
         for call in (Call(self._layout.create, (), arguments, "create"), *calls) if own else ():
             reply = self._attempt(replace(call, number=next(_numbers)))
             if reply.lost:
@@ -276,6 +290,8 @@ class Cluster:
                 raise WorkerLostError(
                     f"the workers changed, and their rows cannot be loaded again: {reply.error}"
                 ) from reply.error
+            if check is not None and call is calls[0]:
+                check.compare({spans[index]: reply.results[index] for index in indices})
             if call.kind == "create" and len(indices) == len(spans):
                 self._loading = time.perf_counter() - began
         return {}

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from .._io.opening import as_source
 from .._io.source import InMemory, Source, float_dtype
+from .._paths import AnyPath
 from .._types import Array, Index
 
 _MOST_LISTED = 5
@@ -128,6 +129,13 @@ class _Reordered(Source):
 
     def read(self, start: int, stop: int) -> Any:
         return self._source.read(start, stop)[:, self._columns]
+
+    @property
+    def origin(self) -> AnyPath | None:
+        return self._source.origin
+
+    def files(self) -> list[AnyPath]:
+        return self._source.files()
 
     def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
         return self._source.row_lengths(start, stop)

@@ -15,6 +15,7 @@ from .._backends.cluster import Cluster, Layout, Slot
 from .._backends.cpus import memory_per_worker
 from .._backends.tree import added
 from .._io.loading import load
+from .._io.rereading import Checksums, SameRows
 from .._io.source import Source, float_dtype
 from .._problems.factorization import MatrixShard
 from .._rows.spilled import parts_of
@@ -99,6 +100,8 @@ class Placed:
     """Whether the fits ran whole on each CPU, so that the shards had no part in the result."""
     codes: Array | None = None
     """Room for the caller's codes, where the shards can write to it."""
+    same_rows: SameRows | None = None
+    """What was read, unless the caller holds all the data in memory."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -160,8 +163,13 @@ def place(
             raise ValueError(
                 f"the data has 0 {noun} (shape={source.shape}) while a minimum of 1 is required."
             )
+    weights = weights or Weights()
+    sources = [source] if weights.entries is None else [source, weights.entries]
+    can_change = not all(own.is_in_memory for own in sources)
+    same_rows = SameRows(sources, checksums_of) if can_change else None
     with open_cluster(settings, source, effort) as (cluster, n_shards):
-        placed = Placed(cluster, source, float_dtype(source.dtype), weights=weights or Weights())
+        dtype = float_dtype(source.dtype)
+        placed = Placed(cluster, source, dtype, weights=weights, same_rows=same_rows)
         largest = _load(placed, n_shards, settings, allowed)
         if largest and not 1 / _SAFE_NORM[placed.dtype] < largest < _SAFE_NORM[placed.dtype]:
             placed.dtype = np.dtype(np.float64)
@@ -177,11 +185,15 @@ def place(
 def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -> float:
     source, dtype = placed.source, placed.dtype
     budget = None if settings.worker_memory is None else parse_bytes(settings.worker_memory)
+    is_checked = placed.same_rows is not None
+    if placed.same_rows is not None:
+        placed.same_rows.forget()
     layout = Layout(
         open_shard,
-        lambda *span: (source.part(*span), placed.weights.part(*span), dtype, budget),
+        lambda *span: (source.part(*span), placed.weights.part(*span), dtype, budget, is_checked),
         source.bounds,
         source.location,
+        placed.same_rows,
     )
     placed.cluster.place(layout, n_shards)
     found = placed.cluster.install("inspection", _inspect, allowed)
@@ -196,16 +208,29 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
 
 
 def open_shard(
-    slot: Slot, source: Source, weights: Weights, dtype: np.dtype[Any], budget: int | None
+    slot: Slot,
+    source: Source,
+    weights: Weights,
+    dtype: np.dtype[Any],
+    budget: int | None,
+    is_checked: bool,
 ) -> MatrixShard:
     # Rows that the caller has chosen to hold in memory stay there.
     is_held = source.is_in_memory and not slot.has_moved
     room = math.inf if is_held and not budget else slot.budgets * (budget or memory_per_worker())
     for_rows = math.inf if is_held else _SHARE_FOR_ROWS * room
-    rows = load(source, dtype, for_rows, _SHARE_FOR_A_VECTOR * room)
+    rows = load(
+        source, dtype, for_rows, _SHARE_FOR_A_VECTOR * room, slot.start if is_checked else None
+    )
     shard = MatrixShard(slot.number, slot.start, rows, room=_SHARE_FOR_CODES * room)
-    shard.row_weights, shard.entry_weights = weights.rows, weights.load_entries(slot.start, dtype)
+    shard.row_weights = weights.rows
+    shard.entry_weights = weights.load_entries(slot.start, dtype, is_checked)
     return shard
+
+
+def checksums_of(shard: MatrixShard) -> Checksums:
+    """Those of the data and of the entries' weights, as they were loaded."""
+    return [rows.checksum for rows in (shard.data, shard.entry_weights) if rows is not None]
 
 
 def _inspect(shard: MatrixShard, allowed: Allowed) -> _Findings:

@@ -47,11 +47,11 @@ class Weights(NamedTuple):
         rows = None if self.rows is None else self.rows[start:stop]
         return Weights(rows, self.entries and self.entries.part(start, stop))
 
-    def load_entries(self, start: int, dtype: np.dtype[Any]) -> Rows | None:
+    def load_entries(self, start: int, dtype: np.dtype[Any], is_checked: bool) -> Rows | None:
         if self.entries is None:
             return None
-        rows = load(self.entries, dtype, math.inf)
-        for index, values, locate in rows.entries(np.arange(rows.shape[0])):
+        rows = load(self.entries, dtype, math.inf, first_row=start if is_checked else None)
+        for index, values, locate in rows.entries():
             if not (is_good := np.isfinite(values) & (values >= 0)).all():
                 row, column = locate(place := int(is_good.argmin()))
                 raise ValueError(

@@ -11,15 +11,40 @@ import scipy.sparse
 from .._backends.heartbeat import beat
 from .._rows.rows import Rows, rows_of, spans_by_size, sparse_bytes
 from .._rows.streamed import Streamed
+from .rereading import Checksum
 from .source import InMemory, Source, canonical
 
 _BLOCK_BYTES = 1 << 25
 
 
 def load(
-    source: Source, dtype: np.dtype[Any], budget: float, vector_room: float = math.inf
+    source: Source,
+    dtype: np.dtype[Any],
+    budget: float,
+    vector_room: float = math.inf,
+    first_row: int | None = None,
 ) -> Rows:
-    """The rows of `source`, in memory if they fit in `budget` bytes."""
+    """The rows of `source`, in memory if they fit in `budget` bytes.
+
+    Given the place of the first in the whole matrix, they come with their `checksum`.
+    """
+    if first_row is None:
+        return _load(source, dtype, budget, vector_room, None)
+    checksum = Checksum(first_row, source.shape[1])
+    rows = _load(source, dtype, budget, vector_room, checksum)
+    if not isinstance(rows, Streamed):
+        checksum.add(rows.matrix())
+    rows.checksum = checksum.value
+    return rows
+
+
+def _load(
+    source: Source,
+    dtype: np.dtype[Any],
+    budget: float,
+    vector_room: float,
+    of_streamed: Checksum | None,
+) -> Rows:
     block_bytes = min(_BLOCK_BYTES, budget / 8)
     blocks = _blocks(source, dtype, block_bytes)
     size = math.prod(source.shape) * dtype.itemsize
@@ -41,6 +66,8 @@ def load(
             return rows_of(scipy.sparse.vstack(held, format="csr"), dtype, vector_room)
     elif size <= budget:
         return rows_of(_dense(source, dtype, blocks), dtype, vector_room)
+    if of_streamed is not None:  # On their way, which saves reading them back.
+        blocks = _summed(blocks, dtype, of_streamed)
     return Streamed(blocks, source.shape, dtype, block_bytes, vector_room)
 
 
@@ -61,6 +88,13 @@ def _spans(source: Source, dtype: np.dtype[Any], block_bytes: float) -> Iterator
         for span in spans_by_size(sparse_bytes(lengths, dtype), block_bytes):
             yield done + span.start, done + span.stop
         done += len(lengths)
+
+
+def _summed(blocks: Iterator[Any], dtype: np.dtype[Any], checksum: Checksum) -> Iterator[Any]:
+    for block in blocks:
+        converted = rows_of(block, dtype).matrix()
+        checksum.add(converted)
+        yield converted
 
 
 def _after(held: deque[Any], rest: Iterator[Any]) -> Iterator[Any]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._paths import AnyPath
 from .._types import Array
 
 _ENTRIES_PER_ROW = 50  # Solving a row's code costs about as much as this many of its entries.
@@ -41,6 +42,15 @@ class Source(ABC):
     def part(self, start: int, stop: int) -> "Source":
         """The source of one shard."""
         return _Range(self, start, stop)
+
+    @property
+    def origin(self) -> AnyPath | None:
+        """The file, folder or pattern that its rows are read from."""
+        return None
+
+    def files(self) -> list[AnyPath]:
+        """The files that several reads may each take some rows from. A Zarr store is a folder."""
+        return []
 
     def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
         """The stored entries in each of those sparse rows, for a run of rows at a time.

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +17,7 @@ from .._fitting.identity import checksum, describe, plain
 from .._fitting.placement import open_cluster
 from .._gradients import ESTIMATORS
 from .._io.opening import as_source, check_array_like
+from .._io.rereading import SameRows, checksum_of
 from .._io.source import Source, canonical
 from .._problems.terms import batch_size
 from .._problems.user import Block, Function, Table, UserProblem, UserShard, UserTerms
@@ -89,8 +91,10 @@ def minimize(loss: Function, blocks: Mapping[str, Block], data: Any, **settings:
         local = {name: starts[name][start:stop] for name in blocks if blocks[name].per_row}
         return rows, isinstance(data, tuple), local, problem, _groups(plans, stop - start)
 
+    read = {n: p for n, p in enumerate(parts) if isinstance(p, Source) and not p.is_in_memory}
+    check = SameRows([*read.values()], partial(_read_checksums, [*read])) if read else None
     with open_cluster(chosen, lead) as (cluster, n_shards):
-        cluster.place(Layout(_open, describe_shard, lead.bounds, lead.location), n_shards)
+        cluster.place(Layout(_open, describe_shard, lead.bounds, lead.location, check), n_shards)
         groups = [_groups(plans, stop - start) for start, stop in pairwise(cluster.bounds)]
         sizes = [sum(n * starts[name].nbytes for name, n in g.items()) for g in groups]
         check_tables(cluster, sizes, chosen, "or a larger batch_size, which makes it smaller")
@@ -269,6 +273,10 @@ def _open(
     shard.local = {name: x.copy() for name, x in local.items()}
     shard.terms = {name: UserTerms(shard, name, groups.get(name)) for name in problem.blocks}
     return shard
+
+
+def _read_checksums(places: list[int], shard: UserShard) -> list[int]:
+    return [checksum_of(shard.data.parts[place], shard.start) for place in places]
 
 
 def _identity(

@@ -148,6 +148,10 @@ class Url:
         """All that lie below it."""
         return self._listed(self._ask("find", self.path, detail=True).values())
 
+    def infos_below(self) -> list[dict[str, Any]]:
+        """The `info` of all its `files`, from one listing."""
+        return list(self._ask("find", self.path, detail=True).values())
+
     def rglob(self, name: str) -> list["Url"]:
         return [file for file in self.files() if file.name == name]
 

@@ -113,6 +113,8 @@ class Rows(Samples, ABC):
     """The number of stored entries, or `None` if it is dense."""
     vector_room = math.inf
     """The bytes of memory that one number for each row may take."""
+    checksum = 0
+    """Of rows that were read from a source which could change."""
 
     @property
     def is_sparse(self) -> bool:

@@ -14,7 +14,7 @@ from ..._backends.threads import ThreadBackend
 from ..._problems.factorization import MatrixShard
 from ..._solver.settings import Settings
 from ..factorize import Fit
-from ..placement import Placed, open_shard
+from ..placement import Placed, checksums_of, open_shard
 from .trial import Trial
 
 _NAME = "copy"
@@ -53,7 +53,8 @@ def copied(placed: Placed) -> Iterator[None]:
     cluster, span = placed.cluster, (0, placed.shape[0])
     steps = [call for name, call in cluster.installed.items() if name != "checkpoint"]
     parts = placed.source.part(*span), placed.weights.part(*span), placed.dtype
-    cluster.install(_NAME, _copy, parts, steps)
+    check = placed.same_rows and placed.same_rows.check_of_copies()
+    cluster.install(_NAME, _copy, parts, steps, check)
     yield
     cluster.forget(_NAME)
     cluster.sum(_let_go)
@@ -65,7 +66,7 @@ def fit_on_copies(
     """The shards take turns at the trials. Without `began`, each has a clock of its own."""
     count = len(placed.bounds) - 1
     facts = {name: value for name, value in vars(placed).items() if name != "cluster"}
-    facts["source"] = _Outline(placed.source.shape)
+    facts["source"], facts["same_rows"] = _Outline(placed.source.shape), None
     facts["weights"] = placed.weights._replace(entries=None)
     quiet = replace(settings, backend=None, checkpoint=None, callback=None, verbose=0)
     age = None if began is None else time.perf_counter() - began
@@ -76,8 +77,15 @@ def fit_on_copies(
     return [fits[owner].pop(0) for owner in owners]
 
 
-def _copy(shard: MatrixShard, parts: tuple[Any, Any, Any], steps: list[Call]) -> None:
-    shard.whole = open_shard(Slot(0, 0), *parts, None)
+def _copy(
+    shard: MatrixShard,
+    parts: tuple[Any, Any, Any],
+    steps: list[Call],
+    check: Callable[..., None] | None,
+) -> None:
+    shard.whole = open_shard(Slot(0, 0), *parts, None, check is not None)
+    if check is not None:
+        check(checksums_of(shard.whole))
     for step in steps:
         step.function(shard.whole, *step.common)
 

@@ -189,6 +189,9 @@ class _Images(OnDisk):
         self.file, self._files, self.image_shape = folder, files, shape
         self.shape, self.dtype = (len(files), math.prod(shape)), dtype
 
+    def files(self) -> list[Location]:
+        return []  # Each is a single row.
+
     def narrowed(self, start: int, stop: int) -> tuple[OnDisk, int, int]:
         files = self._files[start:stop]
         return _Images(self.file, files, self.image_shape, self.dtype), 0, len(files)

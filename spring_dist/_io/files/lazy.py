@@ -33,6 +33,13 @@ class OnDisk(Source):
     def blocks(self, start: int, stop: int) -> Iterator[Any]:
         """Those rows, in the pieces that the format decodes best."""
 
+    @property
+    def origin(self) -> Location:
+        return self.file
+
+    def files(self) -> list[Location]:
+        return [self.file]
+
     @cached_property
     def row_names(self) -> list[str] | None:  # type: ignore[override]
         """Read on demand, because they grow with the rows and a fit does not need them."""

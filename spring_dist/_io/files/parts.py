@@ -94,6 +94,9 @@ class _Parts(OnDisk):
         if members[0].n_stored is not None:
             self.n_stored = sum(member.n_stored or 0 for member in members)
 
+    def files(self) -> list[Location]:
+        return [file for member in self._members for file in member.files()]
+
     def _holding(self, start: int, stop: int) -> slice:
         first = min(bisect_right(self._edges, start), len(self._members)) - 1
         return slice(first, max(first + 1, bisect_left(self._edges, stop)))

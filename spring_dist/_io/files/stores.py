@@ -62,6 +62,10 @@ class Store:
         store.fs.invalidate_cache()
         return store
 
+    def files(self, key: str) -> list[Location]:
+        """Where that array or group lies. Others may write to the rest of a Zarr store."""
+        return [self.file / key if self.is_zarr else self.file]
+
     def array(self, root: Any, key: str) -> Any:
         array = root[key] if key else root
         if self.is_zarr:
@@ -151,6 +155,9 @@ class Dense(OnDisk):
         if self._packing:
             self.dtype, self.notes = self._packing.dtype, [*self.notes, self._packing.note]
 
+    def files(self) -> list[Location]:
+        return self._store.files(self._key)
+
     def turned(self) -> Source:
         turned = self.nameless()
         turned.shape, turned._is_turned = self.shape[::-1], not self._is_turned
@@ -205,6 +212,9 @@ class Compressed(OnDisk):
         turned = self.nameless()
         turned.shape, turned.is_read_whole = self.shape[::-1], not self.is_read_whole
         return turned
+
+    def files(self) -> list[Location]:
+        return self._store.files(self._keys[0].rpartition("/")[0])
 
     def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
         if self.is_read_whole:
