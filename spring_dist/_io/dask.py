@@ -4,12 +4,13 @@ import math
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._backends.cpus import allowed_memory
 from .._backends.protocol import running_on
 from .._extras import require
 from .._types import Array
@@ -21,6 +22,8 @@ dask = require("dask", "dask")
 da = require("dask.array", "dask")
 TaskRef = require("dask.task_spec", "dask").TaskRef
 
+_SHARE_HELD = 0.25  # Of the memory. More than that is computed a few chunks at a time.
+
 
 def dask_source(data: Any) -> Source:
     names = None
@@ -28,12 +31,15 @@ def dask_source(data: Any) -> Source:
         data, names = _frame_to_array(data)
     check_layout(data.shape, data.dtype)
     client = _holder(data)
+    default = None
+    with suppress(ValueError):
+        default = distributed.get_client()
     if any(map(math.isnan, data.shape)):
-        with suppress(ValueError):
-            client = client or distributed.get_client()
-        data = _with_sizes(data, client)
+        data = _with_sizes(data, client := client or default)
     source = _DaskSource(data)
-    source.engine, source.column_names = client or "dask", names
+    # With no client at all, Dask computes on threads, and so do we.
+    has_cluster = default or dask.config.get("scheduler-address", None)
+    source.engine, source.column_names = client or ("dask" if has_cluster else None), names
     return source
 
 
@@ -97,14 +103,37 @@ class _DaskSource(Source):
         ]
         return _Persisted(chunks, self.shape, self.dtype)
 
+    def _lazy(self, density: float | None = None) -> "_Lazy":
+        (heights, widths), chunks = self._array.chunks, []
+        for band, height in zip(self._array.to_delayed().tolist(), heights, strict=True):
+            n_stored = None if density is None else int(density * height * self.shape[1])
+            chunks.append(Chunk((band, height, widths), height, n_stored))
+        return _Lazy(chunks, self.shape, self.dtype)
+
+    @cached_property
+    def _density(self) -> float | None:
+        """That of the first chunk, if it is sparse."""
+        first = self._array.blocks[0, 0].compute(scheduler=_holder(self._array))
+        return first.nnz / max(1, math.prod(first.shape)) if hasattr(first, "nnz") else None
+
+    def _is_too_large_to_hold(self) -> bool:
+        room = _SHARE_HELD * allowed_memory()
+        if self._array.nbytes <= room:
+            return False
+        return self._density is None or 2 * self._density * self._array.nbytes > room
+
     def read(self, start: int, stop: int) -> Any:
-        bands = zip(self._array.to_delayed().tolist(), self._array.chunks[0], strict=True)
-        chunks = [Chunk(band, height) for band, height in bands]
-        return _Lazy(chunks, self.shape, self.dtype, _holder(self._array)).read(start, stop)
+        lazy = self._lazy()
+        lazy.client = _holder(self._array)
+        return lazy.read(start, stop)
 
     def part(self, start: int, stop: int) -> Source:
-        chunks = self._on_cluster()
-        return InMemory(self.read(start, stop)) if chunks is None else chunks.part(start, stop)
+        if (chunks := self._on_cluster()) is not None:
+            return chunks.part(start, stop)
+        is_here = getattr(running_on.get(), "name", "") == "threads" and not _holder(self._array)
+        if is_here and self._is_too_large_to_hold():
+            return self._lazy(self._density).part(start, stop)
+        return InMemory(self.read(start, stop))
 
     def bounds(self, weights: Sequence[int]) -> list[int]:
         chunks = self._on_cluster()
@@ -141,12 +170,18 @@ class _Persisted(Chunks):
 
 
 class _Lazy(Chunks):
-    def __init__(self, chunks: list[Chunk], shape: tuple[int, int], dtype: Any, client: Any):
-        super().__init__(chunks, shape, dtype)
-        self._client = client
+    """Chunks that are computed as they are read. The last is kept, since the next read needs it."""
+
+    client: Any = None
+    _last: tuple[Any, Any] = None, None
 
     def fetch(self, pieces: list[tuple[Any, slice]]) -> list[Any]:
-        (bands,) = dask.compute([band for band, _ in pieces], scheduler=self._client)
+        known, blocks = self._last
+        wanted = [None if handle is known else handle[0] for handle, _ in pieces]
+        bands = [band or blocks for band in dask.compute(wanted, scheduler=self.client)[0]]
+        for band, ((_, height, widths), _) in zip(bands, pieces, strict=True):
+            _count(band, height, widths)  # It checks their shapes.
+        self._last = pieces[-1][0], bands[-1]
         return [_cut(band, span) for band, (_, span) in zip(bands, pieces, strict=True)]
 
 

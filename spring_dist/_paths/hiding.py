@@ -8,10 +8,12 @@ from typing import Any
 
 # One slash will do, since a `Path` drops the other. What follows the colon is no port.
 _PASSWORD = re.compile(
-    r"(\w\w:/{1,2}[^\s/:\[]*):(?!:|\d+(?:[/\s'\",)]|$))[^\n@]*(?:@[^\s/@]*)*@",
+    r"(\w\w:/{1,2}[^\s/:\[]*):(?!:|\d+(?:[/\s'\",)]|$))[^\n@]*(?:@[^\n/@]*)*@",
 )
-# A question mark with no equals sign after it belongs to a pattern of files.
-_QUERY = re.compile(r"(\w\w:/[^\n?]*)\?[^\s=]*=\S*?(?=::|[.:,'\")]*(?:\s|$))")
+# Outside web addresses, a question mark that no key follows belongs to a pattern of files.
+_QUERY = re.compile(
+    r"(https?:/[^\n?]*(?=\?\S)|\w\w:/[^\n?]*(?=\?[\w.%&-]+=))\?\S+?(?=::|[.:,'\")]*(?:\s|$))"
+)
 
 
 def hide_secrets(value: Any) -> Any:

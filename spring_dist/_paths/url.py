@@ -9,7 +9,7 @@ import secrets
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, Literal
@@ -41,6 +41,11 @@ class Url:
     """That of a web address, with its question mark."""
     listed_as: str | None = field(default=None, repr=False, compare=False)
     """A listing tells files from folders, which saves a request for each."""
+    content: bytes | None = field(default=None, repr=False, compare=False)
+    """A copy, which stays in this process."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Url, (self.filesystem, self.path, self.text, self.query)
 
     @classmethod
     def of(cls, text: str) -> "Url":
@@ -120,6 +125,8 @@ class Url:
 
     def _ask(self, method: str, *arguments: Any, **options: Any) -> Any:
         with self._guard():
+            if self.protocol == "sftp" and self.filesystem.ftp.sock.closed:
+                self.filesystem._connect()  # Servers hang up on a client that idles, as a fit does.
             self.filesystem.invalidate_cache()  # Other processes write there too.
             return getattr(self.filesystem, method)(*arguments, **options)
 
@@ -161,6 +168,8 @@ class Url:
 
     def open(self, mode: Literal["rb"], buffering: int = -1, in_order: bool = False) -> IO[bytes]:
         """A reader that does not seek should say `in_order`, which any web server can serve."""
+        if self.content is not None:
+            return io.BytesIO(self.content)
         options = {"block_size": 0} if in_order and self.protocol == "http" else {}
         file = self._ask("open", self.path + self.query, mode, cache_type="none", **options)
         if isinstance(file, io.BytesIO):  # memory:// gives all its readers one, with one position.
@@ -174,6 +183,19 @@ class Url:
 
     def read_bytes(self) -> bytes:
         return self._ask("cat_file", self.path + self.query)
+
+    def mapper(self) -> Any:
+        """fsspec's view of a folder as a mapping, for a library that reads it on many threads."""
+        if self.protocol not in _ONE_CONNECTION:
+            return self.filesystem.get_mapper(self.path)
+        in_turn = require("fsspec", "io").AbstractFileSystem(skip_instance_cache=True)
+        for method in ("cat_file", "info", "ls"):
+            setattr(in_turn, method, partial(self._ask, method))
+        return in_turn.get_mapper(self.path)
+
+    def fetched(self) -> "Url":
+        """The same file, which `open` then reads from memory."""
+        return replace(self, content=self.read_bytes())
 
     def mkdir(self, parents: bool = True, exist_ok: bool = True) -> None:
         if self.has_folders:  # Elsewhere this would create a bucket whose name was mistyped.

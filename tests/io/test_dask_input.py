@@ -225,3 +225,32 @@ def broken(block):
 def test_bad_data(client, make, message):
     with pytest.raises((ValueError, OSError), match=message):
         NMF(1, backend=client).fit(make())
+
+
+@pytest.mark.parametrize("form", ["even", "unknown sizes", "frame"])
+def test_with_no_client_the_fit_runs_on_threads(planted, form):
+    model = assert_fits_like(FORMS[form](planted()), planted())
+    (worker,) = model._workers
+    assert "thread" in worker["name"]
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+def test_on_threads_chunks_beyond_the_memory_are_computed_as_they_are_read(kind, monkeypatch):
+    data, computed = np.random.default_rng(0).random((40_000, 4)), []
+
+    def noted(block):
+        computed.append(len(block))
+        return kind(block)
+
+    chunked = da.from_array(data, (10_000, 4)).map_blocks(noted, meta=np.empty((0, 0)))
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "4")
+    with place(as_source(chunked), NMF(worker_memory="200kB", n_shards=1), NMF._allowed) as placed:
+        assert computed == [10_000] * 5  # The first shows whether they are sparse.
+        part = placed.source.part(5_000, 40_000)
+        assert not part.is_in_memory and (part.n_stored is None) == (kind is np.asarray)
+        assert placed.squares == pytest.approx(np.square(data).sum())
+
+
+def test_on_threads_a_chunk_of_another_size_is_refused():
+    with pytest.raises(ValueError, match=r"shape \(2, 2\), not"):
+        NMF(1).fit(da.ones((6, 2), chunks=3).map_blocks(lambda block: block[1:]))

@@ -1,12 +1,14 @@
 """Which reader a file, a folder or a pattern needs."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 
-from ..._paths import is_on_web
+from ..._paths import Url, is_on_web
 from ..source import Source
 from .bags import bag_reader, open_bag_of_words, open_svmlight
 from .foreign import HEAD_BYTES, check_not_foreign
@@ -14,7 +16,7 @@ from .hierarchy import is_zarr, open_hdf5, open_zarr, zipped_zarr
 from .images import open_image, open_images
 from .lakes import current_files
 from .lazy import OnDisk, bytes_of
-from .location import Location, children, format_suffix, matches, packer_of, unpacked
+from .location import Location, children, file_size, format_suffix, matches, packer_of, unpacked
 from .long import Entries, long_source
 from .matlab import open_matlab
 from .messages import Caution, Refusal, listed, reading
@@ -46,16 +48,17 @@ _BY_SUFFIX = {suffix: reader for reader, (all_, _) in _FORMATS.items() for suffi
 _SEQUENTIAL = open_npy, open_counts, open_table, open_svmlight, open_bag_of_words
 _LONG_READERS = {open_table: table_entries, open_parquet: parquet_entries}
 _MOST_PROBED = 20
-_MOST_FETCHED_WHOLE = 1 << 28
+_MOST_FETCHED = 1 << 27
 _DEEPEST = 4  # Folders within folders: enough for partitions by date, and no walk of a whole disk.
 
 
 def open_any(place: Location, options: Options) -> Source:
     is_pattern = not place.exists()
     if _is_store(place) or not (is_pattern or place.is_dir()):
+        files = _fetched([place])
         if options.is_long:
-            return _open_long([place], options)
-        return _fetched_once(_open_one(place, options), [place])
+            return _open_long(files, options)
+        return _kept_here(_open_one(files[0], options), files)
     if is_pattern:
         found = [file for match in matches(place) for file in _files(match, _DEEPEST)]
     else:
@@ -63,7 +66,7 @@ def open_any(place: Location, options: Options) -> Source:
     notes: list[str] = []
     if not is_on_web(place) and any(_reader_named(file) is open_parquet for file in found):
         found, notes = current_files(found, None if is_pattern else place)
-    files = found if is_pattern and _are_alike(found) else _data_among(found)
+    files = _fetched(found if is_pattern and _are_alike(found) else _data_among(found))
     if options.is_long:
         source = _open_long(files, options)
     elif _reader_named(files[0]) is open_image:
@@ -74,19 +77,29 @@ def open_any(place: Location, options: Options) -> Source:
         with reading(files[0]):
             source = _open_one(files[0], options)
         notes.append(f"Found {files[0].name}.")
-    source.notes = [*notes, *_fetched_once(source, files).notes]
+    source.notes = [*notes, *source.notes]
     used = {*files, *(names for file in files for names in name_files(file) or ())}
     if others := [file for file in found if file not in used]:
         kind = Caution if any(map(_reader_named, others)) else str
         source.notes = [*source.notes, kind(f"Files left out: {listed(f.name for f in others)}.")]
-    return source
+    return _kept_here(source, files)
 
 
-def _fetched_once(source: Source, files: list[Location]) -> Source:
-    """Each shard that starts within a row group of Parquet would fetch it from its beginning."""
-    is_remote = not isinstance(files[0], Path) and _reader_named(files[0]) is open_parquet
-    if is_remote and isinstance(source, OnDisk):
-        source.is_read_whole = bytes_of(source.shape, source.dtype) <= _MOST_FETCHED_WHOLE
+def _fetched(files: list[Location]) -> list[Location]:
+    """Tables of a modest size leave a store once, and whole. Otherwise text is fetched to count
+    its lines and again to parse them, and each shard fetches its first row group of Parquet from
+    the beginning."""
+    remote = [f for f in files if isinstance(f, Url) and _reader_named(f) in _LONG_READERS]
+    totals = accumulate(file_size(file) or math.inf for file in remote)
+    if len(remote) < len(files) or any(total > _MOST_FETCHED for total in totals):
+        return files
+    return [file.fetched() for file in remote]
+
+
+def _kept_here(source: Source, files: list[Location]) -> Source:
+    """What has been fetched is decoded here too, unless that takes much more memory."""
+    if isinstance(source, OnDisk) and getattr(files[0], "content", None):
+        source.is_read_whole = bytes_of(source.shape, source.dtype) <= 2 * _MOST_FETCHED
     return source
 
 

@@ -10,8 +10,16 @@ from ..._types import Array
 from ..source import float_dtype
 from .containers import texts
 
-# netCDF's, where a variable declares none.
-_DEFAULT_FILLS = {"f": 9.969209968386869e36, "i2": -32767, "i4": -2147483647, "u2": 65535}
+# netCDF's, for the cells that were never written. Bytes have none.
+_DEFAULT_FILLS = {
+    **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
+    "i2": 1 - 2**15,
+    "i4": 1 - 2**31,
+    "i8": 2 - 2**63,
+    "u2": 2**16 - 1,
+    "u4": 2**32 - 1,
+    "u8": 2**64 - 2,
+}
 
 
 @dataclass(frozen=True)
@@ -23,6 +31,7 @@ class Packing:
     fills: Array
     low: float
     high: float
+    """The valid range of the stored numbers."""
 
     @property
     def is_scaled(self) -> bool:
@@ -55,25 +64,48 @@ def packing_of(array: Any) -> Packing | None:
     fills = numbers("_FillValue") + numbers("missing_value") + _own_fill(array)
     fills = [fill for fill in fills if fill == fill]
     scale, offset = [*numbers("scale_factor"), 1][0], [*numbers("add_offset"), 0][0]
-    low, high = numbers("valid_range") or (-np.inf, np.inf)
-    low, high = [*numbers("valid_min"), low][0], [*numbers("valid_max"), high][0]
     if is_unsigned:
         fills = [fill % 256**stored.itemsize for fill in fills]
-        high = high % 256**stored.itemsize if high < 0 else high
+    low, high = _valid_range(array.attrs, stored, scale, offset)
     if not (fills or is_unsigned) and (scale, offset, low, high) == (1, 0, -np.inf, np.inf):
         return None
-    marks = np.array(fills, stored if stored.kind == "f" else None)
-    return Packing(stored, scale, offset, marks, low, high)
+    if stored.kind in "iu":  # Mixed with floats, integers of 64 bits would lose their last digits.
+        limits = np.iinfo(stored)
+        fills = [fill for fill in fills if limits.min <= fill <= limits.max and fill == int(fill)]
+    return Packing(stored, scale, offset, np.array(fills, stored), low, high)
+
+
+def _valid_range(
+    attributes: Any, stored: np.dtype[Any], scale: float, offset: float
+) -> tuple[float, float]:
+    """In stored units. Its type tells its own: that of the stored numbers, as the conventions ask,
+    or floats for physical values, as in many reanalyses. Any other is ignored, as in xarray."""
+    ends = [np.ravel(attributes.get(name, [])) for name in ("valid_min", "valid_max")]
+    both, limits = np.ravel(attributes.get("valid_range", [])), [-np.inf, np.inf]
+    kinds = set()
+    for side in (0, 1):
+        if len(end := ends[side] if len(ends[side]) else both[side:]) and end.dtype.kind in "iuf":
+            limits[side] = end[0].item()
+            kinds.add((end.dtype.kind == "f", end.dtype.itemsize))
+            if stored.kind == "u" and end.dtype.kind == "i" and side and limits[side] < 0:
+                limits[side] %= 256**stored.itemsize
+    if (scale, offset) == (1, 0) or kinds <= {(stored.kind == "f", stored.itemsize)}:
+        return limits[0], limits[1]
+    if stored.kind in "iu" and scale and all(is_float for is_float, _ in kinds):
+        low, high = sorted((limit - offset) / scale for limit in limits)
+        if low < np.iinfo(stored).max and high > np.iinfo(stored).min:
+            return low - 0.5, high + 0.5  # Packing rounds.
+    return -np.inf, np.inf
 
 
 def _own_fill(array: Any) -> list[Any]:
     """The container's fill value, where it stands for the attribute."""
     if "_ARRAY_DIMENSIONS" in array.attrs:  # xarray, in Zarr 2.
         fill = array.metadata.fill_value if hasattr(array, "metadata") else None
-        return [] if fill is None else [fill]
+        return [] if fill is None else [fill.item()]
     if isinstance(array.attrs.get("_FillValue"), str):  # xarray, in Zarr 3: a float's bytes.
         return np.frombuffer(b64decode(array.attrs["_FillValue"]), "<f8").tolist()
-    default = _DEFAULT_FILLS.get("f" if array.dtype.kind == "f" else array.dtype.str[1:])
+    default = _DEFAULT_FILLS.get(array.dtype.str[1:])
     is_default = "DIMENSION_LIST" in array.attrs and getattr(array, "fillvalue", 0) == default
     return [default] * bool(is_default)
 

@@ -1,5 +1,6 @@
 """Parquet: its numeric columns, or one column whose values are the rows."""
 
+import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -22,13 +23,14 @@ from .options import FRAME_OPTIONS, Options
 
 _ENTRIES = 1 << 20
 _BUFFER_BYTES = 1 << 16  # For each column. Without it, a whole row group is held at once.
+_PAGE_BYTES, _HELD_BYTES = 1 << 20, 1 << 26
 
 
 def open_parquet(file: Location, options: Options) -> Source:
     options.allow("Parquet", "key", "label_columns")
     with _opened(file) as table:
         schema, n_rows = table.schema_arrow, table.metadata.num_rows
-        names, types = schema.names, [_value_type(field.type) for field in schema]
+        names, types = schema.names, list(map(_type_of, schema))
         if len(set(names)) < len(names):
             raise Refusal("several of its columns have the same name")
         roles = _roles(table, options)
@@ -69,14 +71,14 @@ def open_parquet(file: Location, options: Options) -> Source:
 def parquet_entries(file: Location, options: Options, notes: list[str]) -> Iterator[Entries]:
     """Those of a long table."""
     options.allow("Parquet", *FRAME_OPTIONS)
-    with _opened(file) as table:
+    with _opened(file, is_read_through=True) as table:
         schema = table.schema_arrow
         fields = [schema[place] for place in options.long_places(schema.names, len(schema))]
-        dtype = _number_type(_value_type(fields[2].type)) if fields[2:] else np.float64
+        dtype = _number_type(_type_of(fields[2])) if fields[2:] else np.float64
         if not dtype:
             raise Refusal(f"the values in {quoted(fields[2].name)} are not numbers")
         for batch in table.iter_batches(_ENTRIES, columns=[field.name for field in fields]):
-            rows, columns, *value = (batch[field.name] for field in fields)
+            rows, columns, *value = (_column(batch, field) for field in fields)
             values = _floats(value[0], np.dtype(dtype)) if value else np.ones(len(batch))
             yield Entries(_coded(rows), _coded(columns), values)
 
@@ -87,11 +89,21 @@ def _coded(column: Any) -> Coded:
 
 
 @contextmanager
-def _opened(file: Location) -> Iterator[Any]:
+def _opened(file: Location, is_read_through: bool = False) -> Iterator[Any]:
     parquet = require("pyarrow.parquet", "io")
     local = require("pyarrow", "io").OSFile
     with local(str(file)) if isinstance(file, Path) else file.open("rb", buffering=0) as stream:
-        yield parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+        table = parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+        if is_read_through and not isinstance(file, Path) and file.content is None:
+            # In few requests: one for each row group if that is small, or else for each page.
+            about = table.metadata
+            sizes = (about.row_group(g).total_byte_size for g in range(about.num_row_groups))
+            is_small = max(sizes, default=0) <= _HELD_BYTES
+            size = max(_BUFFER_BYTES, min(_PAGE_BYTES, _HELD_BYTES // about.num_columns))
+            table = parquet.ParquetFile(
+                stream, metadata=about, buffer_size=size, pre_buffer=is_small
+            )
+        yield table
 
 
 def index_columns(names: list[str], metadata: dict[str, Any] | None) -> list[str]:
@@ -117,7 +129,7 @@ def _roles(table: Any, options: Options) -> Roles:
 
 def _guess(table: Any, index: list[int]) -> Roles:
     schema, kinds = table.schema_arrow, require("pyarrow", "io").types
-    types = [_value_type(field.type) for field in schema]
+    types = list(map(_type_of, schema))
     is_text = [kinds.is_string(t) or kinds.is_large_string(t) for t in types]
     if any(_number_type(getattr(kind, "value_type", None)) for kind in types):
         return Roles([0] * is_text[0])  # The data is a column of lists.
@@ -130,7 +142,7 @@ def _guess(table: Any, index: list[int]) -> Roles:
     columns = []
     for place, name in zip(places, names, strict=True):
         if is_text[place]:
-            cells, values = _texts(batch[name]), np.full(len(batch), np.nan)
+            cells, values = _texts(_column(batch, schema[place])), np.full(len(batch), np.nan)
         else:
             cells = (values := _floats(batch[name], np.dtype(np.float64))).tolist()
         columns.append(Column(place, name, cells, values, is_text[place]))
@@ -143,6 +155,28 @@ def _chosen(lists: list[int], names: list[str], key: str | None) -> int:
         held = listed(quoted(names[place]) for place in lists) or "none"
         raise Refusal(f"key= must name one of its columns that hold lists of numbers: {held}")
     return chosen[0]
+
+
+def _period(field: Any) -> str | None:
+    """The frequency of a column of pandas's periods, which are stored as integers. Arrow gives it
+    a type of its own only in a process where pandas has registered that."""
+    marks = field.metadata or {}
+    if marks.get(b"ARROW:extension:name") == b"pandas.period":
+        return json.loads(marks[b"ARROW:extension:metadata"])["freq"]
+    return getattr(field.type, "freq", None)
+
+
+def _type_of(field: Any) -> Any:
+    return require("pyarrow", "io").string() if _period(field) else _value_type(field.type)
+
+
+def _column(batch: Any, field: Any) -> Any:
+    """With periods as text."""
+    if not (frequency := _period(field)):
+        return batch[field.name]
+    arrow, pandas = require("pyarrow", "io"), require("pandas", "io")
+    ordinals = batch[field.name].cast("int64").fill_null(pandas.NaT.value).to_numpy()
+    return arrow.array(texts(pandas.PeriodIndex.from_ordinals(ordinals, freq=frequency)))
 
 
 def _value_type(kind: Any) -> Any:
@@ -164,8 +198,8 @@ def _number_type(kind: Any) -> Any:
 
 def _row_names(file: Location, naming: list[str]) -> list[str]:
     with _opened(file) as table:
-        columns = table.read(naming)
-    return list(map(row_name, zip(*(_texts(columns[name]) for name in naming), strict=True)))
+        columns, fields = table.read(naming), map(table.schema_arrow.field, naming)
+    return list(map(row_name, zip(*(_texts(_column(columns, f)) for f in fields), strict=True)))
 
 
 def _texts(column: Any) -> list[str]:
@@ -191,7 +225,7 @@ class _Parquet(OnDisk):
         self._left_out, self._is_nested = left_out, is_nested
 
     def blocks(self, start: int, stop: int) -> Iterator[Array]:
-        with _opened(self.file) as table:
+        with _opened(self.file, is_read_through=True) as table:
             about, names = table.metadata, table.schema_arrow.names
             if about.num_rows != self.shape[0]:
                 raise Refusal("it has changed since it was opened")

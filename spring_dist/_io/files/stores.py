@@ -54,11 +54,10 @@ class Store:
             return self.file
         if self.file.query:
             raise Refusal("Zarr has an address for each chunk, and a query signs one: zip it")
-        mapper = self.file.filesystem.get_mapper(self.file.path)
         # For a name that a zip lacks, most versions of fsspec raise KeyError.
         absent = FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError
         kind = require("zarr.storage", "io").FsspecStore
-        store = kind.from_mapper(mapper, read_only=True, allowed_exceptions=absent)
+        store = kind.from_mapper(self.file.mapper(), read_only=True, allowed_exceptions=absent)
         store.fs.invalidate_cache()
         return store
 
