@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._io.files.long import composed
 from .._io.opening import as_source
 from .._io.source import InMemory, Source, float_dtype
 from .._paths import AnyPath
@@ -27,6 +28,7 @@ def match_columns(source: Source, n_known: int, known: Any, owner: str) -> Index
     given = source.column_names
     known = None if known is None or len(known) != n_known else known
     if known is not None and given is not None and list(known) != given:
+        known, given = _composed(known), _composed(given)
         lacking, unknown = Counter(known) - Counter(given), Counter(given) - Counter(known)
         if lacking or unknown:
             raise ValueError(
@@ -97,6 +99,7 @@ def _order(given: list[str] | None, wanted: list[str] | None, name: str, axis: s
     """Where each of `wanted` is among `given`, or None if they are matched by position."""
     if given is None or wanted is None or given == wanted:
         return None
+    given, wanted = _composed(given), _composed(wanted)
     if {*given}.isdisjoint(wanted):  # As with "Al" and "Al_uncertainty".
         message = f"{name} and the data share no name, so their {axis} are matched by position"
         warnings.warn(message, stacklevel=2)
@@ -108,6 +111,10 @@ def _order(given: list[str] | None, wanted: list[str] | None, name: str, axis: s
             f"{_listed('The data lacks', unknown)} To match by position, leave out its names"
         )
     return _places(wanted, given, f"{axis} of {name}")
+
+
+def _composed(names: Any) -> list[str]:
+    return [composed(str(name)) for name in names]
 
 
 def _places(wanted: list[str], among: Any, what: str) -> Array:

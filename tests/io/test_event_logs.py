@@ -25,6 +25,7 @@ LOGS = {
     "seconds": {"user": USERS, "item": ITEMS, "timestamp": TIMES},
     "clock": {"user": USERS, "item": ITEMS, "timestamp": CLOCK},
     "steps": {"user": USERS, "item": ITEMS, "time": np.arange(200) // 3},
+    "fractions": {"user": USERS, "item": ITEMS, "timestamp": RNG.random(200)},
     "unknown names": {"Kunde": USERS, "Artikel": ITEMS, "Zeit": TIMES},
     "one known name": {"user": USERS, "venue": ITEMS},
     "text and numbers": {"who": PEOPLE, "what": ITEMS},
@@ -72,6 +73,12 @@ def test_ids_that_do_not_yet_repeat_get_a_warning(tmp_path, head):
     (path := tmp_path / "a.csv").write_text(head + "".join(lines))
     with pytest.warns(UserWarning, match="could be a log of events.* events="):
         open_matrix(path)
+
+
+def test_an_id_for_each_event_is_not_offered_as_a_key():
+    frame = pandas.DataFrame({"event_id": 500 + np.arange(200)} | LOGS["called ids"])
+    with pytest.raises(ValueError, match=r"events=\['user_id', 'item_id'\]"):
+        open_matrix(frame)
 
 
 def test_a_model_does_not_take_a_log_as_it_is():

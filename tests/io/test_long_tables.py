@@ -145,3 +145,10 @@ def test_a_dask_table_is_fitted_on_its_cluster(dask_client):
     expected = NMF(2, **settings).fit(open_matrix(frame, long=long))
     assert_allclose(model.components_, expected.components_, atol=1e-8)
     assert list(model.feature_names_in_) == source.column_names
+
+
+def test_a_model_knows_its_columns_in_either_spelling():
+    frame = pandas.DataFrame({"the\u0301": [1.0, 2, 0], "caf\u00e9": [0.5, 0, 4]})
+    model = NMF(2, random_state=0).fit(frame)
+    other = frame.set_axis(["th\u00e9", "cafe\u0301"], axis=1).iloc[:, ::-1]
+    assert_allclose(model.transform(other), model.transform(frame))

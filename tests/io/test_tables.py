@@ -225,6 +225,7 @@ def test_what_is_ambiguous_is_refused_until_an_option_settles_it(
     [
         ("", "empty"),
         ("a,b\n", "no numbers"),
+        ("".encode("utf-16"), "no numbers"),
         (CLEAN[:-4], "line 4 .* cut off"),
         (gzip.compress(CLEAN.encode())[:-12], "cut off"),
         (CLEAN.encode("utf-16")[:-1], "cut off"),

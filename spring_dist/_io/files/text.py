@@ -80,10 +80,11 @@ def _encoding_of(file: Location, n_blocks: int) -> str:
 
     with unpacked(file) as stream:
         blocks = (stream.read(_BLOCK_BYTES) for _ in range(n_blocks))
-        sample = next((block for block in blocks if not block.isascii()), b" ")
-        while sample[-1] > 0x7F and len(sample) < 2 * _BLOCK_BYTES and (more := stream.read(4)):
+        sample = next((block for block in blocks if not block.isascii()), b"")
+        while sample[-1:] > b"\x7f" and len(sample) < 2 * _BLOCK_BYTES and (more := stream.read(4)):
             sample += more  # It must not end inside a character.
-    found = UnicodeDammit(sample, user_encodings=_UNMARKED).original_encoding
+    # Zeros are text in all of them, and the library wants some even after a lone mark.
+    found = UnicodeDammit(sample + bytes(4), user_encodings=_UNMARKED).original_encoding
     # Where Windows-1252 does not fit either, reading names the line.
     return str(found).replace("latin-1", "cp1252")
 

@@ -22,7 +22,8 @@ def find_long(columns: list[Column]) -> tuple[Verdict, list[Column]] | None:
     times = [c for c in columns if c.is_date or c.is_unix_time]
     measured = [c for c in columns if len(c.numbers) and not c.is_text and c not in times]
     measured = [c for c in measured if not c.is_called(words.ID)]
-    pairs = sorted(combinations(keys[:4], 2), key=lambda pair: not _are_named_keys(*pair))
+    pairs = list(combinations(keys[:4], 2))
+    pairs.sort(key=lambda pair: (not _are_named_keys(*pair), not _are_crossed(*pair)))
     for one, two in pairs:
         values = [column for column in measured if column not in (one, two)]
         values.sort(key=lambda column: not column.is_called(words.VALUE))

@@ -23,7 +23,6 @@ NAMES = {
 _SNIFFED_LINES = 100
 _SNIFFED_LENGTH = 1000
 _ERROR = re.compile(r"#[A-Z/0]+[!?]")  # A spreadsheet's, such as #DIV/0!
-_DECLARATION = re.compile(r'"?sep=(.)"?\s*')  # Excel's.
 
 
 class Record(NamedTuple):
@@ -66,9 +65,6 @@ class Records:
 
     def _sniff(self, is_log: bool) -> str:
         """Of those that find numbers, the best at it. A log of events may have none."""
-        with self.text.lines() as lines:
-            if declared := _DECLARATION.fullmatch(next(lines, "")):
-                return _spelled(declared[1])
         with self.text.lines() as lines:
             rest = islice(lines, self._first_line - 1, None)
             filled = (line for line in rest if line.strip() and line[0] != "#")
