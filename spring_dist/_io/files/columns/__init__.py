@@ -34,7 +34,7 @@ def examined(places: Sequence[int]) -> list[int]:
 
 def could_be_label(name: str) -> bool:
     """By its name alone."""
-    return Column(0, name, [], np.empty(0), False).is_called(f"{KEY}|{DATE}|{SPECTRAL}|start|year")
+    return Column(0, name, [], np.empty(0), False).is_called(KEY, DATE, SPECTRAL, "start|year")
 
 
 def row_name(cells: Sequence[str]) -> str:

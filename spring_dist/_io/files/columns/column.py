@@ -33,8 +33,8 @@ class Column:
         name = re.sub(r"(?<=\S)\s*[(\[].*", "", self.name or "")
         return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
 
-    def is_called(self, pattern: str) -> bool:
-        return re.fullmatch(pattern, self.words) is not None
+    def is_called(self, *patterns: str) -> bool:
+        return any(re.fullmatch(pattern, self.words) for pattern in patterns)
 
     @property
     def is_called_a_measure(self) -> bool:

@@ -71,7 +71,7 @@ def _is_id(column: Column, is_leading: bool) -> bool:
         return is_leading or is_in_order or not (column.words == "id" or column.lies_in(0, 1))
     if column.name in ("NO", "X", "...1"):  # Nitric oxide, or what R calls a column with no name.
         return is_leading and column.is_counter
-    is_serial = column.is_called(f"{words.SERIAL}|{words.ENTITY}") or column.name == "#"
+    is_serial = column.is_called(words.SERIAL, words.ENTITY) or column.name == "#"
     is_long_count = column.is_counter and len(column.steps) > 2
     return is_serial and (is_long_count or (is_leading and is_in_order))
 
@@ -109,8 +109,8 @@ def _before_data(column: Column, others: list[Column]) -> Finding | None:
 
 
 def _groups(columns: list[Column]) -> Iterator[tuple[Column, Finding]]:
-    def called(pattern: str) -> list[Column]:
-        return [column for column in columns if column.is_called(pattern)]
+    def called(*patterns: str) -> list[Column]:
+        return [column for column in columns if column.is_called(*patterns)]
 
     def lead(group: list[Column]) -> bool:
         before = takewhile(lambda column: column not in group, columns)
@@ -118,7 +118,7 @@ def _groups(columns: list[Column]) -> Iterator[tuple[Column, Finding]]:
 
     for noun, keys, companions in words.GROUPS:
         if all(any(not column.is_like_counts for column in called(key)) for key in keys):
-            group = called("|".join([*keys, *companions]))
+            group = called(*keys, *companions)
             # After the measurements, these are more often meant as two more of them.
             is_kept = keys == words.GLOBE and not (
                 lead(group) and called(keys[0])[0].lies_in(-90, 90)

@@ -93,14 +93,12 @@ def _are_crossed(one: Column, two: Column) -> bool:
 
 
 def _is_time(column: Column) -> bool:
-    is_named = column.is_called(f"{words.DATE}|{words.TIME}") and (
-        column.is_text or column.is_sorted
-    )
+    is_named = column.is_called(words.DATE, words.TIME) and (column.is_text or column.is_sorted)
     return is_named or column.is_date or column.is_unix_time
 
 
 def _is_value(column: Column) -> bool:
-    return not column.is_text and column.is_called(f"{words.VALUE}|{words.MEASURE}")
+    return not column.is_text and column.is_called(words.VALUE, words.MEASURE)
 
 
 def _could_be_key(column: Column) -> bool:

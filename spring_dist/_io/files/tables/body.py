@@ -72,8 +72,10 @@ class Body:
             return None
         labels = []
         for cells, codes in coded:
-            lines = text.lines_in(b"\n".join(cells) + b"\n", piece.line)
-            names = [name.strip() for name in lines]
+            try:
+                names = [name.strip() for name in text.lines_in(b"\n".join(cells) + b"\n", 1)]
+            except Refusal:
+                return None  # These are the distinct cells, which have no line numbers.
             if len(names) != len(cells) or any(name[:1] == '"' for name in names):
                 return None  # PyArrow sees no quote after a space.
             labels.append(Coded(names, codes))
