@@ -83,8 +83,8 @@ def _encoding_of(file: Location, n_blocks: int) -> str:
         sample = next((block for block in blocks if not block.isascii()), b"")
         while sample[-1:] > b"\x7f" and len(sample) < 2 * _BLOCK_BYTES and (more := stream.read(4)):
             sample += more  # It must not end inside a character.
-    # Zeros are text in all of them, and the library wants some even after a lone mark.
-    found = UnicodeDammit(sample + bytes(4), user_encodings=_UNMARKED).original_encoding
+    # The library wants some text even after a lone mark. These bytes are text in every encoding.
+    found = UnicodeDammit(sample + b"\0\1\1\0", user_encodings=_UNMARKED).original_encoding
     # Where Windows-1252 does not fit either, reading names the line.
     return str(found).replace("latin-1", "cp1252")
 

@@ -93,8 +93,9 @@ def _are_crossed(one: Column, two: Column) -> bool:
 
 
 def _is_time(column: Column) -> bool:
-    is_named = column.is_called(words.DATE, words.TIME) and (column.is_text or column.is_sorted)
-    return is_named or column.is_date or column.is_unix_time
+    # A `play time` that is in no order is a value.
+    is_named = column.is_called(words.TIME) and (column.is_text or column.is_sorted)
+    return is_named or column.is_called(words.DATE) or column.is_date or column.is_unix_time
 
 
 def _is_value(column: Column) -> bool:
