@@ -106,9 +106,11 @@ def as_source(data: Any, is_matrix: bool = True) -> Source:
 
         return dask_source(data)
     if _is_a(data, "ray.data", "Dataset"):
-        from .ray import ray_source
+        from .ray import ray_cautions, ray_source
 
-        return ray_source(data)
+        source = ray_source(data)
+        _warn("the Ray Dataset", ray_cautions(source) * is_matrix, "", 4)
+        return source
     if (frame := _other_frame(data)) is not None:
         from .frames import narwhals_cautions, narwhals_source
 

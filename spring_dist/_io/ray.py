@@ -9,6 +9,8 @@ from .._backends.protocol import running_on
 from .._extras import require
 from .._types import Array
 from .chunks import Chunk, Chunks
+from .files.columns import could_be_label, examined
+from .files.messages import Caution, listed, quoted
 from .source import InMemory, Source
 
 ray = require("ray", "ray")
@@ -49,6 +51,14 @@ def ray_source(dataset: Any) -> Source:
     if not any(layout.widths.values()):
         source.column_names = list(layout.widths)
     return source
+
+
+def ray_cautions(source: Source) -> list[str]:
+    """By the names alone, since the values stay on the cluster."""
+    names = source.column_names or []
+    labels = [quoted(names[p]) for p in examined(range(len(names))) if could_be_label(names[p])]
+    note = f"Taken as data, though named like labels: {listed(labels)}. If they are, drop them."
+    return [Caution(note)] if labels else []
 
 
 class _Blocks(Chunks):

@@ -84,3 +84,9 @@ def test_bad_data(datasets, blocks, message):
     dataset = datasets.from_arrow([pytest.importorskip("pyarrow").table(b) for b in blocks])
     with pytest.raises(ValueError, match=message):
         NMF(1).fit(dataset)
+
+
+def test_a_log_of_events_is_not_taken_in_silence(datasets):
+    log = datasets.from_items([{"user": n % 3, "item": n % 4} for n in range(12)])
+    with pytest.warns(UserWarning, match="named like labels: 'user', 'item'"):
+        assert as_source(log).shape == (12, 2)
