@@ -83,7 +83,7 @@ def row_order(side: Source, data: Source, name: str) -> Array | None:
     """For each row of `data`, the row of `side` that has its name. None means the same row."""
     held = [source for source in (side, data) if source.is_in_memory]
     if all(source.row_names is not None for source in held):  # Those on disk take a pass to read.
-        return _order(side.row_names, data.row_names, name, "rows")
+        return _order(side.row_names, side.row_names and data.row_names, name, "rows")
     # pandas's default index is no name, but another frame's may be the same numbers, shuffled.
     if len(held) == 2 and side.column_names and data.column_names:
         names = side.row_names or data.row_names or []

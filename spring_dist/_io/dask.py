@@ -15,6 +15,7 @@ from .._backends.protocol import running_on
 from .._extras import require
 from .._types import Array
 from .chunks import Chunk, Chunks
+from .files.parquet import index_columns
 from .source import InMemory, Source, canonical, check_layout, float_dtype
 
 distributed = require("distributed", "dask")
@@ -48,6 +49,8 @@ def _frame_to_array(frame: Any) -> tuple[Any, list[str] | None]:
         raise ValueError(f"Dask data must be an array or a frame, not a {type(frame).__name__}")
     if frame.ndim != 2:
         return frame.to_dask_array(), None
+    if index := index_columns(list(map(str, frame.columns)), None):
+        frame = frame.drop(columns=index)
     dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes]
     for name, dtype in zip(frame.columns, dtypes, strict=True):
         if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":

@@ -14,6 +14,12 @@ from .files.parquet import index_columns
 from .source import InMemory, Source, float_dtype
 
 
+def with_its_index(frame: Any) -> Any:
+    """A pandas frame, with any index that a trip through Parquet has made a column put back."""
+    index = index_columns([name for name in frame.columns if isinstance(name, str)], None)
+    return frame.set_index(index) if index else frame
+
+
 def frame_source(frame: Any) -> Source:
     import pandas
 
@@ -30,6 +36,7 @@ def frame_table_source(frame: Any, options: Options) -> Source:
     """The frame, with its columns judged as a file's are."""
     if options.is_long:
         return long_source([entries_of(long_columns(frame, options))], options.adds_up)
+    frame = with_its_index(frame)
     kept, naming, notes = data_places(frame, options)
     source = frame_source(frame.iloc[:, kept])
     if naming and (source.row_names is None or options.label_columns is not None):

@@ -86,10 +86,10 @@ def as_source(data: Any, is_matrix: bool = True) -> Source:
         _warn(hide_secrets(str(data)), source.notes, _IN_PYTHON, 4)
         return source
     if _is_a(data, "pandas", "DataFrame"):
-        from .frames import cautions_on, frame_source
+        from .frames import cautions_on, frame_source, with_its_index
 
         if is_matrix:
-            _judge(data, cautions_on)
+            _judge(data := with_its_index(data), cautions_on)
         return frame_source(data)
     if _is_a(data, "anndata", "AnnData"):
         return _from_anndata(data)
@@ -203,8 +203,11 @@ def _from_xarray(data: Any) -> Source:
     """Its coordinates are the names, as in a netCDF file."""
     from .files.containers import texts
 
+    def names(axis: Any) -> list[str] | None:
+        if (index := data.indexes.get(axis)) is None:
+            return None
+        return texts(index.values if index.dtype.kind == "f" else index)  # With float32's digits.
+
     source = as_source(data.data)
-    source.row_names, source.column_names = (
-        texts(data.indexes[axis]) if axis in data.indexes else None for axis in data.dims
-    )
+    source.row_names, source.column_names = map(names, data.dims)
     return source

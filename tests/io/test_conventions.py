@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spring_dist import open_matrix
+from spring_dist._io.opening import as_source
 
 deltalake, netcdf, pandas, pyarrow, parquet, xarray, zarr = map(
     pytest.importorskip,
@@ -120,8 +121,19 @@ def test_what_xarray_writes_is_read_as_xarray_reads_it(tmp_path, form, encoding)
 def test_an_index_that_lost_its_metadata_is_no_data(tmp_path, kept):
     index = np.random.default_rng(0).permutation(99)[:20]
     parquet.write_table(pyarrow.table({**FRAME, kept: index}), path := tmp_path / "a.parquet")
-    assert_array_equal(whole(path), A)
-    assert open_matrix(path).row_names == list(map(str, index))
+    for data in (path, parquet.read_table(path), pandas.read_parquet(path)):
+        for source in (open_matrix(data), as_source(data)):
+            assert_array_equal(source.read(0, 20), A)
+            assert source.row_names == list(map(str, index))
+    frames = pytest.importorskip("dask.dataframe")
+    assert as_source(frames.from_pandas(data)).column_names == list(FRAME)
+
+
+def test_a_netcdf_file_and_its_array_have_the_same_names(tmp_path):
+    array = xarray.DataArray(A, {"nm": np.float32([400.1, 400.2, 400.3])}, ("pixel", "nm"), "v")
+    array.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    for data in (array, tmp_path / "a.nc"):
+        assert as_source(data).column_names == ["400.1", "400.2", "400.3"]
 
 
 @pytest.mark.parametrize("place", ["first", "last", "index"])
