@@ -7,19 +7,15 @@ from contextlib import contextmanager
 from typing import Any
 
 # One slash will do, since a `Path` drops the other. What follows the colon is no port.
-_PASSWORD = re.compile(
-    r"(\w\w:/{1,2}[^\s/:\[]*):(?!:|\d+(?:[/\s'\",)]|$))[^\n@]*(?:@[^\n/@]*)*@",
-)
+_PASSWORD = r"(\w\w:/{1,2}[^\s/:\[]*):(?!:|\d+(?:[/\s'\",)]|$))[^\n@]*(?:@[^\n/@]*)*@"
 # Outside web addresses, a question mark that no key follows belongs to a pattern of files.
-_QUERY = re.compile(
-    r"(https?:/[^\n?]*(?=\?\S)|\w\w:/[^\n?]*(?=\?[\w.%&-]+=))\?\S+?(?=::|[.:,'\")]*(?:\s|$))"
-)
+_QUERY = r"(https?:/[^\n?]*(?=\?\S)|\w\w:/[^\n?]*(?=\?[\w.%&-]+=))\?\S+?(?=::|[.:,'\")]*(?:\s|$))"
 
 
 def hide_secrets(value: Any) -> Any:
     """Text, or the lists and dicts of JSON, with stars in their place."""
     if isinstance(value, str):
-        return _QUERY.sub(r"\1?***", _PASSWORD.sub(r"\1:***@", value))
+        return re.sub(_QUERY, r"\1?***", re.sub(_PASSWORD, r"\1:***@", value))
     if isinstance(value, list):
         return list(map(hide_secrets, value))
     if isinstance(value, dict):

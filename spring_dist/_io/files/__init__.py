@@ -4,11 +4,10 @@ import errno
 import os
 import re
 
-from ..._paths import hide_secrets, locate
+from ..._paths import AnyPath, hide_secrets, locate
 from ..source import Source
 from .formats import is_there, open_any
 from .lazy import settled, transposed
-from .location import Location
 from .messages import Caution, Turned, reading
 from .options import Columns, Options
 from .text import read_lines
@@ -63,7 +62,7 @@ def oriented(source: Source, transpose: bool | None) -> Source:
     return source
 
 
-def _locate(path: str, key: str | None) -> tuple[Location, str | None]:
+def _locate(path: str, key: str | None) -> tuple[AnyPath, str | None]:
     # In one of fsspec's chains, such as zip://a.h5::s3://b/c.zip, a URL follows the colons.
     head, colons, tail = path.rpartition("::")
     is_archive = re.fullmatch(r"(zip|tar)://[^:]*", head)  # Then the tail is its local path.
@@ -77,7 +76,7 @@ def _locate(path: str, key: str | None) -> tuple[Location, str | None]:
     return place, key
 
 
-def name_columns(source: Source, file: Location, encoding: str | None) -> None:
+def name_columns(source: Source, file: AnyPath, encoding: str | None) -> None:
     names, notes = read_lines(file, encoding)
     n_rows, n_columns = source.shape
     if len(names) != n_columns:

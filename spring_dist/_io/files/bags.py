@@ -8,9 +8,9 @@ from itertools import islice
 
 import numpy as np
 
+from ..._paths import AnyPath
 from ..source import InMemory, Source
 from .lazy import check_loadable
-from .location import Location
 from .market import read_entries
 from .messages import Refusal, quoted
 from .options import Options
@@ -25,7 +25,7 @@ _SVMLIGHT_LINE = re.compile(
 _BAG_OF_WORDS = re.compile(r"(?: *[0-9]{1,30} *\n){3} *[0-9]+[ \t]+[0-9]+[ \t]+[0-9.]+\s")
 
 
-def bag_reader(file: Location, options: Options) -> Callable[[Location, Options], Source] | None:
+def bag_reader(file: AnyPath, options: Options) -> Callable[[AnyPath, Options], Source] | None:
     """The reader of whichever of the two its first lines are in."""
     with suppress(ValueError), Text(file, options.encoding, n_blocks=1).lines() as lines:
         first = list(islice((line for line in lines if line.strip() and line[0] != "#"), 5))
@@ -37,7 +37,7 @@ def bag_reader(file: Location, options: Options) -> Callable[[Location, Options]
     return None
 
 
-def open_svmlight(file: Location, options: Options) -> Source:
+def open_svmlight(file: AnyPath, options: Options) -> Source:
     from sklearn.datasets import load_svmlight_file
 
     options.allow("an svmlight file")
@@ -64,7 +64,7 @@ def open_svmlight(file: Location, options: Options) -> Source:
     return source
 
 
-def open_bag_of_words(file: Location, options: Options) -> Source:
+def open_bag_of_words(file: AnyPath, options: Options) -> Source:
     """Its first lines count the documents, the words and the entries."""
     options.allow("a bag of words")
     text = Text(file, options.encoding)

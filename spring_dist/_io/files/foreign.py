@@ -3,7 +3,8 @@
 import re
 from typing import NamedTuple
 
-from .location import Location, format_suffix
+from ..._paths import AnyPath
+from .location import format_suffix
 from .messages import Refusal
 
 HEAD_BYTES = 512
@@ -192,7 +193,7 @@ _TABULAR_FORMATS = [
 ]
 
 
-def check_not_foreign(file: Location, head: bytes, has_failed: bool = False) -> None:
+def check_not_foreign(file: AnyPath, head: bytes, has_failed: bool = False) -> None:
     """A suffix does not count against text that could be a table, as many an .xls file is."""
     is_binary = not _is_text(head) or (has_failed and not re.search(b"[\t,;]", head))
     for kind in _TEXT_FORMATS + _BINARY_FORMATS * is_binary + _TABULAR_FORMATS * has_failed:

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
-from ..._paths import Url, is_on_web
+from ..._paths import AnyPath, Url, is_on_web
 from ..source import Source
 from .bags import bag_reader, open_bag_of_words, open_svmlight
 from .foreign import HEAD_BYTES, check_not_foreign
@@ -16,7 +16,7 @@ from .hierarchy import is_zarr, open_hdf5, open_zarr, zipped_zarr
 from .images import open_image, open_images
 from .lakes import current_files
 from .lazy import OnDisk, bytes_of
-from .location import Location, children, file_size, format_suffix, matches, packer_of, unpacked
+from .location import children, file_size, format_suffix, matches, packer_of, unpacked
 from .long import Entries, long_source
 from .matlab import open_matlab
 from .messages import Caution, Refusal, listed, reading
@@ -28,7 +28,7 @@ from .parts import open_parts
 from .tables import open_table, table_entries
 from .tenx import name_files, open_counts
 
-_Reader = Callable[[Location, Options], Source]
+_Reader = Callable[[AnyPath, Options], Source]
 
 # The suffixes of each format, and a pattern for the bytes that it begins with.
 _FORMATS: dict[_Reader, tuple[str, bytes | None]] = {
@@ -52,7 +52,7 @@ _MOST_FETCHED = 1 << 27
 _DEEPEST = 4  # Folders within folders: enough for partitions by date, and no walk of a whole disk.
 
 
-def open_any(place: Location, options: Options) -> Source:
+def open_any(place: AnyPath, options: Options) -> Source:
     is_pattern = not place.exists()
     if _is_store(place) or not (is_pattern or place.is_dir()):
         files = _fetched([place])
@@ -85,7 +85,7 @@ def open_any(place: Location, options: Options) -> Source:
     return _kept_here(source, files)
 
 
-def _fetched(files: list[Location]) -> list[Location]:
+def _fetched(files: list[AnyPath]) -> list[AnyPath]:
     """Tables of a modest size leave a store once, and whole. Otherwise text is fetched to count
     its lines and again to parse them, and each shard fetches its first row group of Parquet from
     the beginning."""
@@ -96,14 +96,14 @@ def _fetched(files: list[Location]) -> list[Location]:
     return [file.fetched() for file in remote]
 
 
-def _kept_here(source: Source, files: list[Location]) -> Source:
+def _kept_here(source: Source, files: list[AnyPath]) -> Source:
     """What has been fetched is decoded here too, unless that takes much more memory."""
     if isinstance(source, OnDisk) and getattr(files[0], "content", None):
         source.is_read_whole = bytes_of(source.shape, source.dtype) <= 2 * _MOST_FETCHED
     return source
 
 
-def _open_one(file: Location, options: Options) -> Source:
+def _open_one(file: AnyPath, options: Options) -> Source:
     if _is_store(file):
         return open_zarr(file, options)
     head = _head(file)
@@ -120,7 +120,7 @@ def _open_one(file: Location, options: Options) -> Source:
         raise
 
 
-def _open_long(files: list[Location], options: Options) -> Source:
+def _open_long(files: list[AnyPath], options: Options) -> Source:
     notes: list[str] = []
 
     def entries() -> Iterator[Entries]:
@@ -136,7 +136,7 @@ def _open_long(files: list[Location], options: Options) -> Source:
     return source
 
 
-def _head(file: Location) -> bytes:
+def _head(file: AnyPath) -> bytes:
     if isinstance(file, Path) and not (file.is_file() or file.is_dir()):
         raise Refusal("it is a pipe or a device: save the data to a file first")
     with unpacked(file) as content:
@@ -145,7 +145,7 @@ def _head(file: Location) -> bytes:
     raise Refusal("it is empty")
 
 
-def _reader_of(file: Location, head: bytes, options: Options) -> _Reader:
+def _reader_of(file: AnyPath, head: bytes, options: Options) -> _Reader:
     """By its first bytes where they tell, since a suffix may be wrong."""
     named = _reader_named(file)
     reader = named if named is open_matlab else _reader_marked(head) or named
@@ -161,20 +161,20 @@ def _reader_marked(head: bytes) -> _Reader | None:
     return next((r for r, (_, mark) in _FORMATS.items() if mark and re.match(mark, head)), None)
 
 
-def is_there(place: Location) -> bool:
+def is_there(place: AnyPath) -> bool:
     return place.exists() or _is_store(place) or bool(matches(place))
 
 
-def _is_store(place: Location) -> bool:
+def _is_store(place: AnyPath) -> bool:
     is_unlisted = is_on_web(place) and (format_suffix(place) == ".zarr" or not place.exists())
     return (is_unlisted or place.is_dir()) and is_zarr(place)
 
 
-def _reader_named(file: Location) -> _Reader | None:
+def _reader_named(file: AnyPath) -> _Reader | None:
     return _BY_SUFFIX.get(format_suffix(file))
 
 
-def _files(place: Location, depth: int) -> Iterator[Location]:
+def _files(place: AnyPath, depth: int) -> Iterator[AnyPath]:
     if not place.is_dir() or is_zarr(place):
         yield place
     elif depth < 0:
@@ -184,11 +184,11 @@ def _files(place: Location, depth: int) -> Iterator[Location]:
             yield from _files(child, depth - 1)
 
 
-def _are_alike(files: list[Location]) -> bool:
+def _are_alike(files: list[AnyPath]) -> bool:
     return len({format_suffix(file) for file in files}) == 1
 
 
-def _data_among(found: list[Location]) -> list[Location]:
+def _data_among(found: list[AnyPath]) -> list[AnyPath]:
     """The files of the one format that is there. Counts and pictures come with tables of labels."""
     top = min((file.as_posix().count("/") for file in found if _reader_named(file)), default=0)
     if counts := [file for file in found if file.as_posix().count("/") == top and name_files(file)]:

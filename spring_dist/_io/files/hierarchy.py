@@ -4,11 +4,11 @@ import posixpath
 from typing import Any
 
 from ..._extras import require
-from ..._paths import Url, is_on_web
+from ..._paths import AnyPath, Url, is_on_web
 from ..source import Source
 from .annotated import is_anndata, open_anndata
 from .containers import Entry, annotate, choose, kind_of
-from .location import Location, children
+from .location import children
 from .messages import Refusal, quoted
 from .netcdf import auxiliaries, axis_keys
 from .omics import is_gctx, is_loom, open_gctx, open_loom
@@ -24,11 +24,11 @@ _OTHER_CONVENTIONS = {
 }
 
 
-def is_zarr(folder: Location) -> bool:
+def is_zarr(folder: AnyPath) -> bool:
     return any((folder / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def zipped_zarr(archive: Location, head: bytes) -> Location | None:
+def zipped_zarr(archive: AnyPath, head: bytes) -> AnyPath | None:
     """The store at the top of a zip archive, or in its only folder."""
     if not head.startswith(b"PK"):
         return None
@@ -37,7 +37,7 @@ def zipped_zarr(archive: Location, head: bytes) -> Location | None:
     return next(filter(is_zarr, [top, *folders[: len(folders) == 1]]), None)
 
 
-def _unzipped(archive: Location) -> Url:
+def _unzipped(archive: AnyPath) -> Url:
     """The top of a zip archive, as a folder."""
     where: dict[str, Any] = {"fo": str(archive)}
     if isinstance(archive, Url):
@@ -46,11 +46,11 @@ def _unzipped(archive: Location) -> Url:
     return Url(require("fsspec", "io").filesystem("zip", **where), "", f"{archive}/")
 
 
-def open_zarr(folder: Location, options: Options) -> Source:
+def open_zarr(folder: AnyPath, options: Options) -> Source:
     return _open(Store(folder, is_zarr=True), options)
 
 
-def open_hdf5(file: Location, options: Options) -> Source:
+def open_hdf5(file: AnyPath, options: Options) -> Source:
     return _open(Store(file, is_zarr=False), options)
 
 

@@ -10,10 +10,10 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ..._extras import require
+from ..._paths import AnyPath
 from ..._types import Array
 from ..source import InMemory, Source
 from .lazy import OnDisk, check_loadable
-from .location import Location
 from .messages import Caution, Refusal, reading, size_of
 from .options import Options
 from .tiff import MARKS, open_tiff
@@ -39,7 +39,7 @@ class _Picture(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def open_image(file: Location, options: Options) -> Source:
+def open_image(file: AnyPath, options: Options) -> Source:
     options.allow("a picture")
     with _opened(file) as picture:
         shape, n_frames = picture.shape, picture.n_frames
@@ -58,7 +58,7 @@ def open_image(file: Location, options: Options) -> Source:
     return source
 
 
-def open_images(folder: Location, files: list[Location], options: Options) -> Source:
+def open_images(folder: AnyPath, files: list[AnyPath], options: Options) -> Source:
     options.allow("pictures")
     layouts: dict[tuple[tuple[int, ...], np.dtype[Any]], str] = {}
     for file in files:
@@ -88,7 +88,7 @@ def _note(n_pictures: int, shape: tuple[int, ...]) -> str:
 
 
 @contextmanager
-def _opened(file: Location) -> Iterator[_Picture]:
+def _opened(file: AnyPath) -> Iterator[_Picture]:
     from PIL import Image, UnidentifiedImageError
 
     with file.open("rb") as stream:
@@ -184,12 +184,12 @@ class _Images(OnDisk):
     image_shape: tuple[int, ...]
 
     def __init__(
-        self, folder: Location, files: list[Location], shape: tuple[int, ...], dtype: np.dtype[Any]
+        self, folder: AnyPath, files: list[AnyPath], shape: tuple[int, ...], dtype: np.dtype[Any]
     ) -> None:
         self.file, self._files, self.image_shape = folder, files, shape
         self.shape, self.dtype = (len(files), math.prod(shape)), dtype
 
-    def files(self) -> list[Location]:
+    def files(self) -> list[AnyPath]:
         return []  # Each is a single row.
 
     def narrowed(self, start: int, stop: int) -> tuple[OnDisk, int, int]:

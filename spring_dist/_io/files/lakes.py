@@ -8,18 +8,17 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from ..._extras import require
-from .location import Location, children
+from ..._paths import AnyPath
+from .location import children
 from .messages import Refusal
 
 
-def current_files(
-    found: list[Location], named: Location | None
-) -> tuple[list[Location], list[str]]:
+def current_files(found: list[AnyPath], named: AnyPath | None) -> tuple[list[AnyPath], list[str]]:
     """Those of `found` that no table has removed, and a note. They lie in `named`, or match a
     pattern. That may be a table, a part of one, or a folder of several."""
 
     @cache
-    def table_of(folder: Location) -> Location | None:
+    def table_of(folder: AnyPath) -> AnyPath | None:
         if not folder.name:
             return None
         if _is_folder(folder / "_delta_log"):
@@ -47,22 +46,22 @@ def current_files(
     return kept, [f"Read a Delta table as its log has it, without {n_old:,} old files."]
 
 
-def _is_folder(path: Location) -> bool:
+def _is_folder(path: AnyPath) -> bool:
     with suppress(PermissionError):  # The folders above the data may be closed to us.
         return path.is_dir()
     return False
 
 
-def _is_within(path: Location, folder: Location | None) -> bool:
+def _is_within(path: AnyPath, folder: AnyPath | None) -> bool:
     return folder is None or f"{path.as_posix()}/".startswith(f"{folder.as_posix().rstrip('/')}/")
 
 
-def _is_iceberg(folder: Location) -> bool:
+def _is_iceberg(folder: AnyPath) -> bool:
     about = folder / "metadata"
     return _is_folder(about) and any(".metadata.json" in file.name for file in children(about))
 
 
-def _listed(table: Location) -> list[Location]:
+def _listed(table: AnyPath) -> list[AnyPath]:
     deltalake = require("deltalake", "io")
     with tempfile.TemporaryDirectory() as copy:
         # From a store, fsspec brings the log, so that one set of credentials serves for all.
@@ -83,7 +82,7 @@ def _listed(table: Location) -> list[Location]:
     return [table / unquote(path) for path in files["path"].to_pylist()]
 
 
-def _copy_log(table: Location, copy: Path) -> Path:
+def _copy_log(table: AnyPath, copy: Path) -> Path:
     """From its last checkpoint on. Names begin with their version, in 20 digits."""
     log = children(table / "_delta_log")
     saved = (file.name[:20] for file in log if re.fullmatch(r"\d+\.checkpoint\.parquet", file.name))

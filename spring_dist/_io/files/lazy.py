@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 
 from ..._backends.heartbeat import beat
+from ..._paths import AnyPath
 from ..._types import Array
 from ..source import InMemory, Source, canonical, float_dtype
-from .location import Location
 from .messages import Turned, check_fits, reading, size_of
 
 _BLOCK_BYTES = 1 << 23
@@ -23,7 +23,7 @@ _NUMBERS_PER_ROW, _NUMBERS_PER_COLUMN = 4, 32
 class OnDisk(Source):
     """A description of a matrix in a file. It holds no handle, and nothing for each row."""
 
-    file: Location
+    file: AnyPath
     find_row_names: Callable[[], list[str] | None] | None = None
 
     is_read_whole = False
@@ -34,10 +34,10 @@ class OnDisk(Source):
         """Those rows, in the pieces that the format decodes best."""
 
     @property
-    def origin(self) -> Location:
+    def origin(self) -> AnyPath:
         return self.file
 
-    def files(self) -> list[Location]:
+    def files(self) -> list[AnyPath]:
         return [self.file]
 
     @cached_property

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from ..._paths import AnyPath
 from ..source import InMemory, Source
 from .lazy import check_loadable
-from .location import Location
 from .messages import Caution, Refusal, quoted, size_of
 from .options import Options
 from .text import Text
@@ -24,7 +24,7 @@ _REAL = r"[-+]?+(?:(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[ed][-+]?+[0-9]++)?+|nan|i
 _PLAIN = str.maketrans("d", "e", "+")  # Fortran's exponents, and signs that SciPy rejects.
 
 
-def open_market(file: Location, options: Options) -> Source:
+def open_market(file: AnyPath, options: Options) -> Source:
     options.allow("a Matrix Market file")
     text = Text(file, options.encoding)
     with text.lines() as lines:

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from ..._paths import AnyPath
 from ..source import InMemory, Source, canonical
 from .containers import Entry, annotate, choose, kind_of, texts
 from .lazy import check_loadable
-from .location import Location
 from .matlab_tags import check_tags
 from .messages import check_matrix, quoted
 from .options import Options
@@ -22,14 +22,14 @@ _OPAQUE = scipy.io.matlab.MatlabOpaque, scipy.io.matlab.MatlabFunction
 _NOT_NUMBERS = ("cell", "char", "struct", "object", "function", "opaque", "unknown")
 
 
-def open_matlab(file: Location, options: Options) -> Source:
+def open_matlab(file: AnyPath, options: Options) -> Source:
     options.allow("a MATLAB file", "key")
     with file.open("rb") as stream:
         is_hdf5 = b"\x89HDF" in ((head := stream.read(516))[:4], head[512:])
     return (_open_hdf5 if is_hdf5 else _open_classic)(file, options.key)
 
 
-def _open_classic(file: Location, key: str | None) -> Source:
+def _open_classic(file: AnyPath, key: str | None) -> Source:
     with file.open("rb") as stream:
         check_tags(stream)
         stream.seek(0)
@@ -89,7 +89,7 @@ def _is_string(cell: Any) -> bool:
     return isinstance(cell, np.ndarray) and cell.dtype.kind == "U" and cell.ndim == 1
 
 
-def _open_hdf5(file: Location, key: str | None) -> Source:
+def _open_hdf5(file: AnyPath, key: str | None) -> Source:
     store = Store(file, is_zarr=False)
     with store.open() as root:
         nodes = {"": root} | {k: n for k, n in store.members(root).items() if k[0] != "#"}

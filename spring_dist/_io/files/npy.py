@@ -5,15 +5,16 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..._paths import AnyPath
 from ..._types import Array
 from ..source import InMemory, Source
 from .lazy import OnDisk, block_height, bytes_of, check_loadable, cuts
-from .location import Location, file_size, packer_of, unpacked
+from .location import file_size, packer_of, unpacked
 from .messages import Refusal, check_matrix, reading, size_of
 from .options import Options
 
 
-def open_npy(file: Location, options: Options) -> Source:
+def open_npy(file: AnyPath, options: Options) -> Source:
     options.allow("a .npy file")
     with unpacked(file) as stream:
         shape, is_by_column, dtype = read_header(stream)
@@ -46,7 +47,7 @@ def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]
 class _Npy(OnDisk):
     def __init__(
         self,
-        file: Location,
+        file: AnyPath,
         offset: int,
         shape: tuple[int, int],
         stored: np.dtype[Any],

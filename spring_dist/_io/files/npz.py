@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..._paths import AnyPath
 from ..._types import Array
 from ..source import InMemory, Source
 from .containers import Entry, annotate, choose, kind_of
 from .lazy import OnDisk, check_loadable
-from .location import Location
 from .messages import Refusal, check_matrix, quoted, size_of
 from .npy import read_header
 from .options import Options
@@ -21,7 +21,7 @@ from .options import Options
 _SPARSE_MEMBERS = ("data", "indices", "indptr", "row", "col", "coords", "offsets", "shape")
 
 
-def open_npz(file: Location, options: Options) -> Source:
+def open_npz(file: AnyPath, options: Options) -> Source:
     options.allow("a .npz file", "key")
     headers = _headers(file)
     entries = {key: Entry(shape, kind_of(dtype)) for key, (shape, dtype) in headers.items()}
@@ -39,7 +39,7 @@ def open_npz(file: Location, options: Options) -> Source:
     return annotate(source, entries, partial(_read, file))
 
 
-def _headers(file: Location) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]:
+def _headers(file: AnyPath) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]:
     headers = {}
     with file.open("rb") as stream, zipfile.ZipFile(stream) as archive:
         for member in archive.infolist():
@@ -53,7 +53,7 @@ def _headers(file: Location) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
     return headers
 
 
-def _read(file: Location, key: str) -> Array:
+def _read(file: AnyPath, key: str) -> Array:
     with file.open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
         return archive[key]
 
@@ -65,7 +65,7 @@ class _Npz(OnDisk):
 
     def __init__(
         self,
-        file: Location,
+        file: AnyPath,
         key: str | None,
         shape: tuple[int, ...],
         dtype: np.dtype[Any],

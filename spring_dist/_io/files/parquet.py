@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..._extras import require
+from ..._paths import AnyPath
 from ..._types import Array
 from ..source import Source, float_dtype
 from .columns import SAMPLED_ROWS, Column, Roles, examined, guess_roles, row_name
 from .containers import texts
 from .lazy import OnDisk, block_height
-from .location import Location
 from .long import Coded, Entries
 from .messages import Caution, Refusal, listed, quoted
 from .options import FRAME_OPTIONS, Options
@@ -26,7 +26,7 @@ _BUFFER_BYTES = 1 << 16  # For each column. Without it, a whole row group is hel
 _PAGE_BYTES, _HELD_BYTES = 1 << 20, 1 << 26
 
 
-def open_parquet(file: Location, options: Options) -> Source:
+def open_parquet(file: AnyPath, options: Options) -> Source:
     options.allow("Parquet", "key", "label_columns")
     with _opened(file) as table:
         schema, n_rows = table.schema_arrow, table.metadata.num_rows
@@ -68,7 +68,7 @@ def open_parquet(file: Location, options: Options) -> Source:
     return source
 
 
-def parquet_entries(file: Location, options: Options, notes: list[str]) -> Iterator[Entries]:
+def parquet_entries(file: AnyPath, options: Options, notes: list[str]) -> Iterator[Entries]:
     """Those of a long table."""
     options.allow("Parquet", *FRAME_OPTIONS)
     with _opened(file, is_read_through=True) as table:
@@ -89,7 +89,7 @@ def _coded(column: Any) -> Coded:
 
 
 @contextmanager
-def _opened(file: Location, is_read_through: bool = False) -> Iterator[Any]:
+def _opened(file: AnyPath, is_read_through: bool = False) -> Iterator[Any]:
     parquet = require("pyarrow.parquet", "io")
     local = require("pyarrow", "io").OSFile
     with local(str(file)) if isinstance(file, Path) else file.open("rb", buffering=0) as stream:
@@ -196,7 +196,7 @@ def _number_type(kind: Any) -> Any:
     return np.float64 if types.is_decimal(kind) or types.is_null(kind) else None
 
 
-def _row_names(file: Location, naming: list[str]) -> list[str]:
+def _row_names(file: AnyPath, naming: list[str]) -> list[str]:
     with _opened(file) as table:
         columns, fields = table.read(naming), map(table.schema_arrow.field, naming)
     return list(map(row_name, zip(*(_texts(_column(columns, f)) for f in fields), strict=True)))
@@ -215,7 +215,7 @@ def _floats(column: Any, dtype: np.dtype[Any]) -> Array:
 class _Parquet(OnDisk):
     def __init__(
         self,
-        file: Location,
+        file: AnyPath,
         shape: tuple[int, int],
         dtype: np.dtype[Any],
         left_out: set[int],

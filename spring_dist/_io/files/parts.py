@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from ..._paths import AnyPath
 from ..._types import Array
 from ..source import Source
 from .lazy import OnDisk
-from .location import Location
 from .messages import Caution, Refusal, quoted, reading
 
-Opener = Callable[[Location], Source]
+Opener = Callable[[AnyPath], Source]
 
 
-def open_parts(folder: Location, files: list[Location], open_one: Opener) -> Source:
+def open_parts(folder: AnyPath, files: list[AnyPath], open_one: Opener) -> Source:
     """`open_one` must pickle: a worker calls it on each part that can only be read whole."""
     members: list[OnDisk] = []
     first, notes = None, []
@@ -62,7 +62,7 @@ def _check_alike(
         )
 
 
-def _row_names(files: list[Location], open_one: Opener) -> list[str] | None:
+def _row_names(files: list[AnyPath], open_one: Opener) -> list[str] | None:
     names = []
     for file in files:
         if (more := open_one(file).row_names) is None:
@@ -74,7 +74,7 @@ def _row_names(files: list[Location], open_one: Opener) -> list[str] | None:
 class _Reopened(OnDisk):
     """A part that was read to learn its shape, and then let go."""
 
-    def __init__(self, file: Location, part: Source, open_one: Opener) -> None:
+    def __init__(self, file: AnyPath, part: Source, open_one: Opener) -> None:
         self.file, self._open = file, open_one
         self.shape, self.dtype, self.n_stored = part.shape, part.dtype, part.n_stored
 
@@ -86,7 +86,7 @@ class _Reopened(OnDisk):
 
 
 class _Parts(OnDisk):
-    def __init__(self, folder: Location, members: list[OnDisk]) -> None:
+    def __init__(self, folder: AnyPath, members: list[OnDisk]) -> None:
         self.file, self._members = folder, members
         self._edges = [0, *accumulate(member.shape[0] for member in members)]
         self.shape = self._edges[-1], members[0].shape[1]
@@ -94,7 +94,7 @@ class _Parts(OnDisk):
         if members[0].n_stored is not None:
             self.n_stored = sum(member.n_stored or 0 for member in members)
 
-    def files(self) -> list[Location]:
+    def files(self) -> list[AnyPath]:
         return [file for member in self._members for file in member.files()]
 
     def _holding(self, start: int, stop: int) -> slice:

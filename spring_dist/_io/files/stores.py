@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse
 
 from ..._extras import require
-from ..._paths import Url, is_on_web
+from ..._paths import AnyPath, Url, is_on_web
 from ..._types import Array
 from ..source import InMemory, Source, pointed_lengths
 from .containers import texts
 from .lazy import OnDisk, block_height, bytes_of, check_loadable, cuts
-from .location import Location, count_files
+from .location import count_files
 from .messages import Caution, Refusal, check_fits, check_matrix, quoted, reading, size_of
 from .netcdf import packing_of
 
@@ -26,7 +26,7 @@ _ENTRIES = 1 << 20
 
 @dataclass(frozen=True)
 class Store:
-    file: Location
+    file: AnyPath
     is_zarr: bool
     is_locked: bool = False
     """By the caller, who holds it open for writing."""
@@ -61,7 +61,7 @@ class Store:
         store.fs.invalidate_cache()
         return store
 
-    def files(self, key: str) -> list[Location]:
+    def files(self, key: str) -> list[AnyPath]:
         """Where that array or group lies. Others may write to the rest of a Zarr store."""
         return [self.file / key if self.is_zarr else self.file]
 
@@ -154,7 +154,7 @@ class Dense(OnDisk):
         if self._packing:
             self.dtype, self.notes = self._packing.dtype, [*self.notes, self._packing.note]
 
-    def files(self) -> list[Location]:
+    def files(self) -> list[AnyPath]:
         return self._store.files(self._key)
 
     def turned(self) -> Source:
@@ -212,7 +212,7 @@ class Compressed(OnDisk):
         turned.shape, turned.is_read_whole = self.shape[::-1], not self.is_read_whole
         return turned
 
-    def files(self) -> list[Location]:
+    def files(self) -> list[AnyPath]:
         return self._store.files(self._keys[0].rpartition("/")[0])
 
     def row_lengths(self, start: int, stop: int) -> Iterator[Array]:

@@ -4,10 +4,10 @@ from collections import Counter
 from functools import partial
 from typing import Any
 
+from ..._paths import AnyPath
 from ..source import Source
 from .containers import set_names, texts
 from .lazy import transposed
-from .location import Location
 from .market import open_market
 from .messages import Caution, Refusal, listed, quoted, size_of
 from .options import Options
@@ -17,11 +17,11 @@ from .text import read_lines
 _NOTE = "Read as 10x Genomics counts, and turned so that cells are rows and genes are columns."
 
 
-def name_files(matrix: Location) -> tuple[Location, Location] | None:
+def name_files(matrix: AnyPath) -> tuple[AnyPath, AnyPath] | None:
     """The barcodes and features that lie beside `matrix`. GEO gives all three a prefix."""
     prefix, found, _ = matrix.name.rpartition("matrix.mtx")
 
-    def beside(*stems: str) -> Location | None:
+    def beside(*stems: str) -> AnyPath | None:
         names = [f"{prefix}{stem}.tsv{packing}" for stem in stems for packing in ("", ".gz")]
         return next((path for name in names if (path := matrix.parent / name).exists()), None)
 
@@ -31,7 +31,7 @@ def name_files(matrix: Location) -> tuple[Location, Location] | None:
     return (barcodes, features) if barcodes and features else None
 
 
-def open_counts(file: Location, options: Options) -> Source:
+def open_counts(file: AnyPath, options: Options) -> Source:
     """A Matrix Market file, with its names if it is Cell Ranger's."""
     source = open_market(file, options)
     if not (files := name_files(file)):

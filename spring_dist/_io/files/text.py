@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
 
-from .location import Location, unpacked
+from ..._paths import AnyPath
+from .location import unpacked
 from .messages import Caution, Refusal, reading
 
 # For a file with no byte-order mark. Any bytes are Latin-1, so the library looks no further.
@@ -19,7 +20,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 class Text:
     """The lines of a file, which can be gone through more than once."""
 
-    def __init__(self, file: Location, encoding: str | None, n_blocks: int = 256) -> None:
+    def __init__(self, file: AnyPath, encoding: str | None, n_blocks: int = 256) -> None:
         """With no `encoding`, the first block that is not ASCII tells, among `n_blocks`."""
         self.file, self._is_given, self._ends_in_digit = file, bool(encoding), False
         self.encoding = _known(encoding or _encoding_of(file, n_blocks))
@@ -75,7 +76,7 @@ class Text:
             yield line.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _encoding_of(file: Location, n_blocks: int) -> str:
+def _encoding_of(file: AnyPath, n_blocks: int) -> str:
     from bs4 import UnicodeDammit
 
     with unpacked(file) as stream:
@@ -97,7 +98,7 @@ def _known(encoding: str) -> str:
     return codecs.lookup(encoding).name
 
 
-def read_lines(file: Location, encoding: str | None) -> tuple[list[str], list[str]]:
+def read_lines(file: AnyPath, encoding: str | None) -> tuple[list[str], list[str]]:
     """The lines that are not blank, and any doubt about their encoding."""
     with reading(file):
         text = Text(file, encoding)

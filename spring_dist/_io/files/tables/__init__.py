@@ -11,9 +11,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ...._paths import AnyPath
 from ...source import InMemory, Source
 from ..lazy import OnDisk, upright
-from ..location import Location, file_size
+from ..location import file_size
 from ..long import Entries
 from ..messages import Caution, Refusal, check_fits, listed, quoted
 from ..options import TABLE_OPTIONS, Options
@@ -29,7 +30,7 @@ _LARGE = 1 << 24  # Bytes, from which on the workers read it.
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale?|all)\W*", re.IGNORECASE)
 
 
-def open_table(file: Location, options: Options) -> Source:
+def open_table(file: AnyPath, options: Options) -> Source:
     body = _body(file, options)
     text, layout, delimiter = body.records.text, body.layout, body.records.delimiter
     cutting = text, layout.first_line, delimiter, layout.width
@@ -55,7 +56,7 @@ def open_table(file: Location, options: Options) -> Source:
     return source
 
 
-def table_entries(file: Location, options: Options, notes: list[str]) -> Iterator[Entries]:
+def table_entries(file: AnyPath, options: Options, notes: list[str]) -> Iterator[Entries]:
     """Those of a long table. Once they are spent, `notes` has the guesses."""
     body = _body(file, options)
     text, layout = body.records.text, body.layout
@@ -65,7 +66,7 @@ def table_entries(file: Location, options: Options, notes: list[str]) -> Iterato
     notes += [*text.notes, *layout.notes, *body.notes]
 
 
-def _body(file: Location, options: Options) -> Body:
+def _body(file: AnyPath, options: Options) -> Body:
     options.allow("a table", *TABLE_OPTIONS)
     if (options.header or 0) < 0:
         raise Refusal("header= must be the number of a line, or 0 for none")
