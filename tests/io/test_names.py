@@ -3,7 +3,6 @@
 import decimal
 import time
 
-import anndata
 import numpy as np
 import pandas
 import polars
@@ -14,6 +13,8 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spring_dist import NMF, Block, SparsePCA, minimize, open_matrix
+
+anndata = pytest.importorskip("anndata")
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

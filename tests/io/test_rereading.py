@@ -8,7 +8,6 @@ import threading
 from contextlib import contextmanager
 from itertools import pairwise
 
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +23,8 @@ from spring_dist._fitting.weights import Weights
 from spring_dist._io.rereading import checksum_of
 from spring_dist._io.source import Source
 from spring_dist._solver.settings import Settings
+
+h5py = pytest.importorskip("h5py")
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

@@ -5,7 +5,6 @@ import pickle
 import tracemalloc
 from itertools import pairwise
 
-import h5py
 import numpy as np
 import pytest
 import scipy.sparse
@@ -20,6 +19,8 @@ from spring_dist._rows.entries import entries_of
 from spring_dist._rows.rows import rows_of, spans_by_size
 from spring_dist._rows.streamed import Streamed
 from spring_dist._solver.settings import Settings
+
+h5py = pytest.importorskip("h5py")
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
