@@ -1,9 +1,11 @@
 """Real faults at seeded moments, one kind to a fit, each compared with an undisturbed fit.
 
-    python -m scripts.benchmarks.fault_campaign [--dask 280] [--processes 10] [--ray 10]
+    python -m scripts.benchmarks.fault_campaign [--dask 280] [--processes 10] [--ray 100]
 
 The Dask workers each have a host of their own, so this needs root, iproute2 and a network namespace
-that has only loopback. The exit status is 1 if a fit hangs, fails or ends 0.5% off.
+that has only loopback. On processes and Ray, the jobs are in turn a fit, a consensus and a
+`transform`. `signal_campaign.py` has the signals. The exit status is 1 if a job hangs, fails or
+ends 0.5% off.
 """
 
 import argparse
@@ -15,8 +17,8 @@ import sys
 import tempfile
 import time
 import warnings
-from collections import defaultdict
-from contextlib import ExitStack, suppress
+from collections import Counter, defaultdict
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
@@ -24,29 +26,35 @@ import numpy as np
 
 from scripts import suite
 from scripts.benchmarks import forked
-from spring_dist import NMF
+from spring_dist import NMF, ConsensusNMF, load_model
 from spring_dist._backends import open_backend
 from spring_dist._backends.cluster import Cluster
 from spring_dist._solver import checkpoint
 
 # isort: split
 import hosts
-from faults import Fault, eventually, sabotage
+from faults import Fault, eventually, moment_of, sabotage
 
 N_WORKERS, TIMEOUT, HANG_SECONDS = 9, 2.0, 120
 KINDS = [
     *("kill", "kill an inner node", "freeze", "freeze an inner node", "cut a link", "two at once"),
     *("scale up", "scale down", "fill the disk", "kill the coordinator"),
 ]
-MOST_CALLS_BEFORE = {"loading": 1, "warm-up": 5, "round": 6, "refresh": 2, "writing": 1}
+JOBS = "fit", "consensus", "transform"
 
 
-def fit(folder, **settings):
+def fit(folder, job="fit", **settings):
     """The error, from the factors themselves, and the warnings on the way."""
-    model = NMF(10, batch_size=0.25, random_state=0, **settings)
+    if job == "consensus":
+        model = ConsensusNMF(10, n_init=2 * N_WORKERS, random_state=0, **settings)
+    elif job == "transform":
+        model = load_model(folder / "model.npz").set_params(**settings)
+    else:
+        model = NMF(10, batch_size=0.25, random_state=0, **settings)
+    run = model.transform if job == "transform" else model.fit_transform
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
-        codes = model.fit_transform(folder / "data.npy", out=Path(out, "codes.npy"))
+        codes = run(folder / "data.npy", out=Path(out, "codes.npy"))
         error = suite.relative_error(np.load(folder / "data.npy"), codes, model.components_)
     return error, [str(warning.message) for warning in seen], model
 
@@ -166,7 +174,26 @@ def on_dask(folder, seeds):
             moment = int(rng.integers(first, last))
             error, messages, n_workers, _ = campaign.run(kind, moment, rng)
             was_felt = bool(messages) or n_workers > N_WORKERS or kind == KINDS[-1]
-            yield seed, kind, error, was_felt
+            yield seed, "fit", kind, error, was_felt
+
+
+def moments_of(folder, job, **settings):
+    """How many calls of each kind reach every shard in an undisturbed job."""
+    with mock.patch.object(Cluster, "_attempt", autospec=True, side_effect=Cluster._attempt) as spy:
+        fit(folder, job, **settings)
+    calls = [called.args[1] for called in spy.call_args_list]
+    return Counter(moment_of(c) for c in calls if c.own is None or len(c.own) == N_WORKERS)
+
+
+@contextmanager
+def time_limit():
+    def give_up(*_):
+        sys.exit("the job hangs")
+
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(HANG_SECONDS)
+    yield
+    signal.alarm(0)
 
 
 def on_own_workers(name, folder, seeds):
@@ -183,22 +210,23 @@ def on_own_workers(name, folder, seeds):
 
         stack.enter_context(mock.patch.object(type(backend), "start", lambda *_: list(workers)))
         stack.enter_context(mock.patch.object(Cluster, "_close_workers", keep))
-        fit(folder, backend=name, n_workers=N_WORKERS)
+        settings = {"backend": name, "n_workers": N_WORKERS}
+        moments = {job: moments_of(folder, job, **settings) for job in JOBS}
         for seed in seeds:
-            rng = np.random.default_rng(seed)
-            kind, number = [("kill", signal.SIGKILL), ("freeze", signal.SIGSTOP)][seed % 3 // 2]
-            moment, most = list(MOST_CALLS_BEFORE.items())[seed % len(MOST_CALLS_BEFORE)]
-            fault = Fault(moment, int(rng.integers(most)), int(rng.integers(N_WORKERS)), number)
-            with sabotage(fault):
-                error, messages, _ = fit(
-                    folder, backend=name, n_workers=N_WORKERS, worker_timeout=5 * TIMEOUT
-                )
-            yield seed, kind, error, bool(messages)
+            rng, (turn, place) = np.random.default_rng(seed), divmod(seed, len(JOBS))
+            job, is_frozen = JOBS[place], rng.random() < 1 / 3
+            kind, number = ("freeze", signal.SIGSTOP) if is_frozen else ("kill", signal.SIGKILL)
+            moment, count = list(moments[job].items())[turn % len(moments[job])]
+            # In the first half of them, since the clock has a say in how many there are.
+            skip, shard = rng.integers([(count + 1) // 2, N_WORKERS]).tolist()
+            with time_limit(), sabotage(Fault(moment, skip, shard, number)):
+                error, messages, _ = fit(folder, job, worker_timeout=5 * TIMEOUT, **settings)
+            yield seed, job, kind, error, any("loaded again" in text for text in messages)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, count in {"dask": 280, "processes": 10, "ray": 10}.items():
+    for name, count in {"dask": 280, "processes": 10, "ray": 100}.items():
         parser.add_argument(f"--{name}", type=int, default=count, metavar="FITS")
     parser.add_argument("--first-seed", type=int, default=0)
     given, outcomes = parser.parse_args(), defaultdict(list)
@@ -207,7 +235,9 @@ def main():
         folder = Path(scratch)
         pictures = suite.load("fashion")[:3000].reshape(-1, 28, 28)
         np.save(folder / "data.npy", pictures[:, ::2, ::2].reshape(len(pictures), -1))
-        undisturbed = fit(folder, n_shards=N_WORKERS)[0]
+        error, _, model = fit(folder, n_shards=N_WORKERS)
+        model.set_params(n_shards=None).save(folder / "model.npz")
+        undisturbed = {"fit": error} | {job: fit(folder, job)[0] for job in JOBS[1:]}
         for name in ("dask", "processes", "ray"):
             if seeds := range(given.first_seed, given.first_seed + getattr(given, name)):
                 fits = (
@@ -215,12 +245,20 @@ def main():
                     if name == "dask"
                     else on_own_workers(name, folder, seeds)
                 )
-                for seed, kind, error, was_felt in fits:
-                    outcomes[name, kind].append((error / undisturbed - 1, was_felt))
-                    print(name, seed, kind, *outcomes[name, kind][-1], file=sys.stderr, flush=True)
+                for seed, job, kind, error, was_felt in fits:
+                    outcome = error / undisturbed[job] - 1, was_felt
+                    outcomes[name, job, kind].append(outcome)
+                    print(name, seed, job, kind, *outcome, file=sys.stderr, flush=True)
     worst = {key: max((change for change, _ in found), key=abs) for key, found in outcomes.items()}
     suite.print_table(
-        ["Backend", "Fault", "Fits", "Of which it reached", "Worst error against undisturbed"],
+        [
+            "Backend",
+            "Job",
+            "Fault",
+            "Runs",
+            "Of which it reached",
+            "Worst error against undisturbed",
+        ],
         (
             [*key, len(found), sum(was_felt for _, was_felt in found), f"{worst[key]:+.3%}"]
             for key, found in outcomes.items()
