@@ -56,10 +56,10 @@ def refusing_open_files(function):
     """Windows neither moves nor deletes a file that is open or mapped, nor its folder."""
 
     def refusing(*paths, **options):
-        process = psutil.Process()
-        held = [Path(file.path) for file in (*process.open_files(), *process.memory_maps())]
-        for path in paths:
-            if any(file.is_relative_to(os.path.abspath(path)) for file in held):
+        held = [file.path for file in psutil.Process().open_files()]
+        held += Path("/proc/self/maps").read_text("utf-8").split()
+        for path in map(os.path.abspath, paths):
+            if any(file == path or file.startswith(f"{path}/") for file in held):
                 raise PermissionError(13, "Windows cannot move or delete what is in use", path)
         return function(*paths, **options)
 
