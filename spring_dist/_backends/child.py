@@ -1,4 +1,4 @@
-"""A fresh Python process on this machine, which ends when this one does.
+"""A fresh Python process on this machine, and two sockets to it.
 
 It never imports the caller's script, so it needs no main guard and works from a notebook.
 """
@@ -8,12 +8,9 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
-_POLL_SECONDS = 0.25
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -23,7 +20,10 @@ def can_start_processes() -> bool:
 
 
 class Child:
-    """Runs `main(connection, aside)`. The second socket is for questions while it is busy."""
+    """Runs `main(connection, aside)`, which must end when our side of the sockets closes.
+
+    The second socket is for questions while it is busy.
+    """
 
     def __init__(self, main: Callable[[socket.socket, socket.socket], None]) -> None:
         self.connection, theirs = socket.socketpair()
@@ -31,7 +31,7 @@ class Child:
         descriptors = [theirs.fileno(), their_aside.fileno()]
         path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
         program = (
-            f"from {__name__} import settle; sockets = settle({os.getpid()}, {descriptors}); "
+            f"from {__name__} import settle; sockets = settle({descriptors}); "
             f"from {main.__module__} import {main.__name__} as main; main(*sockets)"
         )
         with theirs, their_aside:
@@ -50,21 +50,13 @@ class Child:
         self.aside.close()
 
 
-def settle(parent: int, descriptors: list[int]) -> list[socket.socket]:
+def settle(descriptors: list[int]) -> list[socket.socket]:
     # Batch systems signal every process of a job. The coordinator needs us to save a checkpoint.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
         signal.signal(number, signal.SIG_IGN)
     # Or the first worker to be woken would take the CPU before the others have their calls.
     with suppress(AttributeError, OSError):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    threading.Thread(target=_end_with_parent, args=[parent], daemon=True).start()
     for descriptor in descriptors:
         os.set_inheritable(descriptor, False)  # Or a program that we start could hide our death.
     return [socket.socket(fileno=descriptor) for descriptor in descriptors]
-
-
-def _end_with_parent(parent: int) -> None:
-    """Also in the middle of a call, when nothing reads the sockets."""
-    while os.getppid() == parent:
-        time.sleep(_POLL_SECONDS)
-    os._exit(0)

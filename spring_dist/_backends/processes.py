@@ -1,6 +1,7 @@
 """Workers that are fresh Python processes on this machine."""
 
 import math
+import os
 import selectors
 import socket
 import subprocess
@@ -16,7 +17,7 @@ from .protocol import Backend, Call, NoAnswerError, Reply, Worker, WorkerLostErr
 
 def serve(connection: socket.socket, aside: socket.socket) -> None:
     host = RemoteHost(1)
-    threading.Thread(target=_tell_silence, args=[host, aside], daemon=True).start()
+    threading.Thread(target=_attend, args=[host, aside], daemon=True).start()
     with connection, suppress(EOFError, ConnectionError):
         while True:
             message = channel.receive(connection)
@@ -26,10 +27,12 @@ def serve(connection: socket.socket, aside: socket.socket) -> None:
                 channel.send(connection, Reply(error=sendable(error)))
 
 
-def _tell_silence(host: RemoteHost, aside: socket.socket) -> None:
+def _attend(host: RemoteHost, aside: socket.socket) -> None:
+    """Answer for `host`, and end the process once the coordinator is gone, even in mid-call."""
     with suppress(ConnectionError):
         while aside.recv(1):
             channel.send(aside, host.silence())
+    os._exit(0)
 
 
 class _Process(Worker):
