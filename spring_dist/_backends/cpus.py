@@ -27,24 +27,26 @@ def allowed_cpus(wanted: int = sys.maxsize) -> int:
     return max(1, min(wanted, *limits))
 
 
-def allowed_memory() -> int:
+def allowed_memory(less_what_is_held: bool = False) -> int:
     """Bytes: the least that the machine, the control groups, the batch job and `ulimit` allow."""
     import psutil
 
     limits = [psutil.virtual_memory().total, *cgroups.memory_limits()]
+    unmapped = []
     with suppress(AttributeError):  # Where the system enforces no such limits, psutil has none.
         process = psutil.Process()
         used = process.memory_info()
         # These two count what is mapped, which the libraries alone make large.
         for kind, mapped in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                limits.append(max(1, limit - mapped))
+                unmapped.append(limit - mapped)
     with suppress(KeyError, ValueError):
         limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or limits[0])
     with suppress(KeyError, ValueError):
         per_cpu = int(os.environ["SLURM_MEM_PER_CPU"]) * 2**20
         limits.append(per_cpu * int(os.environ["SLURM_CPUS_ON_NODE"]) or limits[0])
-    return min(limits)
+    held = psutil.Process().memory_info().rss if less_what_is_held else 0
+    return max(1, min([min(limits) - held, *unmapped]))
 
 
 def memory_per_worker() -> int:

@@ -22,15 +22,15 @@ from .._rows.spilled import parts_of
 from .._solver.settings import Settings, parse_bytes
 from .._solver.signals import answering_if
 from .._types import Array, Index
+from .needs import SHARE_FOR_ROWS, useful_threads
 from .weights import Weights
 
 # The largest row norms whose products stay well inside each dtype's range.
 _SAFE_NORM = {np.dtype(np.float32): 1e9, np.dtype(np.float64): 1e70}
-# Of a worker's memory. The rest is for buffers and Python.
-_SHARE_FOR_ROWS, _SHARE_FOR_CODES = 0.5, 0.15
+# Of a worker's memory. What these and the rows leave is for buffers and Python.
+_SHARE_FOR_CODES = 0.15
 _SHARE_FOR_A_VECTOR = 0.02  # Of one number for each row, such as its loss. A fit has up to six.
 _USUAL_EFFORT = 1000
-_LEAST_WORK_PER_THREAD = 40_000_000  # Multiply-adds in a pass. Less is lost to Python's lock.
 
 
 @contextmanager
@@ -38,12 +38,11 @@ def open_cluster(
     settings: Settings, source: Source, effort: int = _USUAL_EFFORT
 ) -> Iterator[tuple[Cluster, int]]:
     """Running workers, and the number of shards to begin with. `effort` is the work on an entry."""
-    n_rows, n_columns = source.shape
+    n_rows = source.shape[0]
     backend = settings.backend or source.engine or "threads"
     at_most = min(n_rows, settings.n_shards or n_rows)
     if backend == "threads" and settings.n_workers is None:
-        entries = n_rows * n_columns if source.n_stored is None else n_rows + 4 * source.n_stored
-        at_most = min(at_most, 1 + entries * effort // _LEAST_WORK_PER_THREAD)
+        at_most = min(at_most, useful_threads(source, effort))
     limits = settings.n_workers, at_most, settings.worker_timeout
     with (
         answering_if(settings.checkpoint),
@@ -218,7 +217,7 @@ def open_shard(
     # Rows that the caller has chosen to hold in memory stay there.
     is_held = source.is_in_memory and not slot.has_moved
     room = math.inf if is_held and not budget else slot.budgets * (budget or memory_per_worker())
-    for_rows = math.inf if is_held else _SHARE_FOR_ROWS * room
+    for_rows = math.inf if is_held else SHARE_FOR_ROWS * room
     rows = load(
         source, dtype, for_rows, _SHARE_FOR_A_VECTOR * room, slot.start if is_checked else None
     )

@@ -22,7 +22,7 @@ from .._fitting.identity import describe
 from .._fitting.many import Trial, backend_for, fit_many
 from .._fitting.model_file import write_model
 from .._fitting.names import check_columns, given_components
-from .._fitting.needs import check_memory
+from .._fitting.needs import check_memory, kind_of_fit
 from .._fitting.placement import Allowed, Placed, place
 from .._fitting.weights import Weights
 from .._io.opening import as_source
@@ -89,7 +89,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
         components, source = self._components(), as_source(X)
         check_settings(self._settings(), self._fewest_epochs)
         order = check_columns(self, source)
-        with self._place(source, len(components), (None, weights), n_fits=1) as placed:
+        with self._place(source, len(components), (None, weights), 1, "transform") as placed:
             if deliver is gather:
                 make_room(placed, len(components))
             placed.cluster.install("problem", attach, self._pose_transform(placed, order))
@@ -172,7 +172,15 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
         """The data on its workers. If the fit fails, an earlier one is left as it was."""
         before = dict(vars(self))
         try:
-            with self._place(source, rank, weights, n_ranks * self.n_init) as placed:
+            model, n_fits = self._allowed.model, n_ranks * self.n_init
+            is_absent_missing = (
+                vars(self).get("absent") == "missing" and source.n_stored is not None
+            )
+            kind = kind_of_fit(model, vars(self), is_absent_missing or weights[1] is not None)
+            with self._place(source, rank, weights, n_fits, kind) as placed:
+                if placed.n_missing:
+                    effort = n_fits * self._effort(rank)
+                    check_memory(source, rank, self._settings(), "gaps", effort, is_loaded=True)
                 yield placed
                 self._workers = placed.summary()
         except BaseException:
@@ -180,12 +188,12 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
             raise
 
     def _place(
-        self, source: Source, rank: int, weights: tuple[Any, Any], n_fits: int
+        self, source: Source, rank: int, weights: tuple[Any, Any], n_fits: int, kind: str
     ) -> AbstractContextManager[Placed]:
-        check_memory(source, rank, settings := self._settings())
+        effort = n_fits * self._effort(rank)
+        check_memory(source, rank, settings := self._settings(), kind, effort)
         settings.backend = backend_for(source, rank, n_fits, settings)
-        checked, effort = Weights.checked(*weights, source), n_fits * self._effort(rank)
-        return place(source, settings, self._allowed, checked, effort)
+        return place(source, settings, self._allowed, Weights.checked(*weights, source), effort)
 
     def _effort(self, rank: int) -> int:
         """About the multiply-adds on each entry in a pass."""
