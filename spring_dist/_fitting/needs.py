@@ -18,6 +18,7 @@ _PADDING_BYTES = 32  # The products pad each row of a factor to a multiple of th
 _OVERSAMPLING = 10  # The vectors of the start's SVD beyond the rank.
 _DENSE_PRODUCTS = 2  # The arrays that a thread's dense products hold beyond the sparse ones.
 _TILE_BYTES, _FEWEST_TILE_ROWS = 3 << 20, 256
+_SAMPLED_PER_COMPONENT = 10  # Rows.
 _VECTOR_BYTES = 16  # A row's squared norm and its loss.
 
 
@@ -44,16 +45,17 @@ class _Counts(NamedTuple):
     codes: float = 1
     dense_tiles: float = 0
     """Copies of a tile of dense rows, on each thread."""
-    sampled_rows: float = 0
-    """Dense rows on the coordinator, for each component."""
+    samples: float = 0
+    """Copies of the dense sample of rows that the coordinator starts from."""
 
 
 _COUNTS = {
     "squares": _Counts((1.5, 2.5), (6, 3.4)),
     "gaps": _Counts((1.5, 2.5), (5.5, 10.5), dense_tiles=4),
-    "divergence": _Counts((1.5, 2.5), (6, 7.5)),
+    "Kullback-Leibler": _Counts((1.5, 2.5), (6, 7.5)),
+    "beta": _Counts((1.5, 2.5), (5.5, 10.5), dense_tiles=1),
     "sparse PCA": _Counts((9, 2.8), (6, 3.4), codes=2),
-    "robust PCA": _Counts((0, 0), (6, 3.4), codes=2, sampled_rows=50),
+    "robust PCA": _Counts((0, 0), (6, 3.4), codes=2, samples=7),
     "transform": _Counts((0, 0), (2, 2)),
 }
 
@@ -64,7 +66,9 @@ def kind_of_fit(model: str, keywords: Mapping[str, Any], has_gaps: bool = False)
         return "sparse PCA" if model == "SparsePCA" else "robust PCA"
     if has_gaps:
         return "gaps"
-    return "squares" if keywords.get("beta_loss", 2) in (2, "frobenius") else "divergence"
+    if (loss := keywords.get("beta_loss", 2)) in (2, "frobenius"):
+        return "squares"
+    return "Kullback-Leibler" if loss in (1, "kullback-leibler") else "beta"
 
 
 def useful_threads(source: Source, effort: int) -> int:
@@ -92,13 +96,14 @@ def memory_needs(
 
     width = min(rank + _OVERSAMPLING, n_rows, n_columns)
     tiles = min(n_threads * max(_TILE_BYTES, _FEWEST_TILE_ROWS * row_bytes), n_rows * row_bytes)
+    components = max(factors(width, counts.start), factors(rank, counts.rounds))
+    sample = counts.samples * min(_SAMPLED_PER_COMPONENT * rank, n_rows) * row_bytes
+    # The sample is gone before the rounds begin.
+    copies = max(counts.dense_tiles * is_dense * tiles, sample - components)
     needs = {
         f"the {rank:,} × {rank:,} Gram matrices": (7 + 3 * n_threads) * 8.0 * rank**2,
-        f"the {rank:,} × {n_columns:,} components": max(
-            factors(width, counts.start), factors(rank, counts.rounds)
-        ),
-        f"dense copies of some rows of {n_columns:,} columns": counts.dense_tiles * is_dense * tiles
-        + min(counts.sampled_rows * rank, 5 * n_rows) * row_bytes,
+        f"the {rank:,} × {n_columns:,} components": components,
+        f"dense copies of some rows of {n_columns:,} columns": copies,
     }
     if n_threads and source.is_in_memory and settings.worker_memory is None:
         per_row = counts.codes * itemsize * rank + _VECTOR_BYTES
