@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ._models.rpca import RobustPCA as RobustPCA
     from ._models.spca import SparsePCA as SparsePCA
     from ._problems.user import Block as Block
+    from ._solver.state import PhaseReport as PhaseReport
     from ._solver.state import Progress as Progress
     from ._solver.state import Status as Status
 
@@ -45,6 +46,7 @@ _HOMES = {
     "RankSelection": "._models.rank",
     "load_model": "._models.loading",
     "open_matrix": "._io.opening",
+    "PhaseReport": "._solver.state",
     "Progress": "._solver.state",
     "Status": "._solver.state",
 }

@@ -6,6 +6,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+Scalar = Any
+"""A number in a kernel, which keeps the width that it has."""
+
 Index = slice | Array
 """Some rows of a shard."""
 

@@ -33,7 +33,7 @@ class Fault(NamedTuple):
 def moment_of(call):
     name = call.function.__name__
     if name == "_sample":
-        return "warm-up" if type(call.common[0]).__name__ == "Sgd" else "round"
+        return "warm-up" if type(call.common[0]).__name__.startswith("Sgd") else "round"
     names = {"open_shard": "loading", "_start": "refresh", "_write_part": "writing"}
     return (names | {"_save_part": "saving"}).get(name, name)
 

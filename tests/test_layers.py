@@ -11,9 +11,9 @@ import spring_dist
 
 PACKAGE = Path(spring_dist.__file__).parent
 LAYERS = [
-    *("_types", "_extras", "_paths", "_files", "_turns", "_kernels", "_backends", "_rows", "_io"),
-    *("prox", "_problems"),
-    *("_gradients", "_solver", "_fitting", "_models", "_deblur", "_cli", "__main__", "__init__"),
+    *("_types", "_extras", "_paths", "_files", "_losses", "_kernels", "_backends", "_rows", "_io"),
+    *("prox", "_subproblems", "_datafits", "_problems", "_solver", "_fitting", "_models"),
+    *("_deblur", "_cli", "__main__", "__init__"),
 ]
 
 

@@ -7,20 +7,19 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 from . import tree
 from .balance import Balance, deal
 from .cpus import allowed_cpus, single_threaded_blas
-from .heartbeat import beat
 from .host import Host
 from .protocol import Backend, Call, Reply, Worker, WorkerLostError, running_on
+from .shards import Own, Shards
 from .team import Team
 
 _Result = TypeVar("_Result")
-_Own = Sequence[tuple[Any, ...]] | None
 
 # A shard that takes its worker down this often is probably the cause.
 _MOST_LOSSES_PER_SHARD = 3
@@ -28,23 +27,6 @@ _LAST_HOPE_SECONDS = 60.0  # To wait for a new worker when none is left.
 _SECONDS_BETWEEN_RECRUITING = 0.5
 
 _numbers = itertools.count(1)
-
-
-class Shards(Protocol):
-    """All that the mathematics needs from a cluster."""
-
-    def sum(self, function: Callable[..., _Result], *common: Any) -> _Result: ...
-
-
-@dataclass(frozen=True)
-class Inline:
-    """One shard in this process, for running a coordinator's code on a worker."""
-
-    shard: Any
-
-    def sum(self, function: Callable[..., _Result], *common: Any) -> _Result:
-        beat()
-        return function(self.shard, *common)
 
 
 class Slot(NamedTuple):
@@ -79,7 +61,7 @@ class Layout(NamedTuple):
     check: Check | None = None
 
 
-class Cluster:
+class Cluster(Shards):
     """Running workers, as a context manager that leaves nothing behind.
 
     With `is_pinned`, nothing depends on the clock until a worker is lost.
@@ -88,9 +70,7 @@ class Cluster:
     def __init__(
         self, backend: Backend, n_cpus: int | None, at_most: int, timeout: float, is_pinned: bool
     ) -> None:
-        self.upsets = 0
-        """How often shards were made anew, and so lost their state."""
-        self.bounds: list[int] = []
+        self.bounds = []
         self.owners: list[Worker] = []
         self.workers: list[Worker] = []
         self.busy: Counter[str] = Counter()  # Seconds of work, by worker.
@@ -108,6 +88,7 @@ class Cluster:
             self.workers = backend.start(n_cpus, at_most)
             self.team = self.workers[0].team or Team(allowed_cpus(self.cpus))
             stack.callback(self.team.close)
+            self.spread = self.team.map
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -148,28 +129,18 @@ class Cluster:
         self.bounds = layout.cut(self._weights)
         self._make_all(deal(self.workers, self.bounds, layout.locate))
 
-    def install(self, name: str, function: Callable[..., _Result], *common: Any) -> _Result:
-        """`sum`, and repeat it on any shard that is made anew, until `name` is used again."""
-        result = self.sum(function, *common)
-        self.remember(name, function, *common)
-        return result
-
     def remember(self, name: str, function: Callable[..., Any], *common: Any) -> None:
-        """`install` for shards that are made anew only."""
         self._setup.pop(name, None)
         self._setup[name] = Call(function, common)
 
     def forget(self, prefix: str) -> None:
-        """Stop repeating what was installed under names that begin so."""
         self._setup = {name: c for name, c in self._setup.items() if not name.startswith(prefix)}
 
     @property
     def installed(self) -> dict[str, Call]:
         return dict(self._setup)
 
-    def map(
-        self, function: Callable[..., _Result], *common: Any, own: _Own = None
-    ) -> list[_Result]:
+    def map(self, function: Callable[..., _Result], *common: Any, own: Own = None) -> list[_Result]:
         """`function(shard, *own[i], *common)` on every shard, in row order.
 
         It runs once on a shard that survives. One that is lost is made anew, from its data and
@@ -178,14 +149,13 @@ class Cluster:
         results = self._run(Call(function, common, dict(enumerate(own)) if own else None))
         return [results[index] for index in range(len(self.owners))]
 
-    def sum(self, function: Callable[..., _Result], *common: Any, own: _Own = None) -> _Result:
+    def sum(self, function: Callable[..., _Result], *common: Any, own: Own = None) -> _Result:
         """The `tree.added` results of `map`. They go by the tree, so this is what a loop calls."""
         parts = self._run(Call(function, common, dict(enumerate(own)) if own else None, "sum"))
         (total,) = tree.fold(parts, len(self.owners), self.team.map).values()
         return total
 
     def better_cut(self) -> dict[Worker, int] | None:
-        """Once an epoch: the weights for `cut_anew`, if workers came, went or fell behind."""
         if self._is_pinned:
             return None
         self._recruit()

@@ -3,13 +3,13 @@
 from typing import Any
 
 from .._paths import AnyPath, probe
-from .cluster import Cluster
+from .shards import Shards
 
 
-def check_shared(cluster: Cluster, folder: AnyPath, what: str) -> None:
+def check_shared(shards: Shards, folder: AnyPath, what: str) -> None:
     """A file is the test, since each node has a /tmp, and each process a memory://, of its own."""
     with probe(folder) as marker:
-        causes = [cause for cause in cluster.map(_hindrance, marker) if cause]
+        causes = [cause for cause in shards.map(_hindrance, marker) if cause]
     if causes:
         raise FileNotFoundError(
             f"a worker cannot see {what} {folder} ({causes[0]}): put it on a shared disk, or in an "

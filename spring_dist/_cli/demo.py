@@ -36,7 +36,7 @@ def demo(
         from .._models.nmf import NMF
         from . import results
         from .reading import Input, describe
-        from .report.page import convergence
+        from .report.page import by_phase
         from .report.pictures import beside, mosaic, picture
 
         patches = [
@@ -50,7 +50,7 @@ def demo(
         model = NMF(rank, **solver.keywords())
         results.fit(run, model, data)
         parts = mosaic([picture(component, _PATCH) for component in model.components_], zoom=5)
-        curve = convergence(run.record["history"], "epoch").picture(parts.height)
+        curve = by_phase(run.record).picture(parts.height)
         beside(parts, curve).save(run.folder / _PICTURE)
     run.say(f"Open {run.out / _PICTURE} or {run.out / 'report.html'}")
 

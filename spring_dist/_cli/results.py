@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from .._fitting.identity import plain
+from .._solver.estimators import ESTIMATORS
 from . import report, writing
 from .reading import Input
 from .report import components as drawn
@@ -22,15 +23,21 @@ def fit(run: Run, model: Any, data: Input) -> None:
         fit_and_write(run, model, data)
     outcome = "Converged" if model.status_ == "converged" else "Stopped"
     run.say(
-        f"{outcome} after {model.n_iter_} epochs of {model._method} in "
+        f"{outcome} after {_counted(model.n_iter_, 'epoch')} in "
         f"{model.history_[-1].seconds:.2f} s: objective {model.objective_:.7g}, "
         f"reconstruction error {model.reconstruction_err_:.7g}"
     )
+    phases = (f"{phase.name} ({_counted(phase.rounds, 'round')})" for phase in model.phases_)
+    run.say(f"Phases: {', '.join(phases)}")
     if "explained_variance_ratio" in run.record:
         run.say(
             f"The components explain {model.explained_variance_ratio_.sum():.1%} of the variance"
         )
     present(run, model, data)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def fit_and_write(run: Run, model: Any, data: Input) -> None:
@@ -46,7 +53,9 @@ def fit_and_write(run: Run, model: Any, data: Input) -> None:
     for name in (*scalars.split(), "explained_variance", "explained_variance_ratio"):
         if hasattr(model, f"{name}_"):
             run.record[name] = np.asarray(getattr(model, f"{name}_")).tolist()
-    run.record["method"] = model._method
+    names = [phase.name for phase in model.phases_ if phase.name in ESTIMATORS]
+    run.record["method"] = names[-1] if names else None
+    run.record["phases"] = [vars(phase) for phase in model.phases_]
     # The model's history is that of the best start, and begins before a checkpoint.
     run.record["history"] = [vars(progress) for progress in model.history_]
     run.note_settings(settings_of(model))

@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from .._backends.cluster import Slot
-from .._problems.terms import EVERYTHING, Batch, Shard, SmoothTerms, batch_size, operator_norm
+from .._problems.terms import Shard, SmoothTerms, operator_norm
 from .._rows.rows import Samples
 from .._types import Array, Key, Point
 from .convolution import Convolution, slopes, slopes_adjoint
@@ -101,36 +101,20 @@ class StripTerms(SmoothTerms):
         self._prior = shard.problem.prior
         # The halo's pixels are the next strip's to pay for, if there is one.
         self._own_rows = shard.n_rows if self._strip.n_below else None
-        self._n_groups = min(n_groups, shard.n_rows)
-
-    def draw(self, key: Key, fraction: float) -> Batch:
-        count = batch_size(self._n_groups, fraction)
-        if count == self._n_groups:
-            return EVERYTHING
-        rng = np.random.default_rng((*key, self.shard.index))
-        groups = rng.choice(self._n_groups, count, replace=False)
-        return Batch(np.sort(np.concatenate([*map(self._group, groups)])), self._n_groups / count)
-
-    def _group(self, group: int) -> Array:
-        return np.arange(group, self.shard.n_rows, self._n_groups)
+        self.n_groups = min(n_groups, shard.n_rows)
 
     def sum(self, point: Point, chosen: Array | None) -> Array:
         return self._in_block(self._gradient(point, chosen), point)
 
+    def group_sum(self, point: Point, rows: Array) -> Array:
+        """The table holds only this strip's window of the image."""
+        return self._gradient(point, rows)
+
     def tabulate(self, point: Point) -> Array:
-        x = self._window(point) if self.name == IMAGE else point[KERNEL]
-        self.memory.table = np.zeros((self._n_groups, *x.shape), x.dtype)
-        return self.exchange(point, None)
+        return self._in_block(super().tabulate(point), point)
 
     def exchange(self, point: Point, chosen: Array | None) -> Array:
-        table = self.memory.table
-        assert table is not None
-        change = np.zeros_like(table[0])
-        for group in range(len(table)) if chosen is None else chosen[chosen < len(table)]:
-            gradient = self._gradient(point, self._group(group))
-            change += gradient - table[group]
-            table[group] = gradient
-        return self._in_block(change, point)
+        return self._in_block(super().exchange(point, chosen), point)
 
     def loss(self, point: Point, chosen: Array | None) -> float:
         image = self._window(point)

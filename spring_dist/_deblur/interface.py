@@ -14,7 +14,7 @@ from .._fitting.factorize import warn_if_unfinished
 from .._fitting.identity import describe
 from .._fitting.placement import open_cluster
 from .._io.source import InMemory
-from .._solver.choices import for_gradients
+from .._solver.blockwise import sampling_for
 from .._solver.settings import (
     Settings,
     check_choice,
@@ -23,10 +23,11 @@ from .._solver.settings import (
     check_settings,
     seed_of,
 )
-from .._solver.state import Clock, Progress, State, Status
+from .._solver.state import Progress, Status
 from .._types import Array, public
 from . import recipes
 from .deconvolution import KERNEL
+from .first_release import saved_kernel
 from .lights import clearest
 from .photographs import pixels_of, read_photograph
 from .pictures import in_frame, luma
@@ -130,26 +131,26 @@ def deblur(
             verdict="no_blur",
         )
 
-    identity = {}
+    identity, saved = {}, None
     if chosen.checkpoint is not None:
         given = {"image": pixels, "kernel": blur, "smoothing": smoothing}
         identity = describe(vars(chosen) | given | {"single_scale": single_scale})
         if kernel is not None or not single_scale:
-            # The first release's stages, which differ from these, lie in the folder itself.
+            saved = saved_kernel(chosen.checkpoint, identity, planes[0])
             chosen.checkpoint = os.path.join(chosen.checkpoint, "stages-3")
     size = chosen.batch_size
     if size == "auto" and (single_scale or chosen.method != "auto"):
         size = _PAPER_BATCH
-    choice = for_gradients(chosen, chosen.method, size, len(pixels), False)
+    sampling = sampling_for(chosen, chosen.method, size, len(pixels), False)
     with open_cluster(chosen, InMemory(planes[0])) as (cluster, n_shards):
         seed, max_iter = seed_of(chosen.random_state), settings.get("max_iter")
-        stages = Stages(cluster, n_shards, chosen, choice, max_iter, seed, began, identity)
+        stages = Stages(cluster, n_shards, chosen, sampling, max_iter, seed, began, identity)
         verdict: Verdict = "unjudged"
         if single_scale:
             blur = _as_in_the_paper(stages, planes, blur, kernel is None, float(smoothing))
         else:
             if kernel is None:
-                blur, verdict = find_kernel(stages, clearest(planes), len(blur), is_auto)
+                blur, verdict = find_kernel(stages, clearest(planes), len(blur), is_auto, saved)
             if verdict != "no_blur":
                 recipes.restore(stages, planes, blur, float(smoothing), verdict)
 
@@ -161,7 +162,7 @@ def deblur(
     status = next(
         (s for s in (Status.MAX_TIME, Status.MAX_ITER) if s in stages.statuses), Status.CONVERGED
     )
-    warn_if_unfinished(State({}, Clock(seed), status=status), stacklevel=3)
+    warn_if_unfinished(status, stacklevel=3)
     history = stages.history
     n_iter = history[-1].epoch if history else 0
     blur = blur.astype(np.float64)

@@ -23,9 +23,12 @@ _HAZE = 2  # Pixels.
 
 
 def find_kernel(
-    stages: Stages, photograph: Array, size: int, is_auto: bool
+    stages: Stages, photograph: Array, size: int, is_auto: bool, saved: Array | None
 ) -> tuple[Array, Verdict]:
-    """In a square of `size`, or if `is_auto` in the least one that holds it."""
+    """In a square of `size`, or if `is_auto` in the least one that holds it.
+
+    A kernel that was `saved` is the first candidate.
+    """
     window = busiest_window(photograph, max(_WINDOW, _WINDOW_IN_KERNELS * size))
     level, kernel = Level.of(stages, window), kernels.no_blur()
     verdict: Verdict = "no_blur"
@@ -35,7 +38,8 @@ def find_kernel(
         if paths and level.is_blank:
             kernel, verdict = paths.pop(), "doubtful"  # So that it is not refitted twice.
         else:
-            kernel, verdict = _by_adviser(level, paths, room)
+            first = [] if saved is None else [kernels.framed(saved, room)]
+            kernel, verdict = _by_adviser(level, first + paths, room)
         if level.has_lights and verdict != "no_blur":
             kernel, verdict = _by_lamps(stages, window, kernel, verdict, paths)
     return kernels.framed(kernel, kernels.least_frame(kernel) if is_auto else size), verdict

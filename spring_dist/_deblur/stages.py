@@ -11,17 +11,21 @@ from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from .._backends.cluster import Cluster, Layout, Shards
-from .._gradients import ESTIMATORS
+from .._backends.cluster import Cluster, Layout
+from .._backends.shards import Shards
 from .._io.source import cut_rows
-from .._solver.blockwise import BlockPlan, BlockwiseScheme, check_tables
+from .._solver import safeguard
+from .._solver.blockwise import BlockPlan, BlockwiseObjective, Sampling
 from .._solver.checkpoint import Checkpoints
-from .._solver.choices import Choice
-from .._solver.loop import solve
-from .._solver.scheme import Ending
+from .._solver.loop import BlockUpdate, solve
+from .._solver.momentum import Momentum
+from .._solver.monitor import Monitor
+from .._solver.objective import Ending
+from .._solver.phases import Update
 from .._solver.settings import Settings
 from .._solver.state import Clock, Progress, State, Status
-from .._solver.update import BlockUpdate
+from .._solver.tables import check_tables
+from .._solver.timer import Timer
 from .._types import Array, Point
 from ..prox import Prox
 from .deconvolution import IMAGE, KERNEL, Deconvolution, Strip, open_strip
@@ -46,28 +50,30 @@ class Stage(NamedTuple):
     """A factor on `tol`."""
 
 
-class _Scheme(BlockwiseScheme):
+class _StageObjective(BlockwiseObjective):
     def __init__(
-        self, cluster: Cluster, n_rows: int, stage: Stage, choice: Choice, settings: Settings
+        self, cluster: Cluster, n_rows: int, stage: Stage, sampling: Sampling, settings: Settings
     ) -> None:
         names = [IMAGE] * (stage.image_steps - 1) + list(stage.penalties)
-        plans = [BlockPlan(name, stage.penalties[name], choice, n_rows) for name in names]
-        super().__init__(cluster, n_rows, plans, settings)
+        plans = [BlockPlan(name, stage.penalties[name], sampling, n_rows) for name in names]
+        super().__init__(cluster, plans, settings)
+        self._stage = stage
         self.is_guarded = stage.is_final and settings.step in ("auto", "metric", "backtracking")
-        if settings.step == "metric" and isinstance(stage.problem.prior, Patterns):
-            for number, (plan, update) in enumerate(zip(plans, self.updates, strict=True)):
-                assert isinstance(update, BlockUpdate)
-                if plan.name == IMAGE:
-                    update = replace(update, rule=ImageMetric(plan.penalty, stage.problem))
-                else:
-                    update = replace(update, rule=KernelMetric(plan.penalty))
-                    if stage.image_follows:
-                        update = Followed(**vars(replace(update, inertia=0.0)))
-                self.updates[number] = update
 
-    def finish(self, state: State, deadline: float = math.inf) -> Ending:
+    def placed(self, plan: BlockPlan, update: BlockUpdate) -> Update:
+        problem = self._stage.problem
+        if self.settings.step != "metric" or not isinstance(problem.prior, Patterns):
+            return update
+        if plan.name == IMAGE:
+            return replace(update, step=ImageMetric(plan.penalty, problem))
+        update = replace(update, step=KernelMetric(plan.penalty))
+        if self._stage.image_follows:
+            return Followed(**vars(replace(update, momentum=Momentum())))
+        return update
+
+    def finish(self, state: State) -> Ending:
         # No caller reads the gradient map, which would cost each stage another pass.
-        return Ending(state.history[-1].objective, math.nan)
+        return Ending(state.history[-1].objective)
 
 
 @dataclass
@@ -77,7 +83,7 @@ class Stages:
     cluster: Cluster
     n_shards: int
     settings: Settings
-    choice: Choice
+    sampling: Sampling
     max_iter: int | None
     seed: int
     began: float
@@ -90,13 +96,13 @@ class Stages:
     @property
     def patience(self) -> int:
         """How many times the default's epochs a stage needs, for a slower method or step."""
-        by_method = 1 if self.choice.method == "ipalm" else 4
+        by_method = 1 if self.sampling.method == "ipalm" else 4
         return by_method * (1 if self.settings.step == "metric" else 4)
 
     @property
     def can_follow(self) -> bool:
         """Whether steps are exact enough for the long ones that `Followed` takes."""
-        return self.settings.step == "metric" and self.choice.fraction >= 1
+        return self.settings.step == "metric" and self.sampling.fraction >= 1
 
     def allows(self, n_steps: int) -> int:
         """How many of those steps a search between two stages may take."""
@@ -123,9 +129,11 @@ class Stages:
             height, width = photograph.shape
             print(f"stage {self._count}: {' and '.join(stage.penalties)}, {height} x {width}")
         checkpoints = Checkpoints(self._folder(point), self.cluster, self.identity)
-        state = checkpoints.resume() or State(dict(point), Clock(self.seed + self._count))
-        scheme = _Scheme(self.cluster, len(photograph), stage, self.choice, settings)
-        solve(scheme, state, settings, self.began, checkpoints)
+        objective = _StageObjective(self.cluster, len(photograph), stage, self.sampling, settings)
+        phases, timer = objective.phases(), Timer(self.began, settings.max_time)
+        state = checkpoints.resume(phases) or State(dict(point), Clock(self.seed + self._count))
+        solve(phases, state, Monitor(objective, settings, timer, checkpoints))
+        safeguard.finish(objective, state)
         self.history += map(continued, state.history)
         if state.status and (stage.is_final or state.status == Status.MAX_TIME):
             self.statuses.append(state.status)
@@ -136,8 +144,8 @@ class Stages:
         # A strip thinner than its halo would mostly repeat its neighbours' work.
         n_shards = max(1, min(self.n_shards, height // size))
         n_groups = (
-            Fraction(self.choice.fraction)
-            .limit_denominator(max(_FINEST_SHARE, round(1 / self.choice.fraction)))
+            Fraction(self.sampling.fraction)
+            .limit_denominator(max(_FINEST_SHARE, round(1 / self.sampling.fraction)))
             .denominator
         )
         layout = Layout(
@@ -146,7 +154,7 @@ class Stages:
             partial(cut_rows, height),
         )
         self.cluster.place(layout, n_shards)
-        if ESTIMATORS[self.choice.method].has_table:
+        if self.sampling.has_table:
             row_bytes = n_groups * point[IMAGE][0].nbytes
             sizes = [
                 (stop - start + size) * row_bytes for start, stop in pairwise(self.cluster.bounds)

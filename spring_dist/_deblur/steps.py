@@ -10,10 +10,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import signal
 
-from .._backends.cluster import Shards
-from .._solver.state import Clock
-from .._solver.steps import Linearized
-from .._solver.update import BlockUpdate, Memories, Report, Situation, Step
+from .._backends.shards import Shards
+from .._solver.loop import BlockUpdate
+from .._solver.phases import Move
+from .._solver.state import Clock, Memory
+from .._solver.steps import Linearized, Situation, Step
 from .._types import Array, Point
 from ..prox import Prox
 from .compiled import sweep_taps
@@ -81,9 +82,9 @@ class ImageMetric(Linearized):
         # A batch's misfit is scaled up to the whole, and so is the bound on its curvature.
         curvature = cache["blur"] / now.draw.fraction + cache["prior"]
         spectrum = fourier.forward(now.estimate.value)
-        spectrum *= now.caution / curvature
+        spectrum *= now.factor / curvature
         change = fourier.back(spectrum, slice(len(image)))[:, : image.shape[1]]
-        return Step(image - change, now.caution)
+        return Step(image - change)
 
 
 class KernelMetric(Linearized):
@@ -101,10 +102,10 @@ class KernelMetric(Linearized):
             left = prior.stiffness / (prior.stiffness + power(fourier.forward(kernel)) + _TINY)
             spectrum *= np.minimum(1, _LEAST_LEFT + _SAFETY * left) / (fourier.laplacian() + _TINY)
             gradient -= np.vdot(gradient, kernel)  # The multiplier that holds the sum at 1.
-        lags = fourier.lags(spectrum, len(kernel)) / now.caution + prior.lags
+        lags = fourier.lags(spectrum, len(kernel)) / now.factor + prior.lags
         taps = kernel.copy()
         sweep_taps(taps, gradient, lags, _SWEEPS)
-        return Step(normalised(taps), now.caution)
+        return Step(normalised(taps))
 
 
 @dataclass(frozen=True)
@@ -114,11 +115,11 @@ class Followed(BlockUpdate):
     Alternating steps crawl, since each block has just been fitted to the other's errors.
     """
 
-    def advance(self, shards: Shards, point: Point, memories: Memories, clock: Clock) -> Report:
-        assert isinstance(self.rule, KernelMetric)
-        prior, before = self.rule.penalty(shards, point), point[KERNEL]
+    def advance(self, shards: Shards, point: Point, memories: Memory, clock: Clock) -> Move:
+        assert isinstance(self.step, KernelMetric)
+        prior, before = self.step.penalty(shards, point), point[KERNEL]
         assert isinstance(prior, KernelPrior) and prior.stiffness is not None
-        report = super().advance(shards, point, memories, clock)
+        move = super().advance(shards, point, memories, clock)
         # Inertia comes after the step, since a gradient is of use only where the image has settled.
         memory, stepped = memories[KERNEL], point[KERNEL]
         ahead = stepped + _INERTIA * (stepped - memory.get("stepped", stepped))
@@ -133,4 +134,4 @@ class Followed(BlockUpdate):
         point[IMAGE] = image - change
         if "previous" in memories[IMAGE]:
             memories[IMAGE]["previous"] = memories[IMAGE]["previous"] - change
-        return report
+        return move

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._backends.heartbeat import beat
-from .._problems.factorization import CODES, MatrixShard
-from .._problems.on_shards import ensure_codes
+from .._problems.codes import ensure_codes
+from .._problems.factorization import CODES
+from .._problems.matrix_shard import MatrixShard
 from .._rows.spilled import stretches, sum_of
 from .._types import Array
 from ..prox import Prox
@@ -18,7 +19,7 @@ def make_room(placed: Placed, rank: int) -> None:
     """Let shards in this process keep their codes in the array that `gather` will return."""
     if placed.cluster.shares_memory and placed.source.is_in_memory:
         placed.codes = np.empty((placed.shape[0], rank), placed.result_dtype)
-        placed.cluster.map(_lend, own=placed.split(placed.codes))
+        placed.shards.map(_lend, own=placed.split(placed.codes))
 
 
 def _lend(shard: MatrixShard, table: Array) -> None:
@@ -28,7 +29,7 @@ def _lend(shard: MatrixShard, table: Array) -> None:
 def gather(placed: Placed, x: Array) -> Any:
     if placed.codes is None or placed.codes.shape[1] != x.shape[1]:  # A fit may choose its rank.
         return placed.source.assemble(placed.cluster, codes_of, x, placed.result_dtype)
-    placed.cluster.map(_write_codes, x, own=placed.split(placed.codes))
+    placed.shards.map(_write_codes, x, own=placed.split(placed.codes))
     return placed.codes
 
 

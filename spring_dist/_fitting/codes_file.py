@@ -13,7 +13,7 @@ import numpy as np
 from .._backends.visibility import check_shared
 from .._files import replace_file
 from .._paths import AnyPath, Url, as_path, check_writable, draft_of, in_full
-from .._problems.factorization import MatrixShard
+from .._problems.matrix_shard import MatrixShard
 from .._types import Array
 from . import shared_file
 from .codes import codes_in_pieces, gather
@@ -49,10 +49,10 @@ class CodesFile:
         header = _header((placed.shape[0], x.shape[1]), dtype)
         with draft_of(path) as draft:
             if isinstance(path, Url):
-                _join(placed.cluster.map(_upload_part, draft, header, x, dtype), path)
+                _join(placed.shards.map(_upload_part, draft, header, x, dtype), path)
                 return in_full(path)
             shared_file.create(draft, len(header) + placed.shape[0] * x.shape[1] * dtype.itemsize)
-            ranges = placed.cluster.map(_write_part, draft, len(header), x, dtype)
+            ranges = placed.shards.map(_write_part, draft, len(header), x, dtype)
             shared_file.finish(draft, header, ranges)
             draft.replace(path)
         return np.load(path, mmap_mode="r")

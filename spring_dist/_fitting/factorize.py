@@ -3,24 +3,29 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._datafits import Statistics
 from .._io.source import Source
-from .._problems.factorization import CODES, COMPONENTS, Factorization, MatrixShard
-from .._problems.incomplete import Incomplete
-from .._problems.on_shards import attach
-from .._problems.penalties import Pinned, Weighted
-from .._problems.robust import Robust
+from .._problems.codes import attach
+from .._problems.factorization import CODES, COMPONENTS, Factorization
+from .._problems.matrix_shard import MatrixShard
+from .._solver import safeguard
 from .._solver.checkpoint import Checkpoints
-from .._solver.choices import Workload
+from .._solver.fast import FastObjective, exact_ending
 from .._solver.loop import solve
-from .._solver.metric import MetricScheme, gradient_map_at, settle
-from .._solver.paper import PaperScheme
+from .._solver.monitor import Monitor
+from .._solver.objective import Objective
+from .._solver.paper import PaperObjective
+from .._solver.phases import Phase
+from .._solver.schedules import Workload, phases_for
 from .._solver.settings import Settings
-from .._solver.state import Clock, Progress, State, Status
+from .._solver.state import Clock, PhaseReport, Progress, State, Status
+from .._solver.timer import Timer
+from .._subproblems.penalties import Pinned, Weighted
 from .._types import Array
 from .identity import checksum, plain
 from .names import aligned_start
@@ -35,26 +40,32 @@ class Fit:
     objective: float
     loss: float
     gradient_map: float
-    method: str
     status: Status
     history: list[Progress]
+    phases: list[PhaseReport]
     n_rounds: int
-    statistics: Array = field(default_factory=lambda: np.empty(0))
-    """Those of the final codes, while the shards hold them."""
+    statistics: Statistics | None = None
+    """Those of the exact codes, while the shards hold them."""
 
-    def without_statistics(self) -> "Fit":
-        return replace(self, statistics=np.empty(0))
+
+class Launch(NamedTuple):
+    """What a start may use."""
+
+    seed: int
+    timer: Timer
+    reports: list[PhaseReport]
+    """It adds any phases that it runs."""
 
 
 class Start(NamedTuple):
     rank: int
-    components: Callable[[Placed, int, float], Array]
-    """From the data, a seed and a deadline to the first X. It may be sent to a worker."""
+    components: Callable[[Placed, Launch], Array]
+    """It gives the first X, and may be sent to a worker."""
     codes: Array | None = None
     label: str | None = None
     """What tells a user's own start from another."""
     is_near: bool = False
-    """Whether it has made the slow moves already, and lacks only what more rows can tell."""
+    """Whether it is a fit to a sketch, which lacks only what more rows can tell."""
 
 
 def given_start(W: Any, H: Any, rank: Any, data: Source, is_signed: bool = False) -> Start:
@@ -86,48 +97,57 @@ def factorize(
     seed: int,
     began: float,
     identity: dict[str, Any] | None = None,
-    is_tentative: bool = False,
 ) -> Fit:
-    """One fit. Its final codes are left on the shards, unless it is to be `settled` later."""
-    cluster, n_columns = placed.cluster, placed.shape[1]
-    sizes = n_columns, placed.n_stored, placed.n_observed, start.rank, placed.dtype.itemsize
-    kind = MetricScheme if settings.step in ("auto", "metric") else PaperScheme
-    work = Workload(placed.bounds, *sizes, cluster.round_trip, start.is_near)
-    scheme = kind(cluster, problem, settings, work)
-    scheme.is_tentative = is_tentative
+    """One fit. Its codes are left on the shards, and may be rough until `with_exact_codes`."""
+    timer = Timer(began, settings.max_time)
+    objective, phases = _planned(placed, problem, start, settings, timer)
     identity = {**(identity or {}), "the start": start.label}
-    checkpoints = Checkpoints(settings.checkpoint, cluster, identity)
-    state = checkpoints.resume(_form(problem))
+    checkpoints = Checkpoints(settings.checkpoint, placed.shards, identity)
+    state = checkpoints.resume(phases, _form(problem))
     if state is None:
-        deadline = began + _SHARE_FOR_THE_START * (settings.max_time or math.inf)
-        x = start.components(placed, seed, deadline).astype(placed.dtype, order="C")
+        seconds = settings.max_time and _SHARE_FOR_THE_START * settings.max_time
+        launch = Launch(seed, Timer(began, seconds), [])
+        x = start.components(placed, launch).astype(placed.dtype, order="C")
         if isinstance(problem.component_prox, Pinned):
             x = problem.feasible(x)
-        state = State({COMPONENTS: x}, Clock(seed))
+        state = State({COMPONENTS: x}, Clock(seed), reports=launch.reports)
         if start.codes is not None:
-            cluster.map(_set_codes, own=placed.split(start.codes))
-    ending = solve(scheme, state, settings, began, checkpoints)
+            placed.shards.map(_set_codes, own=placed.split(start.codes))
+    solve(phases, state, Monitor(objective, settings, timer, checkpoints))
+    value, gradient_map, loss, statistics = safeguard.finish(objective, state)
     assert state.status is not None
-    return Fit(
-        state.point[COMPONENTS],
-        ending.objective,
-        scheme.loss,
-        ending.gradient_map,
-        scheme.method,
-        state.status,
-        state.history,
-        state.clock.round,
-        scheme.statistics,
-    )
+    course = state.status, state.history, state.reports, state.clock.round
+    return Fit(state.point[COMPONENTS], value, loss, gradient_map, *course, statistics)
 
 
-def settled(placed: Placed, problem: Factorization, fit: Fit) -> Fit:
-    """`fit`, with the exact codes of its components on the shards, and their figures."""
-    placed.cluster.install("problem", attach, problem)
-    objective, loss, statistics = settle(placed.cluster, problem, fit.x, math.inf)
-    if math.isnan(fit.gradient_map):
-        fit = replace(fit, gradient_map=gradient_map_at(problem, fit.x, statistics))
-    return replace(fit, objective=objective, loss=loss, statistics=statistics)
+def _planned(
+    placed: Placed, problem: Factorization, start: Start, settings: Settings, timer: Timer
+) -> tuple[Objective, list[Phase]]:
+    sizes = *placed.shape, placed.n_stored, placed.n_observed, start.rank, placed.dtype.itemsize
+    work = Workload(*sizes, start.is_near)
+    if settings.step in ("auto", "metric"):
+        fast = FastObjective(placed.shards, problem, settings, timer)
+        return fast, phases_for(fast, settings, work)
+    paper = PaperObjective(placed.shards, problem, settings, work, timer)
+    return paper, paper.phases()
+
+
+def with_exact_codes(placed: Placed, problem: Factorization, fit: Fit, timer: Timer) -> Fit:
+    """`fit`, with its final figures. The shards must be set up for its problem."""
+    if fit.statistics is None:
+        phases = list(fit.phases)
+        ending = exact_ending(placed.shards, problem, fit.x, timer, phases)
+        if not math.isnan(fit.gradient_map):  # The paper's step rules have their own.
+            ending = ending._replace(gradient_map=fit.gradient_map)
+        fit = replace(fit, phases=phases, **ending._asdict())
+    is_cut_short = fit.status == Status.CONVERGED and timer.seconds_for_exact_codes < 0
+    return replace(fit, status=Status.MAX_TIME) if is_cut_short else fit
+
+
+def adopted(placed: Placed, problem: Factorization, fit: Fit, timer: Timer) -> Fit:
+    """`with_exact_codes`, for one of several fits, whose codes the shards no longer hold."""
+    placed.shards.install("problem", attach, problem)
+    return with_exact_codes(placed, problem, replace(fit, statistics=None), timer)
 
 
 def identify(placed: Placed) -> dict[str, Any]:
@@ -135,7 +155,7 @@ def identify(placed: Placed) -> dict[str, Any]:
     identity: dict[str, Any] = {
         "the data's shape": list(placed.shape),
         "the data's dtype": placed.dtype.name,
-        "the data's checksum": f"{placed.cluster.sum(_checksum) % 2**64:016x}",
+        "the data's checksum": f"{placed.shards.sum(_checksum) % 2**64:016x}",
     }
     if any(kind is not None for kind in placed.weights):
         identity["the weights"] = [plain(placed.weights.rows), placed.squares]
@@ -143,15 +163,14 @@ def identify(placed: Placed) -> dict[str, Any]:
 
 
 def _form(problem: Factorization) -> str:
-    """What the keywords leave open about the objective and the layout of its statistics."""
-    if not isinstance(problem, Incomplete | Robust):
-        return ""
+    """What the keywords leave open about the objective and its statistics."""
     chosen = problem.code_prox
-    return f"{type(problem).__name__} {chosen.terms.l2 if isinstance(chosen, Weighted) else chosen}"
+    ridge = chosen.terms.l2 if isinstance(chosen, Weighted) else 0
+    return f"{type(problem.datafit).__name__} {problem.datafit.loss.parameter} {ridge}"
 
 
-def warn_if_unfinished(ended: Fit | State, stacklevel: int) -> None:
-    if (status := ended.status) is not None and status != Status.CONVERGED:
+def warn_if_unfinished(status: Status | None, stacklevel: int) -> None:
+    if status is not None and status != Status.CONVERGED:
         from sklearn.exceptions import ConvergenceWarning  # Workers import this module too.
 
         warnings.warn(f"{status.message}. Raise {status} or tol.", ConvergenceWarning, stacklevel)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._problems.factorization import CODES, MatrixShard
-from .._problems.on_shards import ensure_codes
+from .._problems.codes import ensure_codes
+from .._problems.factorization import CODES
+from .._problems.matrix_shard import MatrixShard
 from .._rows.streamed import rebuilt
 from .._types import Array, Index
 from .placement import Placed
@@ -20,7 +21,7 @@ def gene_units(placed: Placed, n_genes: int) -> tuple[Array, Array]:
     """The deviation of the most over-dispersed genes' counts, and infinity for the others. Then
     the mean and the deviation of each gene's counts per million."""
     n_rows = placed.shape[0]
-    sums = placed.cluster.sum(_moments) / n_rows
+    sums = placed.shards.sum(_moments) / n_rows
     means, variances = sums[:, 0], np.maximum(sums[:, 1] - sums[:, 0] ** 2, 0)
     deviations = np.sqrt(variances[0] * n_rows / max(n_rows - 1, 1))
     varying = np.flatnonzero(deviations > 1e-6 * means[0])
@@ -49,12 +50,12 @@ def keep_genes(placed: Placed, units: Array) -> None:
     """Leave the shards the columns whose units are finite, divided by them."""
     placed.units, placed.columns = units, np.flatnonzero(np.isfinite(units))
     kept = placed.columns, units[placed.columns].astype(placed.dtype)
-    placed.squares, placed.n_stored = placed.cluster.install("genes", _keep, *kept)
+    placed.squares, placed.n_stored = placed.shards.install("genes", _keep, *kept)
 
 
 def gene_scores(placed: Placed, x: Array, spread: Array) -> Array:
     """Every gene's standardised counts per million, regressed on the codes of `x`."""
-    products, sums, gram = placed.cluster.sum(_regression, x)
+    products, sums, gram = placed.shards.sum(_regression, x)
     centred = products - np.outer(sums, spread[0])
     standard = np.divide(centred, spread[1], out=np.zeros_like(centred), where=spread[1] > 0)
     return np.linalg.lstsq(gram, standard)[0].astype(placed.result_dtype)

@@ -4,9 +4,10 @@ import copy
 
 import numpy as np
 
-from .._problems.factorization import Factorization, MatrixShard
-from .._problems.incomplete import observe, observed
-from .._problems.on_shards import attach, exact_loss
+from .._datafits.own_grams import observed
+from .._problems.codes import attach, exact_loss
+from .._problems.factorization import Factorization
+from .._problems.matrix_shard import MatrixShard, observe
 from .._rows.observed import Holdout
 from .._rows.spilled import stretches
 from .._types import Array
@@ -35,8 +36,8 @@ class Hidden:
 
     def __init__(self, placed: Placed, absent: str, seed: int, n_groups: int) -> None:
         self._placed, self._is_absent_missing = placed, absent == "missing"
-        self.n_all = int(placed.cluster.sum(observe, self._is_absent_missing).sum())
-        placed.column_counts = placed.cluster.install(
+        self.n_all = int(placed.shards.sum(observe, self._is_absent_missing).sum())
+        placed.column_counts = placed.shards.install(
             "view", _hide, self._is_absent_missing, seed, n_groups
         )
         self.n_training = int(placed.column_counts.sum())
@@ -45,12 +46,12 @@ class Hidden:
     def mean_losses(self, x: Array, problem: Factorization | None = None) -> tuple[float, float]:
         """On the training entries and on the hidden ones. With no `problem`, of the last fit."""
         if problem is not None:
-            self._placed.cluster.install("problem", attach, problem)
-        training, everything = self._placed.cluster.sum(_losses, x)
+            self._placed.shards.install("problem", attach, problem)
+        training, everything = self._placed.shards.sum(_losses, x)
         return training / self.n_training, max(everything - training, 0) / self.n_hidden
 
     def reveal(self) -> None:
-        install = self._placed.cluster.install
+        install = self._placed.shards.install
         self._placed.column_counts = install("view", observe, self._is_absent_missing)
 
 
@@ -63,6 +64,6 @@ def _hide(shard: MatrixShard, is_absent_missing: bool, seed: int, n_groups: int)
 def _losses(shard: MatrixShard, x: Array) -> tuple[float, float]:
     training = exact_loss(shard, x)
     whole = copy.copy(shard)
-    whole.data = observed(shard).holding_out(None)
+    whole.data = observed(shard.data).holding_out(None)
     whole.squares, _ = whole.data.scan()
-    return training, whole.total(shard.problem.terms(whole).losses(x))
+    return training, exact_loss(whole, x)

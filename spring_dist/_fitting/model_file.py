@@ -13,10 +13,11 @@ import numpy as np
 from .. import prox
 from .._files import read_arrays, write_arrays
 from .._paths import as_path
-from .._solver.state import Progress, Status
+from .._solver.state import PhaseReport, Progress, Status
 from .names import given_components
 
-VERSION = 2  # Version 1 lacks the later keywords, and what `_remembered` names.
+# Version 2 lacks `phases_`. Version 1 also lacks the later keywords, and what `_remembered` names.
+VERSION = 3
 
 # They belong to one run on one machine, and a file must not send its reader to an address.
 _NOT_SAVED = {"backend", "n_workers", "n_shards", "worker_memory", "checkpoint", "callback"}
@@ -31,6 +32,7 @@ def write_model(model: Any, path: str | os.PathLike[str]) -> None:
     parameters = {name: _encode(name, value) for name, value in given.items()}
     fitted = {name: value for name, value in vars(model).items() if _is_fitted(name, public)}
     fitted["history_"] = [asdict(progress) for progress in fitted.get("history_", ())]
+    fitted["phases_"] = [asdict(phase) for phase in fitted.get("phases_", ())]
     if "feature_names_in_" in fitted:
         fitted["feature_names_in_"] = list(model.feature_names_in_)
     arrays = {n: fitted.pop(n) for n in list(fitted) if isinstance(fitted[n], np.ndarray)}
@@ -87,6 +89,7 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any], models: Mapping[str,
     model._check_all()
     fitted = header["fitted"] | arrays
     fitted["history_"] = [Progress(**progress) for progress in fitted["history_"]]
+    fitted["phases_"] = [PhaseReport(**phase) for phase in fitted.get("phases_", ())]
     if "status_" in fitted:  # Components that the user has set have none.
         fitted["status_"] = Status(fitted["status_"])
     if "feature_names_in_" in fitted:

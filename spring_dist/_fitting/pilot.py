@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._problems.factorization import MatrixShard
+from .._problems.matrix_shard import MatrixShard
 from .._types import Array
 from .placement import Placed
 from .spectrum import sample_rows
@@ -20,7 +20,7 @@ _FAINTEST_SINGLE = 30  # An offset of more times the spread leaves float32 too f
 
 def _sample(placed: Placed, rank: int, rng: np.random.Generator) -> Array:
     size = max(_PILOT_ROWS_PER_COMPONENT * rank, _PILOT_ENTRIES // placed.shape[1])
-    return np.concatenate(placed.cluster.map(_dense_rows, own=sample_rows(placed, size, rng)))
+    return np.concatenate(placed.shards.map(_dense_rows, own=sample_rows(placed, size, rng)))
 
 
 def column_units(placed: Placed, rank: int) -> Array:

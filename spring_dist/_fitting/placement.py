@@ -13,11 +13,12 @@ import numpy as np
 from .._backends import open_backend
 from .._backends.cluster import Cluster, Layout, Slot
 from .._backends.cpus import memory_per_worker
+from .._backends.shards import Shards
 from .._backends.tree import added
 from .._io.loading import load
 from .._io.rereading import Checksums, SameRows
 from .._io.source import Source, float_dtype
-from .._problems.factorization import MatrixShard
+from .._problems.matrix_shard import MatrixShard
 from .._rows.spilled import parts_of
 from .._solver.settings import Settings, parse_bytes
 from .._solver.signals import answering_if
@@ -81,7 +82,7 @@ class _Findings:
 class Placed:
     """A checked matrix on a cluster."""
 
-    cluster: Cluster
+    shards: Shards
     source: Source
     dtype: np.dtype[Any]
     """What it is computed in."""
@@ -101,6 +102,12 @@ class Placed:
     """Room for the caller's codes, where the shards can write to it."""
     same_rows: SameRows | None = None
     """What was read, unless the caller holds all the data in memory."""
+
+    @property
+    def cluster(self) -> Cluster:
+        """The shards, for what needs their workers. A worker's own copy of the data has none."""
+        assert isinstance(self.shards, Cluster)
+        return self.shards
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -129,7 +136,7 @@ class Placed:
 
     @property
     def bounds(self) -> list[int]:
-        return self.cluster.bounds
+        return self.shards.bounds
 
     @property
     def result_dtype(self) -> np.dtype[Any]:
@@ -195,7 +202,7 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
         placed.same_rows,
     )
     placed.cluster.place(layout, n_shards)
-    found = placed.cluster.install("inspection", _inspect, allowed)
+    found = placed.shards.install("inspection", _inspect, allowed)
     if found.problem:
         raise ValueError(found.problem)
     placed.squares, placed.n_missing, placed.n_stored = (

@@ -1,14 +1,14 @@
-"""The workers' half of the randomized SVD: their rows, evened and filled in, along some vectors."""
+"""The workers' half of the randomized SVD: their rows, scaled and imputed, along some vectors."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._datafits.own_grams import observed
 from .._kernels.gaps import put, zero_filled
-from .._problems.factorization import MatrixShard
-from .._problems.incomplete import observed
-from .._rows.guesses import Guesser
+from .._problems.matrix_shard import MatrixShard
+from .._rows.imputation import Imputer
 from .._rows.products import Products, dense_products
 from .._rows.rows import DenseRows
 from .._types import Array, Index
@@ -21,31 +21,31 @@ class Projection(NamedTuple):
     units: Array | None
     """What each column is divided by."""
     usual_row: float
-    """The norm towards which rows are evened, or zero."""
+    """The norm towards which rows are equilibrated, or zero."""
     trust: Array | None = None
     """How far the first vectors guide the guesses for gaps. Without it, those are zeros."""
     noise: float = 1.0
     """The variance along the first vector past those, as a share of the largest."""
 
-    def evened(self, matrix: Array) -> Array:
+    def equilibrated(self, matrix: Array) -> Array:
         return matrix if self.units is None else matrix / self.units
 
     def products(self, shard: MatrixShard) -> Products:
         make = shard.data.products if self.trust is None else dense_products
-        return make(self.evened(self.vectors))
+        return make(self.equilibrated(self.vectors))
 
     def tiles(
         self, shard: MatrixShard, rows: Array | None, products: Products
     ) -> Iterator[tuple[Index, Any, Array]]:
         """Each with its coordinates."""
         if self.trust is None:
-            for index, tile in shard.data.fleeting_tiles(rows):
+            for index, tile in shard.data.tiles(rows):
                 yield index, tile, products.right(tile)
             return
         guides = self.vectors[:, : len(self.trust)] * self.trust
-        guesser, of_guides = Guesser(guides, self.noise), dense_products(self.evened(guides))
-        for index, raw, gaps in observed(shard).gapped_tiles(rows):
-            guesser.fill(gaps, of_guides.right(tile := zero_filled(raw)))
+        imputer, of_guides = Imputer(guides, self.noise), dense_products(self.equilibrated(guides))
+        for index, raw, gaps in observed(shard.data).gapped_tiles(rows):
+            imputer.fill(gaps, of_guides.right(tile := zero_filled(raw)))
             if self.units is not None:
                 gaps.data[:] *= self.units[gaps.indices, 0]
             put(*gaps[:3], tile)
@@ -59,7 +59,7 @@ class Projection(NamedTuple):
 
 
 def gram_product(shard: MatrixShard, rows: Array | None, along: Projection) -> Array:
-    """`AᵀA` times the vectors, with its rows still to be evened."""
+    """`AᵀA` times the vectors, with its rows still to be equilibrated."""
     products = along.products(shard)
     for index, tile, left in along.tiles(shard, rows, products):
         products.add(tile, along.weighted(shard, index, left))

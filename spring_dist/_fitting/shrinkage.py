@@ -12,14 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problems.divergences import divergence_of
-from .._problems.factorization import Factorization, MatrixShard
-from .._problems.incomplete import enough_for, observed
+from .._datafits.own_grams import enough_for, observed
+from .._losses import Divergence
+from .._problems.factorization import Factorization
+from .._problems.matrix_shard import MatrixShard
 from .._rows.observed import Observed
 from .._rows.spilled import parts_of
 from .._solver.settings import Settings
+from .._solver.timer import Timer
 from .._types import Array
-from .factorize import Start, factorize
+from .factorize import Launch, Start, factorize, with_exact_codes
 from .holdout import Hidden
 from .placement import Placed
 
@@ -35,10 +37,12 @@ class Shrinkage(NamedTuple):
     x: Array | None = None
     """Components that were fitted with it."""
 
-    def start(self, placed: Placed, seed: int, deadline: float) -> Array:
+    def start(self, placed: Placed, launch: Launch) -> Array:
         """Near `x`, but apart: a strong pull makes the components alike, and they would stay so."""
         assert self.x is not None
-        return self.x + 0.2 * self.centre * np.random.default_rng([seed, 3]).random(self.x.shape)
+        return self.x + 0.2 * self.centre * np.random.default_rng([launch.seed, 3]).random(
+            self.x.shape
+        )
 
 
 def has_few_observations(placed: Placed, rank: int) -> bool:
@@ -52,17 +56,17 @@ def has_few_observations(placed: Placed, rank: int) -> bool:
 
 def count_poor_rows(placed: Placed, rank: int) -> int:
     """Those with too few observations. Rows with none have a zero code, and do not count."""
-    return 0 if placed.column_counts is None else placed.cluster.sum(_poor_rows, rank)
+    return 0 if placed.column_counts is None else placed.shards.sum(_poor_rows, rank)
 
 
 def _poor_rows(shard: MatrixShard, rank: int) -> int:
-    counts, enough = parts_of(observed(shard).counts[0]), enough_for(rank, shard.data.shape[1])
+    counts, enough = parts_of(observed(shard.data).counts[0]), enough_for(rank, shard.data.shape[1])
     return sum(int(np.count_nonzero((part > 0) & (part < enough))) for part in counts)
 
 
 def entry_moments(placed: Placed) -> tuple[float, float, float]:
     """The mean and the deviation of the entries that count, and their mean weight."""
-    weight, total, squares = placed.cluster.sum(_moments)
+    weight, total, squares = placed.shards.sum(_moments)
     mean, n_entries = total / (weight or 1), placed.n_observed or math.prod(placed.shape)
     return mean, max(squares / (weight or 1) - mean**2, 0) ** 0.5, weight / n_entries
 
@@ -91,7 +95,7 @@ def search(
     placed: Placed,
     hidden: Hidden,
     rank: int,
-    beta: float,
+    loss: Divergence,
     pose: Callable[[Shrinkage], Factorization],
     settings: Settings,
     began: float,
@@ -101,7 +105,7 @@ def search(
     if not (hidden.n_hidden and hidden.n_training and mean and deviation):
         return Shrinkage()
     # Past the largest singular value of the deviations, only the rows' and columns' means are left.
-    curvature = weight * float(divergence_of(beta).curvature(np.array(mean), np.array(mean)))
+    curvature = weight * float(loss.curvature(np.array(mean), np.array(mean)))
     strongest = curvature * deviation * hidden.n_training**0.5 / 4
     is_trusted, centre = hidden.n_hidden >= _TRUSTED_HOLDOUT, (mean / rank) ** 0.5
     brief = Settings(
@@ -114,7 +118,8 @@ def search(
     for step in range(_STEPS + 1):
         last = last._replace(strength=strongest / _RATIO**step if step < _STEPS else 0.0)
         start = last.start if step < _STEPS / 2 else last._replace(centre=0.0).start
-        fit = factorize(placed, pose(last), Start(rank, start), brief, step, began)
+        fit = factorize(placed, problem := pose(last), Start(rank, start), brief, step, began)
+        with_exact_codes(placed, problem, fit, Timer(began, brief.max_time))
         last = last._replace(x=fit.x)
         path.append((hidden.mean_losses(fit.x)[1], last))
         lowest = min(error for error, _ in path)

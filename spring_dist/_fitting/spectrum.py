@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.team import Spread
-from .._problems.factorization import MatrixShard
-from .._problems.pieces import LIGHT_PIECE_ENTRIES, pieces, product
+from .._problems.matrix_shard import MatrixShard
+from .._subproblems.pieces import LIGHT_PIECE_ENTRIES, pieces, product
 from .._types import Array
 from .placement import Placed
 from .projection import FAINT, Projection, coordinates, gram_product, signed_squares
@@ -26,7 +26,7 @@ class Effort(NamedTuple):
     is_signed: bool = False
     is_whole: bool = False
     """Whether to use every row."""
-    is_evened: bool = False
+    is_equilibrated: bool = False
     """Whether to scale down large rows and columns first, as the noise of counts asks."""
     sketch: tuple[int, int] | None = None
     """The rows to use and the vectors to find, where a fit will be made to them."""
@@ -43,7 +43,7 @@ class Spectrum(NamedTuple):
     """The right singular vectors, as columns. A few rough ones follow those that were asked for."""
     values: Array
     along: Projection
-    """How the rows were evened and filled in."""
+    """How the rows were equilibrated and filled in."""
     sample: list[tuple[Array | None]]
 
     def leading(self, rank: int) -> "Spectrum":
@@ -56,7 +56,7 @@ class Spectrum(NamedTuple):
 
 def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
     """Subspace iteration on a sample of the rows, which is the same for any number of shards."""
-    (n_rows, n_columns), cluster = placed.shape, placed.cluster
+    (n_rows, n_columns), shards = placed.shape, placed.shards
     rng = np.random.default_rng([seed, 1])
     per_row = max(placed.n_stored or n_rows * n_columns, 1) / n_rows
     size = rank * max(_SAMPLE_ROWS_PER_COMPONENT, _SAMPLE_ENTRIES_PER_WEIGHT * n_columns / per_row)
@@ -65,22 +65,22 @@ def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
     is_whole = effort.is_whole or placed.weights.rows is not None
     own, width = sample_rows(placed, n_rows if is_whole else size, rng), min(width, *placed.shape)
     share = 1.0 if own[0][0] is None else size / n_rows
-    units, usual_row = _evening(placed, own) if effort.is_evened else (None, 0.0)
+    units, usual_row = _equilibration(placed, own) if effort.is_equilibrated else (None, 0.0)
 
     # Drawn in float32 for either dtype, so that both start alike.
     basis = rng.random((n_columns, width), np.float32).astype(placed.dtype, copy=False)
     basis -= 0.5
     along, scale = Projection(basis, units, usual_row), (placed.squares * share) or 1.0
     passes = effort.passes
-    if _guesses_gaps(placed):
+    if _imputes_gaps(placed):
         along = _led_by_means(placed, along, own)
         passes += _missing_share(placed) > _FEW_GAPS
     for _ in range(passes):
-        image = along.evened(cluster.sum(gram_product, along, own=own))
+        image = along.equilibrated(shards.sum(gram_product, along, own=own))
         if effort.is_signed:  # This keeps directions that are faint beside the first.
             basis, values, _ = np.linalg.svd(image / scale, full_matrices=False)
         else:
-            basis, values = _orthonormal(image, scale, cluster.team.map)
+            basis, values = _orthonormal(image, scale, shards.spread)
         along = along._replace(vectors=basis)
         if along.trust is not None:
             along = _trusted(along, values, rank)
@@ -88,25 +88,25 @@ def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
 
 
 def is_misled_by_gaps(placed: Placed) -> bool:
-    """Those that it does not guess, the SVD takes for zeros. Many would lead the fit astray."""
-    return _missing_share(placed) > _FEW_GAPS and not _guesses_gaps(placed)
+    """Those that it does not impute, the SVD takes for zeros. Many would lead the fit astray."""
+    return _missing_share(placed) > _FEW_GAPS and not _imputes_gaps(placed)
 
 
 def _missing_share(placed: Placed) -> float:
     return 0.0 if placed.n_observed is None else 1 - placed.n_observed / math.prod(placed.shape)
 
 
-def _guesses_gaps(placed: Placed) -> bool:
+def _imputes_gaps(placed: Placed) -> bool:
     """That makes the rows dense, so it is for data that is not far from that."""
     held = min(n for n in (placed.n_stored, placed.n_observed, np.inf) if n is not None)
     return _missing_share(placed) > 0 and held >= LEAST_DENSITY * math.prod(placed.shape)
 
 
 def _led_by_means(placed: Placed, along: Projection, own: list[tuple[Array | None]]) -> Projection:
-    """The first guesses: each row is a multiple of the columns' means."""
+    """The first imputation: each row is a multiple of the columns' means."""
     assert placed.column_counts is not None
-    sums = placed.cluster.sum(_column_sums, own=own)
-    means = along.evened(sums / np.maximum(placed.column_counts, 1)[:, None])
+    sums = placed.shards.sum(_column_sums, own=own)
+    means = along.equilibrated(sums / np.maximum(placed.column_counts, 1)[:, None])
     along.vectors[:, :1] = means / (np.linalg.norm(means) or 1)
     return along._replace(trust=np.ones(1, along.vectors.dtype))
 
@@ -126,21 +126,21 @@ def left_factor(
     placed: Placed, found: Spectrum, rows: list[tuple[Array | None]]
 ) -> tuple[Array, float]:
     """The coordinates of those rows, each times the root of its weight, and the rows' squares."""
-    parts, squares = zip(*placed.cluster.map(coordinates, found.along, own=rows), strict=True)
+    parts, squares = zip(*placed.shards.map(coordinates, found.along, own=rows), strict=True)
     return np.vstack(parts), sum(squares)
 
 
 def positive_shares(placed: Placed, found: Spectrum) -> Array:
     """How much of each left singular vector's squared norm is in its positive entries."""
     rank = len(found.values)
-    sums = placed.cluster.sum(signed_squares, found.along, own=found.sample)
+    sums = placed.shards.sum(signed_squares, found.along, own=found.sample)
     positive, both = np.pad(sums, ((0, 0), (0, rank)))[:, :rank]
     return positive / np.where(both, both, 1)
 
 
-def _evening(placed: Placed, own: list[tuple[Array | None]]) -> tuple[Array, float]:
+def _equilibration(placed: Placed, own: list[tuple[Array | None]]) -> tuple[Array, float]:
     """Each column's unit, and the norm of a usual row."""
-    sums = placed.cluster.sum(_column_sums, own=own)
+    sums = placed.shards.sum(_column_sums, own=own)
     units = (sums / (sums.mean() or 1) + FAINT) ** _COLUMN_EVENING
     return units, float(placed.squares / placed.total_weight) ** 0.5
 

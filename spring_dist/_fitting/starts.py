@@ -1,21 +1,18 @@
 """First components: from the leading singular vectors, or at random."""
 
-import operator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import scipy.linalg
 
 from .._types import Array
-from .head_start import HeadStart, sketch_shape
+from .factorize import Launch
 from .placement import Placed
-from .sketch import Rehearsal, Sketch
+from .sketch import Restarts, SharedSketch, Sketch, sketch_shape
 from .spectrum import SQUARES, Effort, Spectrum, is_misled_by_gaps, positive_shares, spectrum
 
-_ROTATIONS = 40
-_TURNS, _TURNING_INERTIA, _TURNING_ROWS_PER_COMPONENT = 12, 0.7, 30
-_MOST_TURNED = 1200  # Turns times the rank. Each costs by its cube, and gains less at a high one.
+_VARIMAX_ROTATIONS = 40
+_ROTATIONS, _ROTATION_MOMENTUM, _ROTATED_ROWS_PER_COMPONENT = 12, 0.7, 30
 _CLEAR_OF_ROUNDING = 1e-9
 _FILL = 0.3  # Zeros become this share of the mean entry, which follows the data's units.
 
@@ -27,13 +24,15 @@ class SignedStart:
     rank: int
     effort: Effort
     has_whole_values: bool
-    is_turned: bool
+    is_varimax: bool
 
-    def __call__(self, placed: Placed, seed: int, deadline: float) -> Array:
-        vectors, values, *_ = spectrum(placed, self.rank, seed, self.effort).leading(self.rank)
+    def __call__(self, placed: Placed, launch: Launch) -> Array:
+        vectors, values, *_ = spectrum(placed, self.rank, launch.seed, self.effort).leading(
+            self.rank
+        )
         lengths = values if self.has_whole_values else np.sqrt(values)
         x = upright(vectors) * lengths.astype(placed.dtype)
-        return varimax(x) if self.is_turned else x
+        return varimax(x) if self.is_varimax else x
 
 
 @dataclass(frozen=True)
@@ -46,9 +45,9 @@ class NonnegativeStart:
     """What each row's codes must add up to."""
     fixed: Array | None
     effort: Effort
-    sketch: Sketch | None = None
+    shared: SharedSketch | None = None
 
-    def with_head_start(self, placed: Placed) -> "NonnegativeStart":
+    def compressed(self, placed: Placed) -> "NonnegativeStart":
         """Under squared error the default goes on to fit a sketch, where that is cheap.
 
         That fit has free codes, and would mislead those that must add up.
@@ -58,46 +57,47 @@ class NonnegativeStart:
             return self
         return replace(self, effort=SQUARES._replace(sketch=sketch_shape(placed, self.rank)))
 
-    def rehearsing(self, placed: Placed, seed: int, how: Rehearsal) -> "NonnegativeStart":
-        """For many starts. This seed's stays as it is, and the others are random but rehearsed."""
+    def for_restarts(self, placed: Placed, seed: int, how: Restarts) -> "NonnegativeStart":
+        """This seed's start stays as it is. The others are random, and fitted to a sketch."""
         if self.init is not None or is_misled_by_gaps(placed):
             return self
-        return replace(self, sketch=Sketch.of(placed, self.rank, seed, self.effort, how))
+        return replace(self, shared=SharedSketch.of(placed, self.rank, seed, self.effort, how))
 
-    def __call__(self, placed: Placed, seed: int, deadline: float) -> Array:
+    def __call__(self, placed: Placed, launch: Launch) -> Array:
         (n_rows, n_columns), rank = placed.shape, self.rank
         is_gappy = is_misled_by_gaps(placed)
-        is_noise = is_gappy or (self.is_varied and self.sketch is None)
+        is_noise = is_gappy or (self.is_varied and self.shared is None)
         if self.init is None and not is_gappy and n_rows < n_columns <= rank:
             x = np.eye(n_columns, rank, dtype=placed.dtype)  # Of the many exact fits, the plainest.
         elif self.init == "random" or (self.init is None and is_noise):
-            x = random_start(placed, rank, seed)
+            x = random_start(placed, rank, launch.seed)
         else:
-            x = self._spectral(placed, seed, deadline)
+            x = self._spectral(placed, launch)
         if self.code_sum:
             # Such codes cannot mend the scale, and would all settle on one component.
             length = (placed.squares / placed.total_weight) ** 0.5 / self.code_sum
             x = x / np.maximum(np.linalg.norm(x, axis=0), np.finfo(x.dtype).tiny) * length
         return x if self.fixed is None else beside(self.fixed, x)
 
-    def _spectral(self, placed: Placed, seed: int, deadline: float) -> Array:
-        sketch, shape = self.sketch, self.effort.sketch
-        whole = sketch.found if sketch else spectrum(placed, self.rank, seed, self.effort)
-        rough = partial(self._rough, placed, whole.leading(self.rank), seed)
+    def _spectral(self, placed: Placed, launch: Launch) -> Array:
+        shared, shape = self.shared, self.effort.sketch
+        whole = (
+            shared.sketch.found if shared else spectrum(placed, self.rank, launch.seed, self.effort)
+        )
+        x = self._rough(placed, whole.leading(self.rank), launch)
         if shape:
-            jobs = partial(HeadStart, placed, whole, self.rank, shape[0], seed), rough
-            head_start, x = placed.cluster.team.map(operator.call, jobs)
-            x = _with_squared_norms(head_start.fitted(x, deadline), np.einsum("jk,jk->k", x, x))
-        else:
-            x = rough()
+            squares = np.einsum("jk,jk->k", x, x)
+            sketch = Sketch.of(placed, whole, shape[0], launch.seed)
+            x = _with_squared_norms(sketch.fitted(x, placed.shards, launch), squares)
         return x if whole.along.units is None else x * whole.along.units
 
-    def _rough(self, placed: Placed, found: Spectrum, seed: int) -> Array:
-        sketch = self.sketch
-        if sketch and (self.is_varied or seed != sketch.seed):
-            x = _with_squared_norms(sketch.rehearsed(self.rank, seed), found.values.mean())
+    def _rough(self, placed: Placed, found: Spectrum, launch: Launch) -> Array:
+        shared, seed = self.shared, launch.seed
+        if shared and (self.is_varied or seed != shared.seed):
+            x = shared.sketch.random_start(self.rank, shared.restarts, launch)
+            x = _with_squared_norms(x, found.values.mean())
         else:
-            x = _halved(found, positive_shares(placed, found)) if self.init else _turned(found)
+            x = _nndsvd(found, positive_shares(placed, found)) if self.init else _rotated(found)
         if self.init != "nndsvd":
             fill = _FILL * x.mean()
             if self.init == "nndsvdar":
@@ -113,7 +113,7 @@ def _with_squared_norms(x: Array, wanted: Array) -> Array:
     return x
 
 
-def _turned(found: Spectrum) -> Array:
+def _rotated(found: Spectrum) -> Array:
     """The singular vectors, rotated as far as they go into the non-negative orthant.
 
     The rotation first points an axis at each of the most distinct features. Then it alternates
@@ -122,13 +122,13 @@ def _turned(found: Spectrum) -> Array:
     vectors, values = found.vectors, found.values
     # Counts end at lower minima with the whole values, and squared error with their roots.
     lengths = (values if found.along.usual_row else np.sqrt(values)).astype(vectors.dtype)
-    count = min(_TURNING_ROWS_PER_COMPONENT * len(values), len(vectors))
+    count = min(_ROTATED_ROWS_PER_COMPONENT * len(values), len(vectors))
     leading = vectors[np.argpartition(-np.einsum("jk,jk->j", vectors, vectors), count - 1)[:count]]
     _, distinct = scipy.linalg.qr(leading.T, mode="r", pivoting=True, check_finite=False)
     leading = leading * lengths
     turn = last = _nearest_rotation(leading[np.resize(distinct, len(values))].T)
-    for _ in range(min(_TURNS, max(_TURNS // 2, _MOST_TURNED // len(values)))):
-        clipped = np.maximum(leading @ (turn + _TURNING_INERTIA * (turn - last)), 0)
+    for _ in range(_ROTATIONS):
+        clipped = np.maximum(leading @ (turn + _ROTATION_MOMENTUM * (turn - last)), 0)
         turn, last = _nearest_rotation(leading.T @ clipped), turn
     strengths = values @ np.square(turn)
     order = np.argsort(-strengths)
@@ -154,7 +154,7 @@ def varimax(x: Array) -> Array:
         return x
     is_real = norms > 1e-3 * norms.max()  # The others may be rounding, and would not stay apart.
     turned = base = x[:, is_real] / norms.max()
-    for _ in range(_ROTATIONS):
+    for _ in range(_VARIMAX_ROTATIONS):
         squares = turned * turned
         turned = base @ _nearest_rotation(base.T @ (turned * (squares - squares.mean(axis=0))))
     x = x.copy()
@@ -167,7 +167,7 @@ def upright(x: Array) -> Array:
     return np.where(np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], 0) < 0, 0 - x, x)
 
 
-def _halved(found: Spectrum, left: Array) -> Array:
+def _nndsvd(found: Spectrum, left: Array) -> Array:
     """Boutsidis and Gallopoulos's NNDSVD: the heavier non-negative half of each singular pair."""
     vectors, values = found.vectors, found.values
     x = np.maximum(vectors, 0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._problems.factorization import MatrixShard
+from .._problems.matrix_shard import MatrixShard
 from .._rows.centred import Centred, Divided, Shifted
 from .._rows.rows import Rows
 from .._rows.spilled import sum_of
@@ -13,21 +13,21 @@ _MOSTLY_MEAN = 0.9  # Of the squared norm.
 
 
 def column_means(placed: Placed) -> Array:
-    return placed.cluster.sum(_column_sums) / placed.shape[0]
+    return placed.shards.sum(_column_sums) / placed.shape[0]
 
 
 def centre(placed: Placed, mean: Array) -> None:
-    placed.squares = placed.cluster.install("view", _centre, mean)
+    placed.squares = placed.shards.install("view", _centre, mean)
 
 
 def divide(placed: Placed, units: Array) -> None:
     if (units != 1).any():
-        placed.squares, placed.units = placed.cluster.install("view", _divide, units), units
+        placed.squares, placed.units = placed.shards.install("view", _divide, units), units
 
 
 def explained_squares(placed: Placed, x: Array) -> Array:
     """What each column of `x` adds to the squared norm of the data's projection on their span."""
-    return placed.cluster.sum(_projected_squares, _new_directions(x))
+    return placed.shards.sum(_projected_squares, _new_directions(x))
 
 
 def principal_axes(x: Array, code_gram: Array) -> Array:

@@ -1,7 +1,7 @@
 """Compiled kernels on disk.
 
 A kernel's machine code holds that of its helpers, and Numba watches only the kernel's own file. So
-we key the cache on the source of this whole package as well.
+we key the cache on the source of all the kernels, and of the losses that they compile.
 """
 
 import hashlib
@@ -18,7 +18,9 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-_SOURCE_STAMP = _digest(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py")))))
+_HERE = Path(__file__).parent
+_SOURCES = sorted([*_HERE.glob("*.py"), *_HERE.parent.glob("_losses/*.py")])
+_SOURCE_STAMP = _digest(b"".join(map(Path.read_bytes, _SOURCES)))
 
 
 class _FilesByKey:

@@ -53,7 +53,7 @@ def put(indptr: Array, indices: Array, data: Array, tile: Array) -> None:
 
 
 @bare
-def guess_gaps(
+def impute_gaps(
     indptr: Array,
     indices: Array,
     guesses: Array,

@@ -1,4 +1,4 @@
-"""Small quadratics that each have a Gram matrix of their own. Packed, it is a lower triangle."""
+"""Gram matrices of single rows or columns. A packed matrix is its lower triangle, row by row."""
 
 from functools import lru_cache
 
@@ -6,19 +6,7 @@ import numpy as np
 
 from .._types import Array
 from .jit import kernel
-from .lanes import from_lanes, to_lanes
-from .simd import (
-    VECTOR_BYTES,
-    at_least,
-    at_most,
-    load,
-    padded_zeros,
-    store,
-    total,
-    where,
-    zeros_for,
-)
-from .sweeps import Accuracy, Separable, sweep_orders
+from .simd import VECTOR_BYTES, load, store, zeros_for
 
 
 @kernel
@@ -94,64 +82,3 @@ def packed_places(rank: int) -> Array:
     rows, columns = np.indices((rank, rank), np.uint64)
     longer = np.maximum(rows, columns)
     return longer * (longer + 1) // 2 + np.minimum(rows, columns)
-
-
-def descend_each(
-    packed: Array, targets: Array, x: Array, penalty: Separable, accuracy: Accuracy
-) -> None:
-    """Coordinate descent as in `sweeps.py`, but without inertia."""
-    rank = x.shape[1]
-    scratch = padded_zeros(packed.shape[1] + 4 * rank, 1, x.dtype)
-    tables = penalty.table(rank, x.dtype), packed_places(rank), sweep_orders(rank), scratch
-    packed, targets = packed.astype(x.dtype, copy=False), targets.astype(x.dtype, copy=False)
-    _descend_each(
-        packed, targets, x, np.arange(len(x)), *tables, accuracy.sweeps, accuracy.slowdown
-    )
-
-
-@kernel
-def _descend_each(
-    packed: Array,
-    targets: Array,
-    x: Array,
-    rows: Array,
-    weights: Array,
-    places: Array,
-    orders: Array,
-    scratch: Array,
-    sweeps: int,
-    slowdown: float,
-) -> None:
-    rank, lanes, zero = np.uint64(x.shape[1]), VECTOR_BYTES // x.itemsize, zeros_for(x)
-    l1, l2, lower, upper = weights[0], weights[1], weights[2], weights[3]
-    tile, goal, diagonal = scratch[:rank], scratch[rank:], scratch[2 * x.shape[1] :]
-    step, gram = scratch[3 * x.shape[1] :], scratch[4 * x.shape[1] :]
-    tiny = np.finfo(x.dtype).tiny  # A smaller curvature has no inverse.
-    for start in range(0, len(x), lanes):
-        to_lanes(packed, rows, start, gram, 0)
-        to_lanes(x, rows, start, tile, 0)
-        to_lanes(targets, rows, start, goal, 0)
-        for k in range(rank):
-            curvature = load(gram, places[k, k], 0) + l2[k]
-            curvature = where(at_least(curvature - tiny, 0), curvature, zero)
-            store(diagonal, k, 0, curvature)
-            store(step, k, 0, (zero + 1) / curvature)
-            store(gram, places[k, k], 0, zero)
-        active, enough = zero + 1, zero
-        for sweep in range(sweeps):
-            move = zero
-            for k in orders[sweep % len(orders)]:
-                even, odd = load(goal, k, 0), zero  # Neither waits for its last addition.
-                for j in range(rank):
-                    even, odd = odd, even - load(gram, places[k, j], 0) * load(tile, j, 0)
-                pull, old, curvature = even + odd, load(tile, k, 0), load(diagonal, k, 0)
-                free = (pull - at_most(at_least(pull, -l1[k]), l1[k])) * load(step, k, 0)
-                free = where(curvature, free, zero if l1[k] > 0 else old)
-                new = where(active, at_most(at_least(free, lower[k]), upper[k]), old)
-                store(tile, k, 0, new)
-                move += (new - old) * curvature * (new - old)
-            enough = enough if sweep else move * slowdown
-            active = where(at_least(move - enough, 0), active, zero)
-            if not total(active):
-                break
-        from_lanes(x, rows, start, tile, 0)

@@ -8,7 +8,7 @@ import numba
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# No "nnan" or "ninf": a diverging run must stay visible to the guard.
+# No "nnan" or "ninf": a diverging run must stay visible to the safeguard.
 _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz"},
     "nogil": True,

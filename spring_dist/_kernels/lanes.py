@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Scalar
 from .jit import inner
 from .simd import PART_BYTES, square_from_lanes, square_to_lanes
 
 
 @inner
-def to_lanes(array: Array, rows: Array, start: int, panel: Array, top: int) -> None:
+def to_lanes(array: Array, rows: Array, start: int, panel: Array, top: Scalar) -> None:
     """Of `rows[start:]`. Spare lanes repeat the last."""
     width, side = array.shape[1], PART_BYTES // array.itemsize
     if width < side or array.strides[1] != array.itemsize:
@@ -24,7 +24,7 @@ def to_lanes(array: Array, rows: Array, start: int, panel: Array, top: int) -> N
 
 
 @inner
-def from_lanes(array: Array, rows: Array, start: int, panel: Array, top: int) -> None:
+def from_lanes(array: Array, rows: Array, start: int, panel: Array, top: Scalar) -> None:
     """Spare lanes must still agree with the last row's."""
     width, side = array.shape[1], PART_BYTES // array.itemsize
     count = min(panel.shape[1], len(rows) - start)

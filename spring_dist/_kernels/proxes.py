@@ -1,4 +1,4 @@
-"""The built-in penalties on whole vectors, and small quadratics under them."""
+"""The proximal maps of the built-in penalties on whole vectors, compiled."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,8 @@ import numpy as np
 
 from .._types import Array
 from .jit import inner, kernel
-from .simd import VECTOR_BYTES, load, padded, padded_zeros, store
-from .sweeps import Accuracy
 
 TOP, HARD, BALL, GROUP, SIMPLEX, CAPPED = range(6)
-
-_STEPS_PER_SWEEP = 5  # A gradient step is much shorter than a sweep.
 
 
 class ProxCode(NamedTuple):
@@ -103,104 +99,8 @@ def apply_prox(x: Array, step: float, code: ProxCode, spare: Array) -> None:
         _onto_simplex(x, size, kind == CAPPED)
 
 
-def sweep_components(gram: Array, goals: Array, rows: Array, order: Array, code: ProxCode) -> float:
-    """Move each of `rows` to its minimum in turn. Returns the weighted square of the move."""
-    free, spare = np.empty_like(rows[0]), np.empty(rows.shape[1], np.float32)
-    tiny = float(np.finfo(rows.dtype).tiny)
-    return _sweep_components(gram, goals, rows, order, code, tiny, free, spare)
-
-
 @kernel
-def _sweep_components(
-    gram: Array,
-    goals: Array,
-    rows: Array,
-    order: Array,
-    code: ProxCode,
-    tiny: float,
-    free: Array,
-    spare: Array,
-) -> float:
-    (rank, length), moved = rows.shape, 0.0
-    for k in order:
-        step = rows.dtype.type(1 / gram[k, k] if gram[k, k] > tiny else 1.0)
-        for j in range(length):
-            free[j] = goals[k, j]
-        for i in range(0, rank - 3, 4):
-            a, b, c, d = gram[k, i], gram[k, i + 1], gram[k, i + 2], gram[k, i + 3]
-            for j in range(length):
-                free[j] -= (
-                    a * rows[i, j] + b * rows[i + 1, j] + c * rows[i + 2, j] + d * rows[i + 3, j]
-                )
-        for i in range(rank - rank % 4, rank):
-            for j in range(length):
-                free[j] -= gram[k, i] * rows[i, j]
-        for j in range(length):
-            free[j] = rows[k, j] + step * free[j]
-        apply_prox(free, np.float64(step), code, spare)
-        squares = rows.dtype.type(0)
-        for j in range(length):
-            squares += (free[j] - rows[k, j]) ** 2
-            rows[k, j] = free[j]
-        moved += gram[k, k] * squares
-    return moved
-
-
-@inner
-def _set_slope(gram: Array, target: Array, x: Array, work: Array) -> None:
-    """`work[0] = G x − t`."""
-    for k in range(len(x)):
-        work[0, k] = -target[k]
-    for at in range(0, len(x), VECTOR_BYTES // x.itemsize):
-        sums = load(work, 0, at)
-        for k in range(len(x)):
-            sums += load(gram, k, at) * x[k]
-        store(work, 0, at, sums)
-
-
-def step_rows(
-    gram: Array, lipschitz: float, targets: Array, x: Array, code: ProxCode, accuracy: Accuracy
-) -> None:
-    """Accelerated proximal gradient on each row, in place."""
-    step, steps = 1 / lipschitz if lipschitz > 0 else 1.0, _STEPS_PER_SWEEP * accuracy.sweeps
-    work, spare = padded_zeros(3, len(gram), x.dtype), np.empty(len(gram), np.float32)
-    _step_rows(padded(gram), step, targets, x, code, steps, 1e-3 * accuracy.negligible, work, spare)
-
-
-@kernel
-def _step_rows(
-    gram: Array,
-    step: float,
-    targets: Array,
-    x: Array,
-    code: ProxCode,
-    steps: int,
-    negligible: float,
-    work: Array,
-    spare: Array,
-) -> None:
-    """A step that would go uphill is taken again without inertia, so a row only descends."""
-    rank = x.shape[1]
-    new, ahead = work[1, :rank], work[2, :rank]
+def apply_to_rows(x: Array, step: float, code: ProxCode) -> None:
+    spare = np.empty(x.shape[1], np.float32)
     for i in range(len(x)):
-        row, streak = x[i], 0
-        for k in range(rank):
-            ahead[k] = row[k]
-        for _ in range(steps):
-            _set_slope(gram, targets[i], ahead, work)
-            for k in range(rank):
-                new[k] = ahead[k] - x.dtype.type(step) * work[0, k]
-            apply_prox(new, step, code, spare)
-            uphill = moved = size = x.dtype.type(0)
-            for k in range(rank):
-                uphill += (ahead[k] - new[k]) * (new[k] - row[k])
-                moved += (new[k] - row[k]) ** 2
-                size += new[k] ** 2
-            is_taken = not (streak and uphill > 0)
-            streak = streak + 1 if is_taken else 0
-            inertia = x.dtype.type(streak / (streak + 3))
-            for k in range(rank):
-                value = new[k] if is_taken else row[k]
-                row[k], ahead[k] = value, value + inertia * (value - row[k])
-            if not moved > negligible * size:
-                break
+        apply_prox(x[i], step, code, spare)

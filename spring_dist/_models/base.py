@@ -7,7 +7,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -17,7 +17,14 @@ from sklearn.utils.validation import check_array, check_is_fitted
 from .._backends import engine_of
 from .._fitting.codes import gather, make_room
 from .._fitting.codes_file import CodesFile, destination
-from .._fitting.factorize import Fit, Start, given_start, settled, warn_if_unfinished
+from .._fitting.factorize import (
+    Fit,
+    Start,
+    adopted,
+    given_start,
+    warn_if_unfinished,
+    with_exact_codes,
+)
 from .._fitting.identity import describe
 from .._fitting.many import Trial, backend_for, fit_many
 from .._fitting.model_file import write_model
@@ -27,10 +34,12 @@ from .._fitting.placement import Allowed, Placed, place
 from .._fitting.weights import Weights
 from .._io.opening import as_source
 from .._io.source import Source
+from .._problems.codes import attach
 from .._problems.factorization import Factorization
-from .._problems.on_shards import attach
 from .._solver.settings import Settings, check_count, check_settings, seed_of
 from .._solver.signals import answering_if
+from .._solver.state import Status
+from .._solver.timer import Timer
 from .._types import Array, Index
 from .transformer import Transformer
 
@@ -92,7 +101,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
         with self._place(source, len(components), (None, weights), 1, "transform") as placed:
             if deliver is gather:
                 make_room(placed, len(components))
-            placed.cluster.install("problem", attach, self._pose_transform(placed, order))
+            placed.shards.install("problem", attach, self._pose_transform(placed, order))
             x = placed.inward(components[:, order])
             return deliver(placed, x.astype(placed.dtype, order="C"))
 
@@ -147,7 +156,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
             x = placed.inward(self.components_).astype(fit.x.dtype, order="C")
             self.components_ = self.components_.astype(placed.result_dtype, order="C")
             if deliver is not None and not are_codes_ready:
-                placed.cluster.install("problem", attach, self._pose_transform(placed, slice(None)))
+                placed.shards.install("problem", attach, self._pose_transform(placed, slice(None)))
             try:
                 result = None if deliver is None else deliver(placed, x)
             except Exception as error:  # Raised below, where it no longer undoes the fit.
@@ -155,9 +164,10 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
                 result = error
         if isinstance(result, Exception):
             raise result
-        if placed.squares and not problem.code_squares(fit.x, fit.statistics)[fit.x.any(0)].any():
+        assert fit.statistics is not None
+        if placed.squares and not fit.statistics.code_squares[fit.x.any(0)].any():
             self._warn_of_death()
-        warn_if_unfinished(fit, stacklevel=4)
+        warn_if_unfinished(fit.status, stacklevel=4)
         return result
 
     def _given_start(self, first: tuple[Any, Any] | None, source: Source) -> Start | None:
@@ -208,7 +218,10 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
         trials = self._trials(problem, start, seed)
         fits = fit_many(placed, trials, self._settings(), began, self._identity()).values()
         best = min(fits, key=lambda fit: np.nan_to_num(fit.objective, nan=np.inf))
-        return problem, best if len(trials) == 1 else settled(placed, problem, best)
+        if len(fits) < len(trials) or any(fit.status == Status.MAX_TIME for fit in fits):
+            best = replace(best, status=Status.MAX_TIME)
+        finish = with_exact_codes if len(trials) == 1 else adopted
+        return problem, finish(placed, problem, best, Timer(began, self.max_time))
 
     def _shared(self, placed: Placed, start: Start, seed: int) -> Start:
         """`start`, with the work done that many starts have in common."""
@@ -250,11 +263,10 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
         self.__dict__.pop("feature_names_in_", None)
         if placed.source.column_names is not None:
             self.feature_names_in_ = np.array(placed.source.column_names, object)
-        self.history_, self.status_ = fit.history, fit.status
+        self.history_, self.phases_, self.status_ = fit.history, fit.phases, fit.status
         self.n_iter_ = self.history_[-1].epoch if self.history_ else 0
         self.objective_, self.gradient_map_ = fit.objective, fit.gradient_map
         self.reconstruction_err_ = (2 * max(fit.loss, 0.0)) ** 0.5
-        self._method = fit.method
 
     @property
     def _n_features_out(self) -> int:

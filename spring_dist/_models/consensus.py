@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 
 from .._fitting.clustering import Clusters, cluster, most_stable
-from .._fitting.factorize import Fit, Start, settled
+from .._fitting.factorize import Fit, Start, adopted
 from .._fitting.genes import gene_scores, gene_units, keep_genes
 from .._fitting.many import Trial, fit_many
 from .._fitting.many.trial import RESAMPLINGS, check_counts
 from .._fitting.names import check_columns
 from .._fitting.placement import Placed
-from .._fitting.sketch import FOR_A_VOTE
+from .._fitting.sketch import FOR_A_CONSENSUS
 from .._io.opening import as_source
 from .._io.source import Source
+from .._problems.codes import code_sizes
 from .._problems.factorization import Factorization
-from .._problems.on_shards import code_sizes
-from .._problems.penalties import unpinned
 from .._solver.settings import check_choice, check_count
 from .._solver.state import Status
+from .._solver.timer import Timer
+from .._subproblems.penalties import unpinned
 from .._types import Array, Index, public
 from .nmf import NMF
 from .rank import checked_ranks, warn_of_choice
@@ -64,7 +65,7 @@ class ConsensusNMF(NMF):
     resample: str | None = None
     n_genes: int | None = None
 
-    _rehearsal = FOR_A_VOTE
+    _restarts = FOR_A_CONSENSUS
 
     @property
     def partial_fit(self) -> Any:
@@ -143,7 +144,8 @@ class ConsensusNMF(NMF):
             trials[rank] = self._trials(problem, start, seed, f"rank-{rank}")
         in_turn = [trial for round_ in zip(*trials.values(), strict=True) for trial in round_]
         fits = fit_many(placed, in_turn, self._settings(), began, self._identity())
-        agreed = {rank: self._agree(placed, own, fits) for rank, own in trials.items()}
+        timer = Timer(began, self.max_time)
+        agreed = {rank: self._agree(placed, own, fits, timer) for rank, own in trials.items()}
         rank = most_stable({rank: clusters for rank, (clusters, _) in agreed.items()})
         warn_of_choice(ranks, rank, agreed[rank][0].is_stable, stacklevel=5)
         clusters, fit = agreed[rank]
@@ -155,7 +157,7 @@ class ConsensusNMF(NMF):
         self.rank_stabilities_ = np.array([c.stability.mean() for c, _ in agreed.values()])
         self.rank_errors_ = np.sqrt([2 * max(fit.loss, 0) for _, fit in agreed.values()])
         problem, _ = self._posed(placed, rank, shrinkages[rank])
-        fit = settled(placed, problem, fit)
+        fit = adopted(placed, problem, fit, timer)
         if spread is not None:
             self.gene_scores_ = gene_scores(placed, fit.x, spread)
         self._clusters = {rank: (c, placed.outward(c.x)) for rank, (c, _) in agreed.items()}
@@ -182,7 +184,7 @@ class ConsensusNMF(NMF):
         return [t._replace(resample=self.resample, is_spare=n > 1) for n, t in enumerate(trials)]
 
     def _agree(
-        self, placed: Placed, trials: list[Trial], fits: dict[str, Fit]
+        self, placed: Placed, trials: list[Trial], fits: dict[str, Fit], timer: Timer
     ) -> tuple[Clusters, Fit]:
         """The clusters, most used first, and their centres as a fit with the best's history."""
         problem, own = trials[0].problem, [fits[t.name] for t in trials if t.name in fits]
@@ -196,8 +198,8 @@ class ConsensusNMF(NMF):
             sums = placed.outward(x).sum(axis=1)
             x = x / np.where(sums > 0, sums, 1)
         x = problem.feasible(x.astype(best.x.dtype))
-        fit = settled(placed, problem, replace(best, x=x, status=self._status(own)))
-        use = placed.cluster.sum(code_sizes, x.shape[1])[0] * x.sum(axis=0)
+        fit = adopted(placed, problem, replace(best, x=x, status=self._status(own)), timer)
+        use = placed.shards.sum(code_sizes, x.shape[1])[0] * x.sum(axis=0)
         order = np.r_[:n_fixed, n_fixed + np.argsort(-use[n_fixed:], kind="stable")]
         x = np.ascontiguousarray(x[:, order])
         return clusters.ordered(order)._replace(x=x), replace(fit, x=x)

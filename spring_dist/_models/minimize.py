@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -15,16 +15,23 @@ from .._backends.cluster import Cluster, Layout, Slot
 from .._fitting.factorize import warn_if_unfinished
 from .._fitting.identity import checksum, describe, plain
 from .._fitting.placement import open_cluster
-from .._gradients import ESTIMATORS
 from .._io.opening import as_source, check_array_like
 from .._io.rereading import SameRows, checksum_of
 from .._io.source import Source, canonical
 from .._problems.terms import batch_size
 from .._problems.user import Block, Function, Table, UserProblem, UserShard, UserTerms
-from .._solver.blockwise import BlockPlan, BlockwiseScheme, Fixed, check_tables, gather_local_blocks
+from .._solver import safeguard
+from .._solver.blockwise import (
+    BlockPlan,
+    BlockwiseObjective,
+    Fixed,
+    gather_local_blocks,
+    sampling_for,
+)
 from .._solver.checkpoint import Checkpoints
-from .._solver.choices import for_gradients
+from .._solver.estimators import ESTIMATORS
 from .._solver.loop import solve
+from .._solver.monitor import Monitor
 from .._solver.settings import (
     Settings,
     check_batch_size,
@@ -34,7 +41,9 @@ from .._solver.settings import (
     check_settings,
     seed_of,
 )
-from .._solver.state import Clock, Progress, State, Status
+from .._solver.state import Clock, PhaseReport, Progress, State, Status
+from .._solver.tables import check_tables
+from .._solver.timer import Timer
 from .._types import Array, Point, public
 from ..prox import Box
 
@@ -54,6 +63,7 @@ class Result:
     status: Status
     n_iter: int
     history: list[Progress] = field(repr=False)
+    phases: Sequence[PhaseReport] = field(default=(), repr=False)
 
     def __getitem__(self, name: str) -> Array:
         return self.blocks[name]
@@ -101,18 +111,20 @@ def minimize(loss: Function, blocks: Mapping[str, Block], data: Any, **settings:
         identity = {} if chosen.checkpoint is None else _identity(cluster, blocks, starts, chosen)
         checkpoints = Checkpoints(chosen.checkpoint, cluster, identity)
         shared = {name: starts[name] for name in blocks if not blocks[name].per_row}
-        state = checkpoints.resume() or State(shared, Clock(seed_of(chosen.random_state)))
-        scheme = BlockwiseScheme(cluster, n_rows, plans, chosen)
-        if not np.isfinite(at_start := scheme.measure(state, False).objective):
+        objective = BlockwiseObjective(cluster, plans, chosen)
+        phases, timer = objective.phases(), Timer(began, chosen.max_time)
+        state = checkpoints.resume(phases) or State(shared, Clock(seed_of(chosen.random_state)))
+        if not np.isfinite(at_start := objective.measure(state, ()).objective):
             raise ValueError(f"the objective is {at_start} at the start: check the data and loss")
         if not state.clock.round:
-            state.best = at_start
+            state.best.objective = at_start
         local: Point | None = None
         # A worker that is lost after the last epoch takes its rows of the per-row blocks with it.
         while local is None or (local and cluster.upsets > state.upsets):
-            ending = solve(scheme, state, chosen, began, checkpoints)
+            solve(phases, state, Monitor(objective, chosen, timer, checkpoints))
+            ending = safeguard.finish(objective, state)
             local = gather_local_blocks(cluster)
-    warn_if_unfinished(state, stacklevel=3)
+    warn_if_unfinished(state.status, stacklevel=3)
     assert state.status is not None
     found = state.point | local
     return Result(
@@ -122,6 +134,7 @@ def minimize(loss: Function, blocks: Mapping[str, Block], data: Any, **settings:
         status=state.status,
         n_iter=state.history[-1].epoch,
         history=state.history,
+        phases=state.reports,
     )
 
 
@@ -236,7 +249,7 @@ def _plans(
             BlockPlan(
                 name,
                 Fixed(block.prox or Box()),
-                for_gradients(settings, method, size, n_rows, is_tall),
+                sampling_for(settings, method, size, n_rows, is_tall),
                 n_rows,
                 "rows" if block.per_row else "shared",
                 block.lipschitz is not None,
@@ -254,9 +267,9 @@ def _n_entries(part: Any) -> int:
 def _groups(plans: list[BlockPlan], n_rows: int) -> dict[str, int]:
     """For each block with a table, how many batches a shard of `n_rows` is divided into."""
     return {
-        plan.name: round(n_rows / batch_size(n_rows, plan.choice.fraction))
+        plan.name: round(n_rows / batch_size(n_rows, plan.sampling.fraction))
         for plan in plans
-        if plan.where == "shared" and ESTIMATORS[plan.choice.method].has_table
+        if plan.where == "shared" and plan.sampling.has_table
     }
 
 

@@ -10,11 +10,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._datafits import CodePrior
 from .._fitting import shrinkage
 from .._fitting.codes_file import destination
-from .._fitting.factorize import Fit, Start, factorize
-from .._fitting.habits import code_moments, prior_of
+from .._fitting.factorize import Fit, Launch, Start, factorize, with_exact_codes
 from .._fitting.holdout import Hidden
+from .._fitting.moments import code_moments, prior_of
 from .._fitting.names import check_columns, given_components, match_columns
 from .._fitting.placement import Allowed, Placed
 from .._fitting.posing import observe_entries, problem_for, refuse_zeros
@@ -24,11 +25,13 @@ from .._fitting.spectrum import COUNTS, SQUARES
 from .._fitting.starts import NonnegativeStart
 from .._io.opening import as_source
 from .._io.source import Source
-from .._kernels.sweeps import Separable
-from .._problems.divergences import NAMES
-from .._problems.factorization import Factorization
-from .._problems.incomplete import CodePrior
-from .._problems.penalties import (
+from .._kernels.coordinate_descent import Separable
+from .._losses import Divergence
+from .._losses.beta import NAMES, beta_divergence
+from .._problems.factorization import Factorization, Past
+from .._solver.settings import check_choice, check_count, check_number, check_prox, seed_of
+from .._solver.timer import Timer
+from .._subproblems.penalties import (
     Pinned,
     Shrunk,
     Sparsest,
@@ -37,7 +40,6 @@ from .._problems.penalties import (
     nonnegative,
     separable,
 )
-from .._solver.settings import check_choice, check_count, check_number, check_prox, seed_of
 from .._types import Array, Index, public
 from ..prox import CappedSimplex, Prox, Simplex, TopS
 from .base import Factorizer
@@ -109,7 +111,7 @@ class NMF(Factorizer):
     _allowed = Allowed("NMF", negative=False, missing=True)
     _penalties = ("alpha_W", "alpha_H", "code_prox", "component_prox")
     _remembered = ("_centre", "_moments", "_noise")
-    _rehearsal = FOR_THE_BEST
+    _restarts = FOR_THE_BEST
 
     def fit(
         self,
@@ -173,6 +175,7 @@ class NMF(Factorizer):
         rank, before = given.rank if given else self._rank(source), dict(vars(self))
         epochs = min(self.max_iter, _FIRST_PIECE_EPOCHS if is_first else _PIECE_EPOCHS)
         settings = replace(self._settings(), max_iter=epochs, checkpoint=None)
+        timer = Timer(began, self.max_time)
         with self._placed(source, rank, (sample_weight, weights)) as placed:
             if is_first:
                 problem, start = self._pose(placed, rank, began)
@@ -182,9 +185,10 @@ class NMF(Factorizer):
             kept = (seen / (seen + placed.total_weight)) ** _FORGETTING
             past, seed = kept * before.get("_moments", 0.0), seed_of(self.random_state)
             if given is not None and np.any(past):
-                x = given.components(placed, seed, math.inf).astype(placed.dtype)
-                problem = replace(problem, past=problem.resting(x, past))
+                x = given.components(placed, Launch(seed, timer, [])).astype(placed.dtype)
+                problem = replace(problem, past=Past(problem.datafit.at_rest(x, past), x))
             fit = factorize(placed, problem, given or start, settings, seed, began)
+            fit = with_exact_codes(placed, problem, fit, timer)
             self._describe(placed, fit)
             self._adopt(placed, problem, fit)
         components = np.empty(fit.x.shape[::-1], placed.result_dtype)
@@ -281,6 +285,10 @@ class NMF(Factorizer):
         return NAMES[self.beta_loss] if isinstance(self.beta_loss, str) else float(self.beta_loss)
 
     @property
+    def _loss(self) -> Divergence:
+        return beta_divergence(self._beta)
+
+    @property
     def _alpha_H(self) -> float:
         return self.alpha_W if isinstance(self.alpha_H, str) else self.alpha_H
 
@@ -329,7 +337,7 @@ class NMF(Factorizer):
         # A fixed seed: the objective must not depend on random_state.
         held = hidden or Hidden(placed, self.absent, 0, 10)
         pose = partial(self._problem, placed, rank)
-        found = shrinkage.search(placed, held, rank, self._beta, pose, self._settings(), began)
+        found = shrinkage.search(placed, held, rank, self._loss, pose, self._settings(), began)
         if hidden is None:
             held.reveal()
         return found
@@ -351,7 +359,7 @@ class NMF(Factorizer):
                     f"n_components is {rank}, below the {fixed.shape[1]} fixed_components"
                 )
             on_components = Pinned(on_components, fixed)
-        return problem_for(placed, rank, self._beta, on_codes, on_components, prior)
+        return problem_for(placed, rank, self._loss, on_codes, on_components, prior)
 
     def _pose_again(self, placed: Placed, rank: int) -> Factorization:
         """The fitted model's problem, on other data."""
@@ -372,14 +380,16 @@ class NMF(Factorizer):
     def _start(self, placed: Placed, rank: int, is_varied: bool) -> NonnegativeStart:
         has_sum = isinstance(self.code_prox, Simplex | CappedSimplex)
         code_sum = (getattr(self.code_prox, "total", 1) or 1) if has_sum else None
-        effort = SQUARES if self._beta == 2 else COUNTS._replace(is_evened=self._beta < 2)
+        effort = SQUARES if self._beta == 2 else COUNTS._replace(is_equilibrated=self._beta < 2)
         start = NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed), effort)
-        return start.with_head_start(placed) if self.method == "auto" else start
+        return start.compressed(placed)
 
     def _shared(self, placed: Placed, start: Start, seed: int) -> Start:
         if not isinstance(start.components, NonnegativeStart):
             return start
-        return start._replace(components=start.components.rehearsing(placed, seed, self._rehearsal))
+        return start._replace(
+            components=start.components.for_restarts(placed, seed, self._restarts)
+        )
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
         rank, (n_rows, n_columns) = fit.x.shape[1], placed.shape

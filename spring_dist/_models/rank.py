@@ -65,7 +65,7 @@ def select_rank(
         for rank, own in trials.items():
             starts = [fits[trial.name] for trial in own]
             best = min(starts, key=lambda fit: fit.objective)
-            warn_if_unfinished(best, stacklevel=3)
+            warn_if_unfinished(best.status, stacklevel=3)
             training, held_out = hidden.mean_losses(best.x, own[0].problem)
             errors.append((2 * held_out) ** 0.5)
             training_errors.append((2 * training) ** 0.5)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._datafits.huber import Robust
 from .._fitting.codes import squared_error
 from .._fitting.factorize import Fit, Start
 from .._fitting.names import check_columns
@@ -13,10 +14,10 @@ from .._fitting.pilot import column_units, pilot
 from .._fitting.placement import Allowed, Placed
 from .._fitting.variance import divide
 from .._io.opening import as_source
+from .._losses.huber import Huber
 from .._problems.factorization import Factorization
-from .._problems.penalties import Transposed
-from .._problems.robust import Robust
 from .._solver.settings import check_number
+from .._subproblems.penalties import Transposed
 from .._types import Array, Index, public
 from ..prox import SquaredL2
 from .base import Factorizer
@@ -73,7 +74,10 @@ class RobustPCA(Factorizer):
         rows = source.read(0, source.shape[0])
         rows = rows.toarray() if scipy.sparse.issparse(rows) else np.asarray(rows)
         order = check_columns(self, source)
-        residual, limits = rows - fitted[:, order], self._problem().threshold * self._units[order]
+        residual, limits = (
+            rows - fitted[:, order],
+            self._problem().datafit.loss.parameter * self._units[order],
+        )
         return residual - np.clip(residual, -limits, limits)
 
     def _check(self) -> None:
@@ -93,7 +97,9 @@ class RobustPCA(Factorizer):
             self.threshold_ = float(self.threshold)
         automatic = self.threshold_ * max(placed.shape) ** 0.5
         self.alpha_ = automatic if self.alpha == "auto" else float(self.alpha)
-        return self._problem(), Start(rank, lambda placed, seed, _: pilot(placed, rank, seed)[0])
+        return self._problem(), Start(
+            rank, lambda placed, launch: pilot(placed, rank, launch.seed)[0]
+        )
 
     def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
         divide(placed, self._units[order])
@@ -102,12 +108,12 @@ class RobustPCA(Factorizer):
     def _effort(self, rank: int) -> int:
         return 4 * rank + 50
 
-    def _problem(self) -> Robust:
+    def _problem(self) -> Factorization:
         weights = [getattr(self, f"{name}_", getattr(self, name)) for name in self._penalties]
         if "auto" in weights:
             raise ValueError("for components that you set, give threshold and alpha as numbers")
         ridge = SquaredL2(weights[0])
-        return Robust(ridge, Transposed(ridge), False, float(weights[1]))
+        return Factorization(Robust(Huber(float(weights[1]))), ridge, Transposed(ridge), False)
 
     @property
     def _units(self) -> Array:
@@ -115,5 +121,5 @@ class RobustPCA(Factorizer):
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
         self.components_ = placed.outward(fit.x)
-        self.reconstruction_err_ = placed.cluster.sum(squared_error, fit.x, self.scale_) ** 0.5
+        self.reconstruction_err_ = placed.shards.sum(squared_error, fit.x, self.scale_) ** 0.5
         return False

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._datafits.squared import LeastSquares, SharedGram
 from .._fitting.factorize import Fit, Start, given_start
 from .._fitting.placement import Allowed, Placed
 from .._fitting.spectrum import PRINCIPAL, SIGNED
@@ -13,9 +14,9 @@ from .._fitting.starts import SignedStart, upright
 from .._fitting.variance import centre, column_means, explained_squares, principal_axes
 from .._io.source import Source
 from .._problems.factorization import Factorization
-from .._problems.penalties import Transposed
 from .._problems.unit_codes import UnitCodes
 from .._solver.settings import Settings, check_choice, check_number, check_prox
+from .._subproblems.penalties import Transposed
 from .._types import Array, Index, public
 from ..prox import L1, Box, Prox, SquaredL2
 from .base import Factorizer
@@ -135,8 +136,8 @@ class SparsePCA(Factorizer):
         mean = column_means(placed) if self._is_centred else np.zeros(placed.shape[1])
         self.mean_ = mean.astype(placed.result_dtype)
         effort = PRINCIPAL if self._is_principal else SIGNED
-        is_turned = self._has_unit_codes and bool(self.alpha)
-        start = Start(rank, SignedStart(rank, effort, self._has_unit_codes, is_turned))
+        is_varimax = self._has_unit_codes and bool(self.alpha)
+        start = Start(rank, SignedStart(rank, effort, self._has_unit_codes, is_varimax))
         return self._centred_problem(placed, self.mean_, is_fit=True), start
 
     def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
@@ -147,17 +148,20 @@ class SparsePCA(Factorizer):
             centre(placed, mean)
         if not self._has_unit_codes:
             on_components = Transposed(self.component_prox or L1(self.alpha))
-            return Factorization(self.code_prox or L1(self.code_alpha or 0), on_components, False)
+            return Factorization(
+                LeastSquares(), self.code_prox or L1(self.code_alpha or 0), on_components, False
+            )
         if is_fit:
-            return UnitCodes(Box(), Box(), False, float(self.alpha))
-        return Factorization(SquaredL2(self.ridge_alpha), Box(), False)
+            return UnitCodes(LeastSquares(), Box(), Box(), False, float(self.alpha))
+        return Factorization(LeastSquares(), SquaredL2(self.ridge_alpha), Box(), False)
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
+        assert isinstance(fit.statistics, SharedGram)
         norms = np.linalg.norm(fit.x, axis=0)
-        weights = norms**2 * problem.code_squares(fit.x, fit.statistics)
+        weights = norms**2 * fit.statistics.code_squares
         x = fit.x / np.where(norms > 0, norms, 1) if self._has_unit_codes else fit.x
         if self._is_principal:
-            x = principal_axes(fit.x, fit.statistics[len(x) :])
+            x = principal_axes(fit.x, fit.statistics.gram)
         elif self.V_init is None or self.U_init is None:
             x = x[:, np.argsort(-weights, kind="stable")]
         x = upright(x) if self._has_unit_codes else x

@@ -8,10 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._datafits.squared import LeastSquares
+from .._rows.observed import Observed
 from .._rows.rows import Rows
 from .._types import Array, Index, Key, Point
-from .factorization import CODES, COMPONENTS, MatrixShard
-from .terms import EVERYTHING, Batch, SmoothTerms, batch_size
+from .factorization import CODES, COMPONENTS
+from .matrix_shard import MatrixShard
+from .terms import EVERYTHING, Batch, SmoothTerms, batch_size, random_rows
 
 
 class FactorTerms(SmoothTerms):
@@ -21,6 +24,8 @@ class FactorTerms(SmoothTerms):
 
     def __init__(self, shard: MatrixShard, name: str) -> None:
         super().__init__(shard, name)
+        self._loss = shard.problem.datafit.loss
+        self._is_plain = type(shard.problem.datafit) is LeastSquares
         self._other = COMPONENTS if name == CODES else CODES
         self._data: Rows = shard.data.transposed() if name == CODES else shard.data
 
@@ -32,11 +37,11 @@ class FactorTerms(SmoothTerms):
         size = batch_size(n_columns, fraction)
         if size == n_columns:
             return EVERYTHING
-        return Batch(self._data.draw(np.random.default_rng(key), size), n_columns / size)
+        return Batch(random_rows(np.random.default_rng(key), n_columns, size), n_columns / size)
 
     def sum(self, point: Point, chosen: Array | None) -> Array:
         own, other = point[self.name], point[self._other]
-        if not self.shard.problem.is_least_squares:
+        if not self._is_plain:
             return sum((slope.T @ other[i] for i, slope in self._slopes(point, chosen)), 0 * own)
         products = self._data.products(own)
         for index, tile in self._data.tiles(chosen):
@@ -46,13 +51,11 @@ class FactorTerms(SmoothTerms):
     def tabulate(self, point: Point) -> Array:
         # Each term has rank one, so its two factors stand for it.
         other = point[self._other]
-        self.memory.slopes = np.zeros(self._data.shape, other.dtype)
-        self.memory.others = np.zeros_like(other)
+        self.state.table = [np.zeros(self._data.shape, other.dtype), np.zeros_like(other)]
         return self.exchange(point, None)
 
     def exchange(self, point: Point, chosen: Array | None) -> Array:
-        slopes, others = self.memory.slopes, self.memory.others
-        assert slopes is not None and others is not None
+        slopes, others = self.state.table
         change, other = np.zeros_like(point[self.name]), point[self._other]
         for index, slope in self._slopes(point, chosen):
             change += slope.T @ other[index] - slopes[index].T @ others[index]
@@ -60,14 +63,12 @@ class FactorTerms(SmoothTerms):
         return change
 
     def loss(self, point: Point, chosen: Array | None) -> float:
-        if self._data.is_sparse and self.shard.problem.is_least_squares:
+        if self._data.is_sparse and self._is_plain:
             return (
                 float(self._data.residuals(point[self.name], point[self._other], chosen).sum()) / 2
             )
-        losses = self.shard.problem.row_losses
-        return sum(
-            float(losses(r).sum(dtype=np.float64)) for _, r in self._residuals(point, chosen)
-        )
+        values = (self._loss.value(a, m) for _, a, m in self._fits(point, chosen))
+        return sum(float(part.sum(dtype=np.float64)) for part in values)
 
     def curvature(self, point: Point, chosen: Array | None, key: Key) -> Array:
         return self._gram(point, chosen)
@@ -76,10 +77,13 @@ class FactorTerms(SmoothTerms):
         other = point[self._other] if chosen is None else point[self._other][chosen]
         return other.T @ other
 
-    def _residuals(self, point: Point, chosen: Array | None) -> Iterator[tuple[Index, Array]]:
+    def _fits(self, point: Point, chosen: Array | None) -> Iterator[tuple[Index, Array, Array]]:
+        """Each tile and its fit. A missing entry is taken to be fitted exactly."""
         for index, tile in self._data.dense_tiles(chosen):
-            yield index, point[self._other][index] @ point[self.name].T - tile
+            fitted = point[self._other][index] @ point[self.name].T
+            has_gaps = isinstance(self._data, Observed)
+            yield index, np.where(np.isnan(tile), fitted, tile) if has_gaps else tile, fitted
 
     def _slopes(self, point: Point, chosen: Array | None) -> Iterator[tuple[Index, Array]]:
-        for index, residual in self._residuals(point, chosen):
-            yield index, self.shard.problem.slope(residual)
+        for index, a, m in self._fits(point, chosen):
+            yield index, self._loss.positive_part(a, m) - self._loss.negative_part(a, m)

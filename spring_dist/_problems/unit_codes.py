@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.sweeps import Separable
+from .._datafits import Statistics
+from .._kernels.coordinate_descent import Separable
+from .._subproblems.penalties import Weighted
 from .._types import Array
 from ..prox import Prox
 from .factorization import Factorization
-from .penalties import Weighted
 
 
 @dataclass(frozen=True)
@@ -26,5 +27,5 @@ class UnitCodes(Factorization):
     def component_penalty(self, code_squares: Array) -> Prox:
         return Weighted(Separable(l1=self.alpha * np.sqrt(np.maximum(code_squares, 0))))
 
-    def regauged(self, x: Array, statistics: Array) -> Array:
-        return x * np.sqrt(np.maximum(self.code_squares(x, statistics), 0))
+    def normalised(self, x: Array, statistics: Statistics) -> Array:
+        return x * np.sqrt(np.maximum(statistics.code_squares, 0))

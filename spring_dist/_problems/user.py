@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._rows.rows import Samples
 from .._types import Array, Key, Point, public
 from ..prox import Prox
-from .terms import EVERYTHING, Batch, Shard, SmoothTerms, batch_size, operator_norm
+from .terms import Shard, SmoothTerms, operator_norm
 
 Function = Callable[[Mapping[str, Array], Any], Any]
 """A function of the blocks and a batch of rows. Per-row blocks are cut to the same batch."""
@@ -91,8 +91,7 @@ class UserShard(Shard):
 
 
 class UserTerms(SmoothTerms):
-    """Users give sums over batches, not single rows' gradients. So for SAGA a term is a fixed group
-    of rows, every `n_groups`-th one, and the table holds a gradient for each group."""
+    """Users give sums over batches, so SAGA's terms are groups of rows."""
 
     shard: UserShard
 
@@ -100,20 +99,7 @@ class UserTerms(SmoothTerms):
         super().__init__(shard, name)
         self._problem = shard.problem
         self._block = self._problem.blocks[name]
-        self._n_groups = n_groups
-
-    def draw(self, key: Key, fraction: float) -> Batch:
-        if self._n_groups is None:
-            return super().draw(key, fraction)
-        count = batch_size(self._n_groups, fraction)
-        if count == self._n_groups:
-            return EVERYTHING
-        rng = np.random.default_rng((*key, self.shard.index))
-        rows = [self._group(g) for g in rng.choice(self._n_groups, count, replace=False)]
-        return Batch(np.sort(np.concatenate(rows)), self._n_groups / count)
-
-    def _group(self, group: int) -> Array:
-        return np.arange(group, self.shard.n_rows, self._n_groups)
+        self.n_groups = n_groups
 
     def sum(self, point: Point, chosen: Array | None) -> Array:
         x = point[self.name]
@@ -124,21 +110,6 @@ class UserTerms(SmoothTerms):
                 f"but the block {'on these rows ' * self._block.per_row}has shape {x.shape}"
             )
         return np.array(gradient, x.dtype)
-
-    def tabulate(self, point: Point) -> Array:
-        x = point[self.name]
-        self.memory.table = np.zeros((self._n_groups or 1, *x.shape), x.dtype)
-        return self.exchange(point, None)
-
-    def exchange(self, point: Point, chosen: Array | None) -> Array:
-        table = self.memory.table
-        assert table is not None
-        change = np.zeros_like(point[self.name])
-        for group in range(len(table)) if chosen is None else chosen[chosen < len(table)]:
-            gradient = self.sum(point, self._group(group))
-            change += gradient - table[group]
-            table[group] = gradient
-        return change
 
     def loss(self, point: Point, chosen: Array | None) -> float:
         loss = self._problem.call(self._problem.loss, self.shard, point, chosen)

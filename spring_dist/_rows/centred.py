@@ -42,12 +42,6 @@ class Centred(Rows):
             return tile
         return self._inner.dense(tile[0]) - tile[1][:, None] * self._mean
 
-    def draw(self, rng: np.random.Generator, size: int) -> Array:
-        return self._inner.draw(rng, size)
-
-    def deal(self, first: int, size: int) -> Array:
-        return self._inner.deal(first, size)
-
     def scan(self) -> tuple[Array, Sequence[int]]:
         zero = self.dtype.type(0)
         nothing = (np.broadcast_to(zero, (length, 1)) for length in self.shape[::-1])
@@ -76,12 +70,6 @@ class _Altered(Rows):
     @property
     def original(self) -> Rows:
         return self._inner.original
-
-    def draw(self, rng: np.random.Generator, size: int) -> Array:
-        return self._inner.draw(rng, size)
-
-    def deal(self, first: int, size: int) -> Array:
-        return self._inner.deal(first, size)
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
         for index, tile in self._inner.tiles(batch):
@@ -126,7 +114,7 @@ class _CentredProducts:
         self._inner.add(tile[0], left)
         self._sums += tile[1] @ left
 
-    def total(self, with_room: bool = False) -> Array:
-        total = self._inner.total(with_room)
+    def total(self) -> Array:
+        total = self._inner.total()
         total[: len(self._mean)] -= self._mean[:, None] * self._sums
         return total

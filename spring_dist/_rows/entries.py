@@ -25,6 +25,24 @@ class Entries:
         self.omits_zeros = False
         """Whether there are zeros that count, and that these entries leave out."""
 
+    @property
+    def n_rows(self) -> int:
+        return len(self.values)
+
+    def listed(self, skips_zeros: bool) -> tuple[Array, Array, Array, Array]:
+        """As `newton` takes them. With `skips_zeros`, the zeros are left out."""
+        nothing = np.empty(0, self.x.dtype)
+        if skips_zeros:  # Then only the products of weights and values matter.
+            places = SparseTile.of_dense(self.weigh(self.values).astype(self.x.dtype, copy=False))
+            return *places[:3], nothing
+        height, width = self.values.shape
+        values, weights = (
+            nothing if array is None else np.array(array, self.x.dtype, order="C").reshape(-1)
+            for array in (self.values, self.weights)
+        )
+        indptr = np.arange(height + 1, dtype=np.int32) * width
+        return indptr, np.arange(width, dtype=np.int32), values, weights
+
     def fitted(self, codes: Array) -> Array:
         return codes @ self.x.T
 
@@ -43,6 +61,14 @@ class _Listed(Entries):
     def __init__(self, places: SparseTile, weights: Array | None, x: Operand) -> None:
         super().__init__(places.data, weights, x.rows)
         self._places, self._operand = places, x
+
+    @property
+    def n_rows(self) -> int:
+        return len(self._places.rows)
+
+    def listed(self, skips_zeros: bool) -> tuple[Array, Array, Array, Array]:
+        weights = self.values[:0] if self.weights is None else self.weights
+        return *self._places[:3], weights
 
     def fitted(self, codes: Array) -> Array:
         out = self._places._replace(data=np.empty(len(self.values), self.x.dtype))

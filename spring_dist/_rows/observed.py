@@ -85,12 +85,6 @@ class Observed(Rows):
         kinds = self._has_nan, self._absent_is_missing
         return Observed(self._original, *kinds, holdout, self._given_weights)
 
-    def draw(self, rng: np.random.Generator, size: int) -> Array:
-        return self._inner.draw(rng, size)
-
-    def deal(self, first: int, size: int) -> Array:
-        return self._inner.deal(first, size)
-
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
         if not self._lacks_only_nan:
             yield from ((index, values) for index, values, _ in self.patterned_tiles(batch))

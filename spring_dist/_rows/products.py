@@ -1,6 +1,5 @@
 """The two products of a pass, `A X` and `Aᵀ W`, tile by tile."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,7 +8,6 @@ import scipy.sparse
 from .._kernels import dense, sparse
 from .._kernels.simd import PART_BYTES, padded
 from .._kernels.sparse import Operand
-from .._kernels.supports import Supports
 from .._types import Array
 
 
@@ -60,33 +58,17 @@ class Products(Protocol):
     def add(self, tile: Any, left: Array) -> None:
         """Add `tile.T @ left` to the total."""
 
-    def total(self, with_room: bool = False) -> Array:
-        """The total, and if asked a square of room below it for the caller to fill."""
+    def total(self) -> Array: ...
 
 
 def dense_products(x: Array) -> Products:
-    return _SkippingZeros(x, _NarrowProducts(x) if dense.beats_blas(x) else _BlasProducts(x))
-
-
-class _SkippingZeros:
-    """Skips the zeros of X in `right`, if the first tile shows that this pays."""
-
-    def __init__(self, x: Array, inner: Products) -> None:
-        self._x, self._inner, self.add, self.total = x, inner, inner.add, inner.total
-        self._multiply: Callable[[Array], Array] | None = None
-
-    def right(self, tile: Array) -> Array:
-        if self._multiply is None:
-            supports = Supports.of(self._x, len(tile))
-            self._multiply = supports.multiply if supports else self._inner.right
-        return self._multiply(tile)
+    return _NarrowProducts(x) if dense.beats_blas(x) else _BlasProducts(x)
 
 
 class _BlasProducts:
     def __init__(self, x: Array) -> None:
         self._x = x
-        self._room = np.empty((sum(x.shape), x.shape[1]), x.dtype)
-        self._total = self._room[: len(x)]
+        self._total = np.empty(x.shape, x.dtype)
         self._is_empty = True
 
     def right(self, tile: Array) -> Array:
@@ -99,20 +81,18 @@ class _BlasProducts:
             self._total += tile.T @ left
         self._is_empty = False
 
-    def total(self, with_room: bool = False) -> Array:
+    def total(self) -> Array:
         if self._is_empty:
             self._total[:] = 0
-        return self._room if with_room else self._total
+        return self._total
 
 
 class _PaddedProducts:
     _rank: int
     _total: Array
 
-    def total(self, with_room: bool = False) -> Array:
-        out = np.empty((len(self._total) + with_room * self._rank, self._rank), self._total.dtype)
-        out[: len(self._total)] = self._total[:, : self._rank]
-        return out
+    def total(self) -> Array:
+        return np.ascontiguousarray(self._total[:, : self._rank])
 
 
 class _NarrowProducts(_PaddedProducts):

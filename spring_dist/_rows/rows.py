@@ -10,9 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._backends.heartbeat import beat
-from .._kernels.dealing import scattered
 from .._kernels.scan import scan_rows
-from .._kernels.scratch import huge_pages, scratch
 from .._types import Array, Index
 from .products import Products, SparseProducts, SparseTile, dense_products
 from .spilled import zeros
@@ -97,14 +95,6 @@ class Samples:
 
     shape: tuple[int, ...]
 
-    def draw(self, rng: np.random.Generator, size: int) -> Array:
-        """`size` distinct rows, sorted, with every row as likely as any other."""
-        return np.sort(rng.choice(self.shape[0], size, replace=False, shuffle=False))
-
-    def deal(self, first: int, size: int) -> Array:
-        """About `size` distinct rows, sorted, from place `first` of an endless cycle of all."""
-        return scattered(self.shape[0], first, size)
-
 
 class Rows(Samples, ABC):
     shape: tuple[int, int]
@@ -132,10 +122,6 @@ class Rows(Samples, ABC):
     @abstractmethod
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
         """The rows of `batch`, which is sorted, or all rows, in pieces that `products` takes."""
-
-    def fleeting_tiles(self, batch: Array | None) -> Iterator[tuple[Index, Any]]:
-        """`tiles`, each of which lasts only until the next is asked for."""
-        return self.tiles(batch)
 
     def products(self, x: Array) -> Products:
         return SparseProducts(x) if self.is_sparse else dense_products(x)
@@ -228,19 +214,6 @@ class DenseRows(Rows):
 
     def tile(self, index: Index) -> Array:
         return rows_at(self.array, index)
-
-    def fleeting_tiles(self, batch: Array | None) -> Iterator[tuple[Index, Array]]:
-        width, itemsize = self.shape[1], self.dtype.itemsize
-        height = dense_height(width, itemsize)
-        if batch is None or height * width * itemsize > _TILE_BYTES:
-            yield from self.tiles(batch)
-            return
-        spare: list[Array] = scratch(list)
-        room = spare.pop() if spare else huge_pages(_TILE_BYTES)
-        for span in spans(len(batch), None, height):
-            tile = np.ndarray((len(index := batch[span]), width), self.dtype, room)
-            yield index, self.array.take(index, 0, tile, "clip")  # With "raise" it copies twice.
-        spare.append(room)
 
     def matrix(self) -> Array:
         return self.array

@@ -129,9 +129,15 @@ def mapped(function: Callable[[Array], Array], array: Array) -> Array:
 
 def largest_at(values: Array, count: int) -> Array:
     """The places of the `count` largest values, sorted. Of equal values the first are taken."""
-    best = [at.start + np.argsort(-values[at], kind="stable")[:count] for at in stretches(values)]
+    best = [at.start + _largest_in(values[at], count) for at in stretches(values)]
     found = np.sort(np.concatenate(best))
     return np.sort(found[np.argsort(-values[found], kind="stable")[:count]])
+
+
+def _largest_in(values: Array, count: int) -> Array:
+    least = np.partition(values, -count)[-count] if count < len(values) else -np.inf
+    places = np.flatnonzero(~(values < least))
+    return places[np.argsort(-values[places], kind="stable")[:count]]
 
 
 def copy_into(target: Array, source: Array) -> None:

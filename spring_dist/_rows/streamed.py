@@ -4,17 +4,14 @@ import math
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import ContextVar
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._backends.heartbeat import beat
-from .._turns import Ask, in_turns
 from .._types import Array, Index
 from .rows import (
     DenseRows,
@@ -33,10 +30,6 @@ from .rows import (
 from .spilled import on_scratch_disk, zeros
 
 _READ_BYTES = 6 << 20
-_RUN_BYTES = 1 << 16  # A read this long costs little more than its seek.
-_FEWEST_RUNS = 128  # In a batch, so that it is a fair sample of a file that is sorted by class.
-
-_sharing: ContextVar[Ask | None] = ContextVar("sharing", default=None)
 
 
 class Streamed(Rows):
@@ -70,41 +63,19 @@ class Streamed(Rows):
                 self._columns.append(block.indices)
                 block = block.data
             self._values.append(block)
-        self._run = max(1, _RUN_BYTES * self.shape[0] // max(self._values.nbytes, 1))
-
-    def draw(self, rng: np.random.Generator, size: int) -> Array:
-        """Runs of neighbouring rows. A random rotation makes every row as likely as any other."""
-        n_rows, run = self.shape[0], max(1, min(self._run, size // _FEWEST_RUNS))
-        n_runs = -(-size // run)
-        starts = np.sort(rng.choice(n_rows - size + n_runs, n_runs, replace=False))
-        starts += (run - 1) * np.arange(n_runs) + rng.integers(n_rows)
-        rows = (starts[:, None] + np.arange(run)).reshape(-1)[:size]
-        rows %= n_rows  # In place, since a batch of tall data may be much of the budget.
-        rows.sort()
-        return rows
-
-    def deal(self, first: int, size: int) -> Array:
-        return self.draw(np.random.default_rng(first), size)
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
         blocks = self._blocks(batch)
-        ask, which = _sharing.get(), (id(self), None if batch is None else batch.tobytes())
         with ThreadPoolExecutor(1) as reader:
-            ahead: dict[int, Future[DenseRows | SparseRows]] = {}
-
-            def read(number: int) -> DenseRows | SparseRows:
-                this = ahead.pop(number, None) or reader.submit(self._read, blocks[number])
-                if number + 1 < len(blocks):
-                    ahead[number + 1] = reader.submit(self._read, blocks[number + 1])
-                return this.result()
-
-            for number, block in enumerate(blocks):
-                rows = read(number) if ask is None else ask((number, which, read))
-                first = 0
+            reads = (reader.submit(self._read, block) for block in blocks)
+            ahead = next(reads, None)
+            for block in blocks:
+                assert ahead is not None
+                this, ahead, first = ahead, next(reads, None), 0
                 for index in block:
                     beat()
                     own = slice(first, first := first + _count(index))
-                    yield index, rows.tile(own)
+                    yield index, this.result().tile(own)
 
     def _blocks(self, batch: Array | None) -> list[list[Index]]:
         """The tiles of each read. Reads are short, so that even a batch overlaps them with work."""
@@ -153,21 +124,6 @@ class Streamed(Rows):
 
 def _count(index: Index) -> int:
     return index.stop - index.start if isinstance(index, slice) else len(index)
-
-
-def sharing_reads(functions: Sequence[Callable[[], Any]]) -> list[Any]:
-    """The functions' results. A block that several of them pass over is read once."""
-
-    def job(function: Callable[[], Any], ask: Ask) -> Any:
-        _sharing.set(ask)
-        return function()
-
-    def serve(requests: dict[int, Any]) -> dict[int, Rows]:
-        number, which, read = max(requests.values(), key=lambda request: request[0])
-        takers = [job for job, request in requests.items() if request[:2] == (number, which)]
-        return dict.fromkeys(takers, read(number))
-
-    return in_turns([partial(job, function) for function in functions], serve)
 
 
 def rebuilt(rows: Rows, alter: Callable[[Any], Any], n_columns: int) -> Rows:

@@ -10,72 +10,79 @@ import os
 import re
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from .._backends.cluster import Cluster
+from .._backends.shards import Shards
 from .._backends.visibility import check_shared
 from .._files import Empty, read_arrays, replace_file, write_arrays
 from .._paths import AnyPath, Url, as_path, remove
-from .._problems.memory import Memory
 from .._problems.terms import Shard
 from .._rows.spilled import stretches
-from .._types import Array
+from .._types import Array, Point
 from .locking import locked
+from .phases import Phase, first_main_phase
 from .signals import Deferred, deferring
-from .state import Clock, Progress, State
+from .state import Best, Clock, PhaseReport, Progress, State
+from .working_state import packed, solver_digest, unpacked
 
-VERSION = 2
+VERSION = 3
 MANIFEST = "checkpoint.json"
 _LEFT_OVER = re.compile(r"save-\d{6,}|\.checkpoint\.json\..*\.partial")
 _SECONDS_BETWEEN = 60.0
 _LARGEST_SHARE_OF_TIME = 0.05
+_WORKING = "clock", "phase", "memory", "best", "trail", "n_revivals", "last_try", "converged_by"
 
 
 class Checkpoints:
     """With no folder, every method does nothing."""
 
-    def __init__(self, folder: Any, cluster: Cluster, identity: dict[str, Any]) -> None:
+    def __init__(self, folder: Any, shards: Shards, identity: dict[str, Any] | None = None) -> None:
         self._folder = None if folder is None else as_path(folder).absolute()
-        self._cluster = cluster
-        self._identity = identity
+        self._shards = shards
+        self._identity = identity or {}
         self._signal = Deferred()
         self._due = time.monotonic() + _SECONDS_BETWEEN
         self._number = 0
-        self._upsets = cluster.upsets
-        self._is_saved, self._form = False, ""
+        self._upsets = shards.upsets
+        self._is_saved, self._solver = False, ""
         self._check_lock: Callable[[], None] = lambda: None
 
-    def resume(self, form: str = "") -> State | None:
+    def resume(self, phases: Sequence[Phase], form: str = "") -> State | None:
         """The saved state, with the shards' parts back on the workers, if there is one.
 
-        `form` names how the fit poses its objective. If that has changed, only the blocks carry on.
+        `form` names what the keywords leave open about the objective. If that, the phases or the
+        solver's code have changed, the fit goes on from its factors and its history alone.
         """
-        self._form = form
         if self._folder is None:
             return None
+        self._solver = " ".join([solver_digest(), *(phase.name for phase in phases), form])
         self._folder.mkdir(parents=True, exist_ok=True)
-        check_shared(self._cluster, self._folder, "the checkpoint folder")
+        check_shared(self._shards, self._folder, "the checkpoint folder")
         if not (self._folder / MANIFEST).exists():
             return None
         manifest = read_manifest(self._folder, self._identity)
-        self._number = manifest["number"]
-        is_whole = manifest["bounds"] == self._cluster.bounds and manifest.get("form", "") == form
+        self._number, bounds = manifest["number"], manifest["bounds"]
+        is_ours = manifest.get("solver") == self._solver
+        is_whole = is_ours and bounds == self._shards.bounds
         try:
-            state = _decode(manifest["state"], read_arrays(self._save_folder / "coordinator.npz"))
-            self._cluster.map(_load_part, self._save_folder, manifest["bounds"], is_whole)
+            groups = _grouped(read_arrays(self._save_folder / "coordinator.npz"))
+            self._shards.map(_load_part, self._save_folder, bounds, is_whole)
         except FileNotFoundError as error:
             raise ValueError(f"the checkpoint in {self._folder} is incomplete: {error}") from error
-        self._remember(manifest["bounds"])
-        if manifest.get("form", "") != form:
-            state.trail, state.memory = [], {}
+        self._remember(bounds)
+        state = _from_lasting(manifest["state"], groups.get("point", {}))
+        if is_ours:
+            state = replace(state, **unpacked(groups["working"]))
+        elif state.history:
+            state.phase = first_main_phase(phases)
         if not is_whole:
-            state.clock.refresh, state.clock.streak = not state.clock.is_growing, 0
-            state.kept, state.best = {}, math.inf
+            state.clock.restart()
+            state.best = Best()
         return state
 
     @property
@@ -84,7 +91,7 @@ class Checkpoints:
         return self._folder / f"save-{self._number:06d}"
 
     def _remember(self, bounds: list[int]) -> None:
-        self._cluster.remember("checkpoint", _recover_part, self._save_folder, bounds)
+        self._shards.remember("checkpoint", _recover_part, self._save_folder, bounds)
 
     def save(self, state: State) -> bool:
         """Returns whether it succeeded. A failure costs a warning, not the fit."""
@@ -98,14 +105,16 @@ class Checkpoints:
             self._check_lock()
             remove(folder)  # What a killed run left of this save.
             folder.mkdir(exist_ok=True)
-            self._cluster.map(_save_part, folder)
-            if self._cluster.upsets > self._upsets:  # The best point's rows may be gone.
-                state = replace(state, best=math.inf, trail=[])
-            scalars, arrays = _encode(state)
-            write_arrays(folder / "coordinator.npz", arrays)
+            self._shards.map(_save_part, folder)
+            if self._shards.upsets > self._upsets:  # The best point's rows may be gone.
+                best = replace(state.best, objective=math.inf)
+                state = replace(state, best=best, trail=[], converged_by=None)
+            working = packed({name: getattr(state, name) for name in _WORKING})
+            write_arrays(folder / "coordinator.npz", _flat(point=state.point, working=working))
             _sync(folder)
             manifest = {"version": VERSION, "number": self._number, "identity": self._identity}
-            manifest |= {"bounds": self._cluster.bounds, "form": self._form, "state": scalars}
+            manifest |= {"bounds": self._shards.bounds, "solver": self._solver}
+            manifest["state"] = _lasting(state)
             self._check_lock()
             may_have_landed = isinstance(folder, Url)  # A store's answer can get lost.
             with replace_file(self._folder / MANIFEST) as file:
@@ -119,8 +128,8 @@ class Checkpoints:
         finally:
             took = time.monotonic() - began
             self._due = time.monotonic() + max(_SECONDS_BETWEEN, took / _LARGEST_SHARE_OF_TIME)
-        self._is_saved, self._upsets = True, self._cluster.upsets
-        self._remember(self._cluster.bounds)
+        self._is_saved, self._upsets = True, self._shards.upsets
+        self._remember(self._shards.bounds)
         _sync(self._folder)
         with suppress(OSError):  # The next save deletes what this one cannot.
             for other in self._folder.iterdir():
@@ -148,7 +157,9 @@ class Checkpoints:
         self._signal.obey(self._is_saved)  # After the last round: more fits may follow this one.
 
 
-def read_manifest(folder: AnyPath, identity: dict[str, Any]) -> dict[str, Any]:
+def read_manifest(
+    folder: AnyPath, identity: dict[str, Any], ignored: Collection[str] = ()
+) -> dict[str, Any]:
     """It must be of the same fit."""
     path, identity = folder / MANIFEST, json.loads(json.dumps(identity))
     try:
@@ -162,7 +173,7 @@ def read_manifest(folder: AnyPath, identity: dict[str, Any]) -> dict[str, Any]:
     differences = [
         f"{key} was {saved!r} and is now {identity.get(key)!r}"
         for key, saved in saved_identity.items()
-        if not _is_same(saved, identity.get(key))
+        if key not in ignored and not _is_same(saved, identity.get(key))
     ]
     if differences:
         raise ValueError(
@@ -190,7 +201,7 @@ def _is_same(saved: Any, now: Any) -> bool:
     return bool(saved == now)
 
 
-def _flat(groups: dict[str, dict[str, Array]]) -> dict[str, Array]:
+def _flat(**groups: dict[str, Array]) -> dict[str, Array]:
     return {json.dumps([group, k]): a for group, items in groups.items() for k, a in items.items()}
 
 
@@ -202,30 +213,34 @@ def _grouped(arrays: dict[str, Array]) -> dict[str, dict[str, Array]]:
     return groups
 
 
-def _with_updates(updates: dict[str, dict[str, Array]], **groups: Any) -> dict[str, Array]:
-    return _flat(groups | {f"update {name}": memory for name, memory in updates.items()})
+def _lasting(state: State) -> dict[str, Any]:
+    """What every later release reads, beside the factors."""
+    return {
+        "clock": {name: getattr(state.clock, name) for name in ("seed", "round", "epochs")},
+        "oracle_calls": state.oracle_calls,
+        "history": list(map(asdict, state.history)),
+        "phases": list(map(asdict, state.reports)),
+    }
 
 
-def _updates_in(groups: dict[str, dict[str, Array]]) -> dict[str, dict[str, Array]]:
-    return {name[7:]: memory for name, memory in groups.items() if name.startswith("update ")}
+def _from_lasting(saved: dict[str, Any], point: Point) -> State:
+    """Versions 1 and 2 lack the phases, and have other fields that are of no use now."""
+    clock = Clock(*(saved["clock"][name] for name in ("seed", "round", "epochs")))
+    history = [Progress(**progress) for progress in saved["history"]]
+    reports = [PhaseReport(**report) for report in saved.get("phases", ())]
+    return State(point, clock, saved["oracle_calls"], history, reports)
 
 
-def _encode(state: State) -> tuple[dict[str, Any], dict[str, Array]]:
-    scalars = {name: getattr(state, name) for name in ("best", "trail", "oracle_calls", "revivals")}
-    scalars |= {"clock": asdict(state.clock), "history": [asdict(p) for p in state.history]}
-    return scalars, _with_updates(state.memory, point=state.point, kept=state.kept)
-
-
-def _decode(scalars: dict[str, Any], arrays: dict[str, Array]) -> State:
-    groups = _grouped(arrays)
-    scalars["clock"] = Clock(**scalars["clock"])
-    scalars["history"] = [Progress(**progress) for progress in scalars["history"]]
-    point, kept = groups.get("point", {}), groups.get("kept", {})
-    return State(point=point, kept=kept, memory=_updates_in(groups), **scalars)
+def saved_point(folder: AnyPath, identity: dict[str, Any], ignored: Collection[str]) -> Point:
+    """The shared blocks of a checkpoint of any version."""
+    number = read_manifest(folder, identity, ignored)["number"]
+    path = folder / f"save-{number:06d}" / "coordinator.npz"
+    return _grouped(read_arrays(path))["point"]
 
 
 def _save_part(shard: Shard, folder: AnyPath) -> None:
-    arrays = _with_updates(shard.updates, local=shard.local, memory=shard.memory.to_arrays())
+    memory = dict(shard.memory)
+    arrays = _flat(local=shard.local, by_row=memory.pop("by row", {}), working=packed(memory))
     write_arrays(folder / f"shard-{shard.index}.npz", arrays)
 
 
@@ -233,9 +248,7 @@ def _read_part(shard: Shard, path: AnyPath, prefix: str = "") -> dict[str, dict[
     """The arrays whose names begin so. What the shard would keep on disk is read to there."""
 
     def empty_for(name: str) -> Empty | None:
-        group, key = json.loads(name)
-        is_by_row = group == "local" or (group == "memory" and Memory.is_by_row(key))
-        return shard.empty if is_by_row else None
+        return shard.empty if json.loads(name)[0] in ("local", "by_row") else None
 
     return _grouped(read_arrays(path, lambda name: name.startswith(prefix), empty_for))
 
@@ -246,8 +259,7 @@ def _load_part(shard: Shard, folder: AnyPath, saved: list[int], is_whole: bool) 
         return
     groups = _read_part(shard, folder / f"shard-{shard.index}.npz")
     shard.local = groups.get("local", {})
-    shard.memory = Memory.from_arrays(groups.get("memory", {}), {*shard.terms, *shard.local})
-    shard.updates = _updates_in(groups)
+    shard.memory.update(unpacked(groups["working"]) | {"by row": groups.get("by_row", {})})
 
 
 def _recover_part(shard: Shard, folder: AnyPath, saved: list[int]) -> None:

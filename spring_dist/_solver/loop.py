@@ -1,96 +1,64 @@
-"""The solver loop: the paper's algorithm 1, with a look at the objective after each epoch."""
+"""SPRING: algorithm 1 of Driggs, Tang, Liang, Davies and Schönlieb, for any number of blocks.
 
-import time
-from dataclasses import replace
+    for k = 1, 2, …
+        x ← prox(x − γ ∇̃ₓ(x, y))
+        y ← prox(y − γ ∇̃ᵧ(x, y))
 
-import numpy as np
+`solve` is the loop, and `BlockUpdate.advance` is one of its lines. A fit is a list of phases, each
+of which runs this loop with its own estimator ∇̃, batch, momentum and stopping rule.
+"""
 
-from . import guard
-from .checkpoint import Checkpoints
-from .scheme import Ending, Scheme
-from .settings import Settings
-from .state import Progress, State, Status
-from .stopping import SETTLED, Timer, has_converged
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .._backends.shards import Shards
+from .._types import Point
+from .estimators import Draw, Estimator
+from .momentum import Momentum
+from .monitor import Monitor
+from .phases import BatchSchedule, Move, Phase
+from .state import Clock, Memory, State
+from .steps import Situation, StepRule
 
 
-def solve(
-    scheme: Scheme, state: State, settings: Settings, began: float, checkpoints: Checkpoints
-) -> Ending:
-    """Run until `state.status` is set. `began` is the fit's start on `time.perf_counter`."""
-    timer = Timer(began, settings.max_time)
-    if state.history:  # Resumed: its seconds go on from there.
-        began = min(began, time.perf_counter() - state.history[-1].seconds)
-    with checkpoints.on_signals(), np.errstate(over="ignore", invalid="ignore"):
-        scheme.prepare(state)
-        guard.allow_for_upsets(scheme, state)
-        state.status = _status(scheme, state, settings, timer)
-        if scheme.is_guarded and not state.kept:
-            guard.keep(scheme, state)
+def solve(phases: Sequence[Phase], state: State, monitor: Monitor) -> None:
+    """Run rounds until a stopping rule, `max_iter` or `max_time` sets `state.status`."""
+    with monitor.watching(phases, state):
         while state.status is None:
-            if weights := scheme.cluster.better_cut():
-                scheme.cut_anew(weights)
-                state.clock.refresh = not state.clock.is_growing
-            epoch = int(state.clock.epochs) + 1
-            while True:
-                checkpoints.pause(state)
-                with timer.timing(state.clock):
-                    is_exact = _round(scheme, state)
-                if ending := scheme.shortcut(state):
-                    state.trail, state.status = [ending.objective] * SETTLED, Status.CONVERGED
-                    _record(scheme, state, settings, ending.objective, time.perf_counter() - began)
-                    checkpoints.save(state)
-                    return ending
-                if state.clock.epochs >= epoch or timer.is_up:
-                    break
-            measure = scheme.measure(state, is_exact)
-            guard.allow_for_upsets(scheme, state)
-            objective = guard.judge(scheme, state, measure, settings.tol)
-            _record(scheme, state, settings, objective, time.perf_counter() - began)
-            state.status = _status(scheme, state, settings, timer)
-        checkpoints.save(state)
-    with np.errstate(over="ignore", invalid="ignore"):  # It is saved, so a signal need not wait.
-        return guard.finish(scheme, state, timer.last_call(state.status))
+            phase = phases[state.phase]
+            monitor.before_round(state)
+            moves = [
+                update.advance(monitor.shards, state.point, state.memory, state.clock)
+                for update in phase.updates
+            ]
+            monitor.after_round(phases, state, moves)
 
 
-def _round(scheme: Scheme, state: State) -> bool:
-    """Move each block in turn. Returns whether all of them saw their full gradients."""
-    clock = state.clock
-    reports = []
-    for update in scheme.updates:
-        reports.append(update.advance(scheme.cluster, state.point, state.memory, replace(clock)))
-        clock.lipschitz = max(clock.lipschitz, reports[-1].lipschitz)
-    state.oracle_calls += sum(report.calls for report in reports)
-    clock.epochs = round(state.oracle_calls / (scheme.n_rows * len(reports)), 9)
-    clock.round += 1
-    clock.streak += 1
-    clock.refresh = False
-    return all(report.is_exact for report in reports)
+@dataclass(frozen=True)
+class BlockUpdate:
+    name: str
+    number: int
+    """The block's place in the order, which gives it a random stream of its own."""
+    estimator: Estimator
+    batch: BatchSchedule
+    momentum: Momentum
+    step: StepRule
 
+    def advance(self, shards: Shards, point: Point, memories: Memory, clock: Clock) -> Move:
+        memory, x = memories.setdefault(self.name, {}), point[self.name]
+        draw = Draw(self.name, (clock.seed, clock.round, self.number), self.batch(clock))
 
-def _record(
-    scheme: Scheme, state: State, settings: Settings, objective: float, seconds: float
-) -> None:
-    gradient_map = scheme.gradient_map(state) if settings.stop == "gradient_map" else None
-    # A round that costs more than an epoch skips a number. One cut short by max_time gets the next.
-    epoch = max(int(state.clock.epochs), state.history[-1].epoch + 1 if state.history else 1)
-    progress = Progress(epoch, seconds, objective, round(state.oracle_calls), gradient_map)
-    state.history.append(progress)
-    announce(progress, settings)
+        # x̂ = x + β (x − x_before). Without momentum, as in the paper, that is x.
+        ahead = self.momentum.extrapolate(x, memory, clock)
+        at = point | {self.name: ahead}
+        # ∇̃(x̂, y): the workers sum over their batches, and the estimator combines the sums.
+        estimate = self.estimator.estimate(shards, at, draw, memory, clock)
+        # x ← prox(x̂ − γ ∇̃), where the step rule chooses γ.
+        factor = estimate.step_factor * self.momentum.step_factor * clock.damping
+        step = self.step(
+            Situation(shards, at, draw, self.estimator, estimate, factor, memory, clock)
+        )
+        point[self.name] = step.x
 
-
-def announce(progress: Progress, settings: Settings) -> None:
-    if settings.verbose:
-        epoch, seconds, objective = progress.epoch, progress.seconds, progress.objective
-        print(f"epoch {epoch:4d}  {seconds:8.2f} s  objective {objective:.8g}", flush=True)
-    if settings.callback is not None:
-        settings.callback(progress)
-
-
-def _status(scheme: Scheme, state: State, settings: Settings, timer: Timer) -> Status | None:
-    if not state.history:
-        return None if settings.max_iter else Status.MAX_ITER
-    if has_converged(scheme, state, settings):
-        return Status.CONVERGED
-    if state.history[-1].epoch >= settings.max_iter:
-        return Status.MAX_ITER
-    return Status.MAX_TIME if timer.is_up else None
+        clock.lipschitz = max(clock.lipschitz, step.lipschitz)
+        return Move(estimate.rows, estimate.is_full, step.squared_map, x, ahead, estimate.value)

@@ -1,22 +1,27 @@
-"""A factorization under the paper's step rules: both factors move in every iteration."""
+"""A factorization under the paper's step rules: both factors move in every round."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from .._backends.cluster import Cluster, Shards
-from .._problems.factorization import CODES, COMPONENTS, Factorization, MatrixShard
+from .._backends.shards import Shards
+from .._problems.codes import attach, ensure_codes
+from .._problems.factorization import CODES, COMPONENTS, Factorization
 from .._problems.factors import FactorTerms
-from .._problems.on_shards import attach, ensure_codes
+from .._problems.matrix_shard import MatrixShard
 from .._types import Array, Point
 from ..prox import Prox
-from .blockwise import BlockPlan, BlockwiseScheme, check_tables
-from .choices import Workload, for_gradients
-from .metric import settle
-from .scheme import Ending, Measure
+from .blockwise import BlockPlan, BlockwiseObjective, sampling_for
+from .fast import exact_ending
+from .objective import Ending, Measure
+from .phases import Move
+from .schedules import Workload
 from .settings import Settings
 from .state import State
+from .tables import check_tables
+from .timer import Timer
 
 
 @dataclass(frozen=True)
@@ -35,50 +40,51 @@ class _CodePenalty:
         return self.problem.code_penalty(point[COMPONENTS])
 
 
-class PaperScheme(BlockwiseScheme):
+class PaperObjective(BlockwiseObjective):
     def __init__(
         self,
-        cluster: Cluster,
+        shards: Shards,
         problem: Factorization,
         settings: Settings,
         work: Workload,
+        timer: Timer,
     ) -> None:
-        choice = for_gradients(settings, settings.method, settings.batch_size, work.n_rows, True)
-        if choice.estimator(settings).has_table:
-            check_tables(
-                cluster, work.dense_sizes(2), settings, "or step='metric', whose table is the codes"
-            )
+        sampling = sampling_for(settings, settings.method, settings.batch_size, work.n_rows, True)
+        if sampling.has_table:
+            row_bytes = 2 * work.n_columns * work.itemsize
+            sizes = [row_bytes * (stop - start) for start, stop in pairwise(shards.bounds)]
+            check_tables(shards, sizes, settings, "or step='metric', whose table is the codes")
         plans = [
-            BlockPlan(COMPONENTS, _ComponentPenalty(problem), choice, work.n_rows),
-            BlockPlan(CODES, _CodePenalty(problem), choice, work.n_columns, "columns"),
+            BlockPlan(COMPONENTS, _ComponentPenalty(problem), sampling, work.n_rows),
+            BlockPlan(CODES, _CodePenalty(problem), sampling, work.n_columns, "columns"),
         ]
-        super().__init__(cluster, work.n_rows, plans, settings)
-        self.problem, self.method = problem, choice.method
-        self.ceiling = cluster.install("problem", _attach, problem)
+        super().__init__(shards, plans, settings)
+        self.problem, self._timer = problem, timer
+        squares, self.magnitude = shards.install("problem", _attach, problem)
+        self.null_loss = problem.datafit.null_loss(squares)
 
     def prepare(self, state: State) -> None:
-        self.cluster.install("codes", ensure_codes, state.point[COMPONENTS])
+        self.shards.install("codes", ensure_codes, state.point[COMPONENTS])
 
-    def measure(self, state: State, after_full_pass: bool) -> Measure:
+    def measure(self, state: State, moves: Sequence[Move]) -> Measure:
         x = state.point[COMPONENTS]
-        loss, code_penalty, squares = self.cluster.sum(_parts, x)
+        loss, code_penalty, squares = self.shards.sum(_parts, x)
         if not np.isfinite(loss + code_penalty + squares.sum() + x.sum()):  # Gaps would hide a NaN.
             return Measure(float("nan"))
-        self.cluster.remember("codes", ensure_codes, x)
-        return Measure(loss + self.problem.penalties(x, squares, code_penalty))
+        self.shards.remember("codes", ensure_codes, x)
+        return Measure(loss + code_penalty + self.problem.component_penalty(squares).value(x))
 
-    def finish(self, state: State, deadline: float = math.inf) -> Ending:
-        gradient_map = self.gradient_map(state)
-        objective, self.loss, self.statistics = settle(
-            self.cluster, self.problem, state.point[COMPONENTS], deadline
-        )
-        return Ending(objective, gradient_map)
+    def finish(self, state: State) -> Ending:
+        gradient_map, x = self.gradient_map(state), state.point[COMPONENTS]
+        self.shards.forget("codes")
+        ending = exact_ending(self.shards, self.problem, x, self._timer, state.reports)
+        return ending._replace(gradient_map=gradient_map)
 
 
-def _attach(shard: MatrixShard, problem: Factorization) -> float:
-    ceiling = attach(shard, problem)
-    shard.terms |= {name: FactorTerms(shard, name) for name in (COMPONENTS, CODES)}
-    return ceiling
+def _attach(shard: MatrixShard, problem: Factorization) -> tuple[float, float]:
+    sums = attach(shard, problem)
+    shard.terms = {name: FactorTerms(shard, name) for name in (COMPONENTS, CODES)}
+    return sums
 
 
 def _code_squares(shard: MatrixShard) -> Array:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._backends import engine_of
-from .._gradients import ESTIMATORS
 from ..prox import Prox
+from .estimators import ESTIMATORS
 from .state import Progress
 
 STEPS = ("auto", "metric", "lipschitz", "theory", "backtracking")

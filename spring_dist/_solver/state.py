@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
-from .._types import Array, Point, public
+from .._types import Point, public
 
 
 @public
@@ -38,6 +39,27 @@ class Progress:
     """The norm of the generalized gradient map, where it is the stopping rule."""
 
 
+@public
+@dataclass
+class PhaseReport:
+    """One phase of a fit, as it ran."""
+
+    name: str
+    """The gradient estimator, or "sketch", "full pass" or "exact codes"."""
+    rounds: int = 0
+    rows: int = 0
+    """The rows that it visited, with each counted as often as it was."""
+    seconds: float = 0.0
+    objectives: list[float] = field(default_factory=list)
+    """In the order in which they were measured or estimated."""
+    times: list[float] = field(default_factory=list)
+    """For each of the objectives, the seconds since the fit began."""
+
+    def note(self, objective: float, seconds: float) -> None:
+        self.objectives.append(objective)
+        self.times.append(seconds)
+
+
 @dataclass
 class Clock:
     """The few numbers that steer a round. Workers get a copy."""
@@ -45,44 +67,60 @@ class Clock:
     seed: int
     round: int = 0
     epochs: float = 0.0
-    streak: int = 0
-    """Rounds since inertia was last reset."""
-    refresh: bool = False
-    """Whether the next round must be a full pass."""
-    growth: int = 1
-    """The factor by which the guard has grown the batch."""
+    phase_round: int = 0
+    """The rounds since this phase began."""
+    since_restart: int = 0
+    """The rounds since momentum was last reset."""
+    needs_full_pass: bool = False
+    batch_growth: int = 1
+    """The factor by which the safeguard has grown the batch."""
     damping: float = 1.0
-    """The factor by which the guard has shortened the step."""
-    warm_until: float = 1.0
-    """The epochs at which the warm-up ends. Infinite while a sample grows."""
-    trial_until: float = 0.0
-    """The epochs by which a point that was moved uphill must have become the best."""
-    first_objective: float = -math.inf
-    """As of the first round, for a loss that has no ceiling."""
+    """The factor by which the safeguard has shortened the step."""
     lipschitz: float = 0.0
     """The largest estimate so far, over all blocks."""
 
-    @property
-    def is_growing(self) -> bool:
-        return self.warm_until == math.inf
+    def restart(self) -> None:
+        """After the point has jumped, momentum and the estimators' tables are of no use."""
+        self.since_restart, self.needs_full_pass = 0, True
+
+
+@dataclass
+class Best:
+    """What the safeguard goes back to."""
+
+    point: Point = field(default_factory=dict)
+    objective: float = math.inf
+    is_current: bool = False
+    """Whether the fit is at this point now."""
+    has_local_blocks: bool = False
+    """Whether the shards have copied their blocks at it yet."""
+    trial_until: float = 0.0
+    """The epochs by which a point that was moved uphill on purpose must have become the best."""
+
+
+Memory = dict[str, dict[str, Any]]
+"""What each block's update, and each stopping rule, remembers from round to round."""
 
 
 @dataclass
 class State:
-    """The coordinator's part. With the shards' arrays, it is the checkpoint."""
+    """The coordinator's part of a fit. With the shards' arrays, it is the checkpoint."""
 
     point: Point
     clock: Clock
-    memory: dict[str, dict[str, Array]] = field(default_factory=dict)
-    """What the update of each shared block remembers from round to round."""
-    kept: Point = field(default_factory=dict)
-    """The best point so far, for the guard to go back to."""
-    best: float = float("inf")
+    oracle_calls: float = 0.0
+    history: list[Progress] = field(default_factory=list)
+    reports: list[PhaseReport] = field(default_factory=list)
+    converged_by: list[Any] | None = None
+    """`stop` and `tol`, once the fit has converged."""
+    phase: int = 0
+    memory: Memory = field(default_factory=dict)
+    best: Best = field(default_factory=Best)
     trail: list[float] = field(default_factory=list)
     """The exact objectives that the stopping rule judges by."""
-    oracle_calls: float = 0.0
-    revivals: int = 0
+    n_revivals: int = 0
+    last_try: float = math.inf
+    """The objective at which rare rows were last offered a component."""
     upsets: int = 0
-    """The cluster's upsets that the guard has allowed for."""
-    history: list[Progress] = field(default_factory=list)
+    """The cluster's upsets that the safeguard has allowed for."""
     status: Status | None = None

@@ -4,36 +4,63 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends.cluster import Shards
-from .._gradients import Draw, Saga, Sarah, Sgd
-from .._problems.factorization import Factorization, Spread
+from .._backends.shards import Shards
+from .._problems.factorization import Factorization
 from .._problems.terms import Shard, SmoothTerms, operator_norm
 from .._types import Array, Point
 from ..prox import Prox
-from .update import Situation, Step, StepRule
+from .estimators import Draw, Estimate, Estimator, Saga, Sarah, Sgd
+from .state import Clock
 
 _MOST_DOUBLINGS = 200
 _OPTIMISM = 0.8  # Backtracking first tries this share of the last constant, so that it can fall.
+_LEAST_DAMPING = 1e-6
+
+
+class Situation(NamedTuple):
+    """All that a step rule may consult."""
+
+    shards: Shards
+    point: Point
+    draw: Draw
+    estimator: Estimator
+    estimate: Estimate
+    factor: float
+    """The paper's step, times the Lipschitz constant."""
+    memory: dict[str, Any]
+    clock: Clock
+
+
+class Step(NamedTuple):
+    x: Array
+    lipschitz: float = 0.0
+    squared_map: float = 0.0
+
+
+StepRule = Callable[[Situation], Step]
 
 
 @dataclass(frozen=True)
 class Metric:
-    """The fast method: the prox step in the metric of the codes' Gram matrix."""
+    """The fast method's step: `argmin ⟨g, X′ − X⟩ + ‖X′ − X‖²_C / 2γ + J(X′)`.
+
+    The metric C is the curvature of the loss, so γ is 1 unless SGD's noise needs less.
+    """
 
     problem: Factorization
-    spread: Spread
 
     def __call__(self, now: Situation) -> Step:
-        # The metric is the exact curvature, so only SGD's noise needs a shorter step.
-        gamma = now.caution if isinstance(now.estimator, Sgd) else 1.0
-        gamma = gamma if self.problem.is_majorised else min(gamma, max(now.clock.damping, 1e-6))
-        x, (value, reference, _, _) = now.point[now.draw.name], now.estimate
-        whole = self.problem.with_past(value)
-        metric = whole if reference is value else self.problem.with_past(reference)
-        return Step(self.problem.step(x, whole, metric, gamma, self.spread), gamma)
+        problem, spread, x = self.problem, now.shards.spread, now.point[now.draw.name]
+        gamma = now.factor if isinstance(now.estimator, Sgd) else 1.0
+        if not problem.datafit.is_majorised:
+            gamma = min(gamma, max(now.clock.damping, _LEAST_DAMPING))
+        value, reference, *_ = now.estimate
+        gradient = None if value is reference else problem.with_past(value).gradient(x, spread)
+        return Step(problem.step(x, problem.with_past(reference), gradient, gamma, spread))
 
 
 @dataclass(frozen=True)
@@ -49,7 +76,7 @@ class Linearized(ABC):
         def move(gamma: float) -> Array:
             free = x - gamma * now.estimate.value
             if not np.isfinite(free).all():
-                return free  # For the guard to see. A prox might hide it, or raise.
+                return free  # The safeguard must see it. A prox might hide it, or raise.
             new = np.asarray(prox(free, gamma))
             if new.shape != x.shape:
                 raise ValueError(
@@ -68,7 +95,7 @@ class Constant(Linearized):
     gamma: float
 
     def choose(self, now: Situation, move: Callable[[float], Array]) -> Step:
-        return Step(move(self.gamma), self.gamma)
+        return Step(move(self.gamma))
 
 
 class Lipschitz(Linearized):
@@ -76,22 +103,17 @@ class Lipschitz(Linearized):
 
     def choose(self, now: Situation, move: Callable[[float], Array]) -> Step:
         lipschitz = _lipschitz(now)
-        gamma = self.share(now) / lipschitz
-        return Step(move(gamma), gamma, lipschitz)
-
-    def share(self, now: Situation) -> float:
-        return now.caution
+        return Step(move(now.factor / lipschitz), lipschitz)
 
 
-class _HalfLipschitz(Lipschitz):
-    def share(self, now: Situation) -> float:
-        return 0.5
+class GradientMap(Linearized):
+    """Measures `‖Δx / γ‖²` at half of PALM's step, as in the paper's first theorem."""
 
-
-def gradient_map_rule(rule: StepRule) -> StepRule:
-    """The step at which the gradient map is reported: half of PALM's, as in the first theorem."""
-    assert isinstance(rule, Linearized)
-    return _HalfLipschitz(rule.penalty)
+    def choose(self, now: Situation, move: Callable[[float], Array]) -> Step:
+        gamma = 0.5 / _lipschitz(now)
+        new = move(gamma)
+        squares = np.square((new - now.point[now.draw.name]) / gamma, dtype=float).sum()
+        return Step(new, squared_map=float(squares))
 
 
 @dataclass(frozen=True)
@@ -113,7 +135,7 @@ class Theory(Linearized):
         # The theorem's bound, in a form that is free of cancellation and holds at variance 0.
         bound = 1 / (1 + math.sqrt(1 + 16 * variance))
         gamma = min(bound, 0.999 / 4) / lipschitz
-        return Step(move(gamma), gamma, lipschitz)
+        return Step(move(gamma), lipschitz)
 
 
 class Backtracking(Linearized):
@@ -122,10 +144,10 @@ class Backtracking(Linearized):
     def choose(self, now: Situation, move: Callable[[float], Array]) -> Step:
         x = now.point[now.draw.name]
         last = now.memory.get("lipschitz")
-        lipschitz = _lipschitz(now) if last is None else _OPTIMISM * float(last)
-        is_whole = now.draw.fraction >= 1 and now.estimate.is_exact
+        lipschitz = _lipschitz(now) if last is None else _OPTIMISM * last
+        is_whole = now.draw.fraction >= 1 and now.estimate.is_full
         for _ in range(_MOST_DOUBLINGS):
-            new = move(now.caution / lipschitz)
+            new = move(now.factor / lipschitz)
             change = (new - x).astype(np.float64)
             rise, size = now.shards.sum(_rise, now.point, new, now.draw, is_whole)
             excess = rise - (np.vdot(now.estimate.value, change) if is_whole else 0.0)
@@ -137,8 +159,8 @@ class Backtracking(Linearized):
         # A move too small to be tested is no reason to trust a longer step next time.
         is_tested = allowed > 10 * rounding or last is None or lipschitz > last
         if is_tested and math.isfinite(size):
-            now.memory["lipschitz"] = np.array(lipschitz)
-        return Step(new, now.caution / lipschitz, lipschitz)
+            now.memory["lipschitz"] = lipschitz
+        return Step(new, lipschitz)
 
 
 def _lipschitz(now: Situation) -> float:

@@ -1,77 +1,93 @@
-"""The stopping rules."""
+"""The stopping rules that any problem can use."""
 
-import math
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
-from .scheme import Scheme
+from .objective import Objective
+from .phases import BatchSchedule, Round, StoppingRule, Verdict
 from .settings import Settings
-from .state import Clock, State, Status
+from .state import State
 
 _SHORTEST_WINDOW = 2
-SETTLED = _SHORTEST_WINDOW + 1
-"""A trail of as many equal objectives has converged."""
-_EXACT = 1e-13  # Of the ceiling. An exact fit would go on gaining the same share for ever.
+_WHILE_GATHERING = 0.1  # Of `tol`.
+_FEWEST_LATE_ROUNDS = 8  # What an earlier phase has left to gain shows only under momentum.
+_EXACT = 1e-13  # Of the magnitude. An exact fit would go on gaining the same share for ever.
+_LARGEST_GROWN_BATCH = 0.5  # Past this share of the rows, sampling saves less than its noise costs.
 
 
-def has_converged(scheme: Scheme, state: State, settings: Settings) -> bool:
+def convergence_rule(
+    objective: Objective, settings: Settings, epochs_per_measure: int = 1
+) -> StoppingRule:
+    """The rule that `stop` names."""
     if settings.stop == "gradient_map":
-        norms = [p.gradient_map for p in state.history if p.gradient_map is not None]
-        return bool(norms) and norms[-1] <= settings.tol * max(norms)
-    if not (state.trail and settings.tol):
-        return False
-    if scheme.ceiling is not None and 0 <= state.trail[-1] <= _EXACT * scheme.ceiling:
-        return True
-    # Over a window that grows with the run, so that a short stall does not end a long fit.
-    window = max(_SHORTEST_WINDOW, len(state.trail) // 4)
-    if len(state.trail) <= window:
-        return False
-    recent = state.trail[-window - 1 :]
-    gain = (max(recent) - min(recent)) / window / scheme.pace(state)
-    return gain <= settings.tol * yardstick(state, scheme.ceiling)
+        return SmallGradientMap(settings.tol)
+    return SmallGain(objective, settings.tol, epochs_per_measure)
 
 
-def yardstick(state: State, ceiling: float | None) -> float:
+@dataclass(frozen=True)
+class SmallGain:
+    """The last quarter of the run gained less than `tol` per epoch. The window grows with the run,
+    so that a short stall does not end a long fit."""
+
+    objective: Objective
+    tol: float
+    epochs_per_measure: int
+
+    def __call__(self, state: State, last: Round) -> Verdict | None:
+        trail = state.trail
+        if not (last.ends_epoch and trail and self.tol):
+            return None
+        if self.objective.magnitude and 0 <= trail[-1] <= _EXACT * self.objective.magnitude:
+            return Verdict.CONVERGED
+        window = max(_SHORTEST_WINDOW, len(trail) // 4)
+        if len(trail) <= window or (state.phase and state.clock.phase_round < _FEWEST_LATE_ROUNDS):
+            return None
+        recent = trail[-window - 1 :]
+        small = window * self.epochs_per_measure * self.tol * yardstick(self.objective, state)
+        if trail[-2] - trail[-1] > trail[-3] - trail[-2]:  # Momentum is still gathering.
+            small *= _WHILE_GATHERING
+        return Verdict.CONVERGED if max(recent) - min(recent) <= small else None
+
+
+def yardstick(objective: Objective, state: State) -> float:
     """What `tol` is a share of: the objective, or what the fit has taken off it if that is less.
 
     A model that explains a tenth of the data would otherwise stop ten times too soon.
     """
-    objective = state.trail[-1]
-    ceiling = max(*state.trail, state.clock.first_objective) if ceiling is None else ceiling
+    value, highest = state.trail[-1], objective.null_loss
+    if highest is None:
+        firsts = (report.objectives[0] for report in state.reports if report.objectives)
+        highest = max(*state.trail, *filter(np.isfinite, firsts), value)
     eps = max((float(np.finfo(x.dtype).eps) for x in state.point.values()), default=2e-16)
-    return max(min(abs(objective), ceiling - objective), 100 * eps * abs(objective), eps * ceiling)
+    return max(min(abs(value), highest - value), 100 * eps * abs(value), eps * highest)
 
 
-class Timer:
-    """Holds a fit to `max_time`, give or take a second or a tenth, its final pass included."""
+@dataclass(frozen=True)
+class SmallGradientMap:
+    tol: float
 
-    def __init__(self, began: float, max_time: float | None) -> None:
-        self._deadline = began + (max_time or math.inf)
-        self._grace = max(1.0, (max_time or 0) / 10) / 2
-        self._n_rounds, self._pass = 0, math.inf
+    def __call__(self, state: State, last: Round) -> Verdict | None:
+        norms = [p.gradient_map for p in state.history if p.gradient_map is not None]
+        is_small = last.ends_epoch and norms and norms[-1] <= self.tol * max(norms)
+        return Verdict.CONVERGED if is_small else None
 
-    @contextmanager
-    def timing(self, clock: Clock) -> Iterator[None]:
-        began, epochs = time.perf_counter(), clock.epochs
-        yield
-        self._n_rounds += 1
-        if clock.epochs > epochs + 0.01:  # A smaller round shows only its fixed cost.
-            self._pass = min(self._pass, (time.perf_counter() - began) / (clock.epochs - epochs))
 
-    @property
-    def _pass_seconds(self) -> float:
-        """Unknown after the first round, which may have compiled the kernels."""
-        return self._pass if self._n_rounds > 1 and self._pass < math.inf else 0.0
+@dataclass(frozen=True)
+class EndOfEpoch:
+    fewest_rounds: int = 1
 
-    @property
-    def is_up(self) -> bool:
-        """Whether one more pass, and then the final one, would end too late."""
-        return time.perf_counter() > self._deadline - max(0, 2 * self._pass_seconds - self._grace)
+    def __call__(self, state: State, last: Round) -> Verdict | None:
+        is_over = last.ends_epoch and state.clock.phase_round >= self.fewest_rounds
+        return Verdict.NEXT_PHASE if is_over else None
 
-    def last_call(self, status: Status) -> float:
-        """When the final pass must make do without exact codes."""
-        is_late = status == Status.MAX_TIME
-        return self._deadline + self._grace - self._pass_seconds if is_late else math.inf
+
+@dataclass(frozen=True)
+class BatchOutgrown:
+    """The safeguard has doubled this batch until the full one is better."""
+
+    batch: BatchSchedule
+
+    def __call__(self, state: State, last: Round) -> Verdict | None:
+        is_large = state.clock.batch_growth > 1 and self.batch(state.clock) > _LARGEST_GROWN_BATCH
+        return Verdict.NEXT_PHASE if is_large else None

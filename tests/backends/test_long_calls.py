@@ -142,7 +142,7 @@ def test_loading_and_every_pass_can_be_ended(is_sparse, budget, pulse, tmp_path)
         np.save(path, data)
     source = as_source(path)
     rows = load(source.part(0, len(data)), data.dtype, budget)
-    passes = [rows.tiles(), rows.fleeting_tiles(np.arange(0, len(data), 2))]
+    passes = [rows.tiles(), rows.tiles(np.arange(0, len(data), 2))]
     for tiles in passes:
         next(tiles)
     pulse.is_cancelled = True

@@ -3,7 +3,6 @@ import threading
 import pytest
 
 from spring_dist._backends.team import Team
-from spring_dist._kernels import waiting
 
 
 @pytest.fixture
@@ -16,9 +15,7 @@ def thread_of(_):
     return threading.get_ident()
 
 
-@pytest.mark.parametrize("looks", [0, 1 << 21])
-def test_results_keep_their_order_whether_threads_watch_or_sleep(monkeypatch, team, looks):
-    monkeypatch.setattr(waiting, "_MOST_LOOKS", looks)
+def test_results_keep_their_order(team):
     for count in [*range(8)] * 30:
         assert team.map(lambda i: i * i, range(count)) == [i * i for i in range(count)]
 
@@ -37,14 +34,3 @@ def test_the_first_item_gets_the_threads_that_are_left(team):
     inner, busy = team.map(job, [True, False])
     assert len(set(inner)) == 2
     assert busy not in inner
-
-
-def test_a_vigil_ends_ever_sooner_in_vain_and_recovers():
-    vigil, other = waiting.Vigil(), waiting.new_count()
-    for _ in range(5):
-        vigil.keep(other, 1)
-    assert (vigil.count[0], vigil._looks) == (5, waiting._FEWEST_LOOKS)
-    other[0] = 1
-    for _ in range(10):
-        vigil.keep(other, 1, 100)
-    assert vigil._looks == waiting._MOST_LOOKS

@@ -50,7 +50,9 @@ def test_killed_while_loading_in_a_round_and_while_writing(mortal, data, tmp_pat
     assert found == pytest.approx(error(data), rel=0.005)
 
 
-@pytest.mark.parametrize("settings", [{"method": "sarah"}, {"step": "lipschitz", "max_iter": 60}])
+@pytest.mark.parametrize(
+    "settings", [{"method": "sarah", "init": "nndsvda"}, {"step": "lipschitz", "max_iter": 60}]
+)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_killed_in_the_warm_up_and_a_refresh(data, settings):
     faults = Fault("warm-up", skip=2), Fault("refresh", skip=1, shard=1)

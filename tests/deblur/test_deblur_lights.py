@@ -43,7 +43,7 @@ def psnr(image, scene):
 def refit(picture, kernel, monkeypatch):
     """The kernel, as the last step of a search leaves it."""
 
-    def find_kernel(stages, photograph, size, _):
+    def find_kernel(stages, photograph, size, *_):
         return kernels.framed(lamps.refitted(stages, photograph, kernel), size), "found"
 
     monkeypatch.setattr("spring_dist._deblur.interface.find_kernel", find_kernel)

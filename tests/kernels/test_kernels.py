@@ -12,23 +12,27 @@ from sklearn.datasets import load_sample_image
 from sklearn.feature_extraction.image import extract_patches_2d
 
 from spring_dist import NMF, prox
-from spring_dist._kernels.grams import descend_each, outer_rows, times_each
-from spring_dist._kernels.poisson import descend_poisson
+from spring_dist._datafits.own_grams import OwnGrams
+from spring_dist._kernels.coordinate_descent import Accuracy, Separable, coordinate_descent
+from spring_dist._kernels.grams import outer_rows, times_each
+from spring_dist._kernels.newton import Effort, newton
 from spring_dist._kernels.proxes import apply_prox
 from spring_dist._kernels.sparse import Operand
-from spring_dist._kernels.sweeps import Accuracy, Quadratic, Separable
-from spring_dist._problems.descents import descend_with_own_grams, descent_for, improved
-from spring_dist._problems.factorization import final_accuracy
-from spring_dist._problems.incomplete import OwnGrams
-from spring_dist._problems.newton import exactly
-from spring_dist._problems.penalties import Transposed, Weighted, compiled, nonnegative
+from spring_dist._losses.beta import beta_divergence
 from spring_dist._rows.centred import Centred
 from spring_dist._rows.observed import Pattern
 from spring_dist._rows.products import SparseTile
 from spring_dist._rows.rows import rows_of
+from spring_dist._subproblems import exact_accuracy, improve_each, improve_packed, solver_for
+from spring_dist._subproblems.penalties import Transposed, Weighted, compiled, nonnegative
 
 seeds, dtypes = st.integers(0, 10**6), st.sampled_from([np.float32, np.float64])
 THOROUGH = Accuracy(5000, 0.0)
+
+
+def descend(gram, terms, targets, x, accuracy, rows=None):
+    penalty = terms.table(len(gram), x.dtype)
+    return coordinate_descent(gram.astype(x.dtype), targets, x, penalty, accuracy, rows)
 
 
 @given(seed=seeds, rank=st.integers(1, 11), n_rows=st.integers(1, 40), dtype=dtypes)
@@ -36,8 +40,7 @@ def test_sweeps_solve_non_negative_least_squares(seed, rank, n_rows, dtype):
     rng = np.random.default_rng(seed)
     x, rows = rng.standard_normal((30, rank)), rng.standard_normal((n_rows, 30))
     codes = np.zeros((n_rows, rank), dtype)
-    quadratic = Quadratic(x.T @ x, Separable(lower=0.0), np.dtype(dtype))
-    quadratic.descend((rows @ x).astype(dtype), codes, THOROUGH)
+    descend(x.T @ x, Separable(lower=0.0), (rows @ x).astype(dtype), codes, THOROUGH)
     expected = [scipy.optimize.nnls(x, row)[0] for row in rows]
     np.testing.assert_allclose(codes, expected, atol=100 * np.finfo(dtype).eps)
 
@@ -48,12 +51,12 @@ def test_sweeps_meet_the_optimality_condition(seed, l1, l2, shares_gram):
     x, targets = rng.standard_normal((20, 6)), 10 * rng.standard_normal((5, 6))
     codes, terms = rng.random((5, 6)) / 2, Separable(l1, l2, -0.4, 0.6)
     if shares_gram:
-        Quadratic(x.T @ x, terms, codes.dtype).descend(targets, codes, THOROUGH)
+        descend(x.T @ x, terms, targets, codes, THOROUGH)
     else:
         grams = np.tile(outer_rows(x).sum(axis=0), (5, 1))
         np.testing.assert_allclose(times_each(grams, codes), codes @ x.T @ x)
         own = np.tile(x.T @ x, (5, 1, 1))
-        descend_with_own_grams(own, targets, codes, Weighted(terms), THOROUGH)
+        improve_each(own, targets, codes, Weighted(terms), THOROUGH)
     free = codes - (codes @ x.T @ x + l2 * codes - targets)
     fixed_point = np.clip(np.sign(free) * np.maximum(np.abs(free) - l1, 0), -0.4, 0.6)
     np.testing.assert_allclose(codes, fixed_point, atol=1e-9)
@@ -73,7 +76,7 @@ def test_products_match_numpy(seed, rank, dtype, is_sparse, is_centred):
     if is_centred:
         rows, dense = Centred(rows, dense.mean(axis=0)), dense - dense.mean(axis=0)
     x, codes = rng.random((23, rank)).astype(dtype), rng.random((50, rank)).astype(dtype)
-    batch, products = rows.draw(rng, 17), rows.products(x)
+    batch, products = np.sort(rng.choice(50, 17, replace=False)), rows.products(x)
     for index, tile in rows.tiles(batch):
         np.testing.assert_allclose(products.right(tile), dense[index] @ x, atol=1e-5)
         products.add(tile, codes[index])
@@ -104,8 +107,8 @@ def test_a_rows_sweeps_do_not_depend_on_its_neighbours(seed, rank, dtype):
 
     def solved(rows):
         shared, own = start[rows], start[rows]
-        Quadratic(grams[0], terms, np.dtype(dtype)).descend(targets[rows], shared, accuracy)
-        descend_each(packed[rows], targets[rows], own, terms, accuracy)
+        descend(grams[0], terms, targets[rows], shared, accuracy)
+        improve_packed(packed[rows], targets[rows], own, Weighted(terms), accuracy)
         return np.hstack([shared, own])
 
     some = rng.permutation(37)[:5]
@@ -116,11 +119,11 @@ def test_a_rows_sweeps_do_not_depend_on_its_neighbours(seed, rank, dtype):
 def test_rows_that_end_at_different_sweeps_keep_their_places(seed, rank, n_rows, dtype):
     rng = np.random.default_rng(seed)
     factor, (targets, start) = rng.random((rank, 12)), rng.random((2, 500, rank)).astype(dtype)
-    quadratic = Quadratic(factor @ factor.T, Separable(lower=0.0), np.dtype(dtype))
+    quadratic = factor @ factor.T, Separable(lower=0.0)
     rows, accuracy = rng.permutation(500)[:n_rows], Accuracy(8, 0.01)
     together, alone = start.copy(), start.copy()
-    moving = quadratic.descend(targets, together, accuracy, rows)
-    each = [quadratic.descend(targets, alone, accuracy, row) for row in rows[:, None]]
+    moving = descend(*quadratic, targets, together, accuracy, rows)
+    each = [descend(*quadratic, targets, alone, accuracy, row) for row in rows[:, None]]
     np.testing.assert_array_equal(together, alone)
     assert sorted(moving) == sorted(np.concatenate(each))
 
@@ -133,79 +136,22 @@ def cold_problem(seed, rank, n_rows, common=0.0):
     return x, rows + 0.1 * rng.standard_normal(rows.shape)
 
 
-with_and_without_core = st.integers(1, 14) | st.integers(23, 33)
-
-
-@given(
-    seeds, with_and_without_core, st.sampled_from([0, -0.5, 2]), st.sampled_from([0, 1.5]), dtypes
-)
-def test_the_see_saw_alone_solves_penalised_least_squares(seed, rank, l1, l2, dtype):
-    x, rows = cold_problem(seed, rank, 30)
-    l1, l2 = np.random.default_rng(seed).random((2, rank)) * [[l1], [l2]]
-    descent = descent_for(x.T @ x, Weighted(Separable(l1, l2, 0.0)), np.dtype(dtype))
-    found = descent.solved((rows @ x).astype(dtype), Accuracy(300, 0.0))
-    root = np.linalg.cholesky(x.T @ x + l2 * np.eye(rank))
-    expected = [scipy.optimize.nnls(root.T, np.linalg.solve(root, t - l1))[0] for t in rows @ x]
-    np.testing.assert_allclose(found, expected, atol=3e3 * np.finfo(dtype).eps)
-
-
 @pytest.mark.parametrize("length", [0, 1e-22, 1e-20, 1e-12, 1e12])
-def test_the_see_saw_bears_a_component_of_any_length(length):
+def test_exact_codes_bear_a_component_of_any_length(length):
     x, rows = cold_problem(0, 6, 30)
     least = sum(scipy.optimize.nnls(x[:, 1:], row)[1] ** 2 for row in rows)
     x = np.float32(x * [length, 1, 1, 1, 1, 1])
-    descent = descent_for(x.T @ x, prox.Box(0), x.dtype)
-    found = descent.solved(np.float32(rows) @ x, final_accuracy(x.dtype))
+    solver = solver_for(x.T @ x, prox.Box(0), x.dtype)
+    found = solver.solve(np.float32(rows) @ x, None, exact_accuracy(x.dtype))
     assert np.square(rows - found @ x.T).sum() < 1.001 * least
-
-
-@pytest.mark.parametrize("sweeps", [4, 6, 11])
-@pytest.mark.parametrize("common", [0.5, 1])
-def test_the_see_saw_comes_far_nearer_than_as_many_plain_sweeps(common, sweeps):
-    x, rows = cold_problem(0, 20, 50, common)
-    descent, accuracy = descent_for(x.T @ x, prox.Box(0), x.dtype), Accuracy(sweeps, 0.0)
-    least = sum(scipy.optimize.nnls(x, row)[1] ** 2 for row in rows)
-    plain, swung = (
-        np.square(rows - improved(descent, rows @ x, start, accuracy) @ x.T).sum() - least
-        for start in (descent.guess(rows @ x), None)
-    )
-    assert 0 < swung < plain / 10
-
-
-def test_the_core_is_the_correlated_half_wherever_it_lies():
-    """The others are orthogonal to all, so each sweep is two of the core alone."""
-    x, rows = cold_problem(0, 16, 50, 0.5)
-    places = np.random.default_rng(0).permutation(32)[:16]
-    gram, targets = np.eye(32), np.ones((50, 32))
-    gram[np.ix_(places, places)], targets[:, places] = x.T @ x, rows @ x
-    exact = [scipy.optimize.nnls(x, row)[0] for row in rows]
-
-    def error(gram, targets, places):
-        found = descent_for(gram, prox.Box(0), x.dtype).solved(targets, Accuracy(4, 0.0))
-        return np.square(found[:, places] - exact).sum()
-
-    assert error(gram, targets, places) < error(x.T @ x, rows @ x, slice(None)) / 5
 
 
 @pytest.mark.slow
 def test_many_smooth_components_do_not_prolong_a_fit():
-    """With the see-saw's rough codes they take over twenty epochs, and end 1% higher."""
     photograph = load_sample_image("flower.jpg")[::2, ::2] / np.float32(255)
     A = extract_patches_2d(photograph, (8, 8), max_patches=60_000, random_state=0)
     fits = [NMF(60, random_state=seed).fit(A.reshape(len(A), -1)) for seed in range(3)]
     assert np.mean([fit.n_iter_ for fit in fits]) < 16
-
-
-@given(seeds, with_and_without_core, st.integers(1, 500), dtypes)
-def test_rows_see_saw_as_they_would_alone(seed, rank, n_rows, dtype):
-    x, rows = cold_problem(seed, rank, n_rows)
-    inverse, targets = np.linalg.inv(x.T @ x), (rows @ x).astype(dtype)
-    seesaw = Quadratic(x.T @ x, Separable(lower=0.0), np.dtype(dtype), inverse)
-    together, alone = np.full((2, n_rows, rank), np.nan, dtype)
-    seesaw.descend(targets, together, accuracy := Accuracy(12, 1e-6))
-    for row in np.arange(n_rows)[:, None]:
-        seesaw.descend(targets, alone, accuracy, row)
-    assert together.min() >= 0 and np.array_equal(together, alone)
 
 
 SCAN = """
@@ -236,12 +182,13 @@ def test_kernels_work_with_nowhere_to_cache():
     assert scan_in_new_process(NUMBA_CACHE_DIR="/proc/none", **only_there) == ["1", "0"]
 
 
-def test_inertia_solves_nearly_parallel_components_in_few_sweeps():
+def test_momentum_solves_nearly_parallel_components_in_few_sweeps():
     rng = np.random.default_rng(0)
     x = rng.random((200, 6)) + 1
     codes, found = rng.random((50, 6)), np.zeros((50, 6))
-    quadratic = Quadratic(x.T @ x, Separable(lower=0.0), x.dtype)
-    quadratic.descend(codes @ x.T @ x, found, Accuracy(sweeps=100, slowdown=0.0))
+    descend(
+        x.T @ x, Separable(lower=0.0), codes @ x.T @ x, found, Accuracy(sweeps=100, slowdown=0.0)
+    )
     np.testing.assert_allclose(found, codes, atol=1e-3)
 
 
@@ -264,7 +211,7 @@ def test_exact_codes_are_optimal_however_the_components_overlap(seed, rank, widt
     x = np.exp(-((np.linspace(0, 1, 12)[:, None] - rng.random(rank)) ** 2) / width) + 1e-3
     rows = rng.random((9, rank)) @ x.T + noise * rng.standard_normal((9, 12))
     gram, penalty = x.T @ x, Weighted(Separable(*terms))
-    codes = improved(descent_for(gram, penalty, x.dtype), rows @ x, None, final_accuracy(x.dtype))
+    codes = solver_for(gram, penalty, x.dtype).solve(rows @ x, None, exact_accuracy(x.dtype))
     assert optimality_gap(gram, rows @ x, codes, penalty) < 1e-7
     if terms[0] == 0:
         least = np.array([scipy.optimize.nnls(x, row, maxiter=9999)[1] for row in rows])
@@ -319,7 +266,7 @@ def test_compiled_descents_end_at_a_fixed_point(seed, penalty, of_components):
     rng = np.random.default_rng(seed)
     x, targets = rng.standard_normal((30, 5)) + 0.5, 9 * rng.standard_normal((7, 5))
     gram, given = x.T @ x, Transposed(penalty) if of_components else penalty
-    found = improved(descent_for(gram, given, x.dtype), targets, 0 * targets, THOROUGH)
+    found = solver_for(gram, given, x.dtype).solve(targets, 0 * targets, THOROUGH)
     assert optimality_gap(gram, targets, found, given) < 1e-6
 
 
@@ -329,8 +276,8 @@ def test_codes_on_the_simplex_are_exact_for_overlapping_components(seed, width, 
     x = np.exp(-(((grid[:, None] - np.linspace(0.2, 0.8, 6)) / width) ** 2))
     truth = rng.dirichlet(np.full(6, 0.3), 9)
     gram, targets = x.T @ x, far * truth @ x.T @ x
-    descent = descent_for(gram, prox.Simplex(), x.dtype)
-    found = improved(descent, targets, None, final_accuracy(x.dtype))
+    solver = solver_for(gram, prox.Simplex(), x.dtype)
+    found = solver.solve(targets, None, exact_accuracy(x.dtype))
     slopes = found @ gram - targets
     assert found.min() >= 0 and np.allclose(found.sum(axis=1), 1, rtol=0, atol=1e-14)
     # Frank and Wolfe's gap bounds the excess over the minimum.
@@ -343,10 +290,8 @@ def test_codes_on_the_simplex_are_exact_for_components_of_any_lengths(seed, deca
     rng = np.random.default_rng(seed)
     x, rows = rng.random((12, 5)) ** 3, rng.random((4, 12))
     x *= 10 ** (decades * rng.random(5)) * (np.arange(5) >= n_zero)
-    descent = descent_for(x.T @ x, prox.Simplex(), x.dtype)
-    for row, code in zip(
-        rows, improved(descent, rows @ x, None, final_accuracy(x.dtype)), strict=True
-    ):
+    solver = solver_for(x.T @ x, prox.Simplex(), x.dtype)
+    for row, code in zip(rows, solver.solve(rows @ x, None, exact_accuracy(x.dtype)), strict=True):
         # With the row taken from each component, a soft sum leaves the proportions exact.
         lifted = np.vstack([x - row[:, None], np.ones(5)])
         lengths = np.linalg.norm(lifted, axis=0)
@@ -381,7 +326,8 @@ def test_codes_of_counts_are_optimal_from_any_start(seed, rank, width, l1, l2, u
     np.testing.assert_array_equal(listed.csr().toarray(), counts)
     codes, push = np.minimum(start * rng.random((20, rank)), upper), x.sum(axis=0) + l1
     terms = push[None], np.full((1, rank), l2), np.outer([0, 0, upper], np.ones(rank))
-    descend_poisson(listed[:3], x, *terms, codes, exactly(x))
+    effort = Effort(1, 100, negligible=1e-19)
+    newton(beta_divergence(1), (*listed[:3], np.empty(0)), x, *terms, codes, effort)
     pull = counts / np.maximum(codes @ x.T, 1e-300) @ x
     slopes = 1 - pull / (push + l2 * codes)
     assert np.abs(slopes[(codes > 0) & (codes < upper)]).max(initial=0) < 1e-5

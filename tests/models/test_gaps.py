@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spring_dist import NMF, prox
-from spring_dist._problems.factorization import MatrixShard, Visit
-from spring_dist._problems.imputed import Imputed
-from spring_dist._problems.incomplete import observe
-from spring_dist._problems.on_shards import attach, code_terms
-from spring_dist._rows.guesses import Guesser
+from spring_dist._datafits.imputed import Imputed
+from spring_dist._problems.codes import Visit, attach, visit
+from spring_dist._problems.factorization import Factorization
+from spring_dist._problems.matrix_shard import MatrixShard, observe
+from spring_dist._rows.imputation import Imputer
 from spring_dist._rows.observed import Observed
 from spring_dist._rows.rows import rows_of
 
@@ -44,7 +44,7 @@ def test_guesses_bring_a_row_nearly_as_close_to_the_span_as_can_be(seed, rank, d
     A[rng.random(A.shape) < np.linspace(0, 0.2, 21)[:, None]] = np.nan
     batch = np.flatnonzero(rng.random(21) < 0.8)
     for index, tile, gaps in Observed(rows_of(A, A.dtype), True, False).gapped_tiles(batch):
-        Guesser(basis).fill(gaps, np.nan_to_num(tile) @ basis)
+        Imputer(basis).fill(gaps, np.nan_to_num(tile) @ basis)
         for row, guesses in zip(A[index], gaps.csr().toarray(), strict=True):
             seen = ~np.isnan(row)
             best = (basis @ np.linalg.lstsq(basis[seen], row[seen])[0])[~seen]
@@ -107,13 +107,13 @@ def test_guesses_stay_sound_with_more_components_than_columns(seed):
     assert model.reconstruction_err_ < 0.01 * np.linalg.norm(whole)
 
 
-def test_components_that_diverged_reach_the_guard():
+def test_components_that_diverged_reach_the_safeguard():
     A = np.where(scattered((50, 40), 0.02), np.nan, 1.0)
     shard = MatrixShard(0, 0, rows_of(A, A.dtype), has_nan=True)
     observe(shard, False)
-    attach(shard, Imputed(prox.NonNegative(), prox.NonNegative(), True))
-    statistics = code_terms(shard).visit(np.full((40, 8), np.inf), None, Visit())
-    assert not np.isfinite(statistics).all()
+    attach(shard, Factorization(Imputed(), prox.NonNegative(), prox.NonNegative(), True))
+    statistics = visit(shard, np.full((40, 8), np.inf), None, Visit())
+    assert not np.isfinite(statistics.products).all()
 
 
 @pytest.mark.parametrize(("dtype", "trace"), [(np.float32, 1e-3), (np.float64, 1e-7)])

@@ -13,8 +13,8 @@ from scipy.special import xlogy
 
 from spring_dist import NMF, load_model, non_negative_factorization, prox, select_rank
 from spring_dist._fitting import posing
-from spring_dist._kernels.leaps import leap
-from spring_dist._problems.divergences import divergence_of
+from spring_dist._kernels.entrywise import extrapolate_logarithm
+from spring_dist._losses.beta import beta_divergence
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -37,29 +37,33 @@ def counts(planted):
 
 @pytest.fixture(params=["Newton", "multiplicative"])
 def either_method(request, monkeypatch):
-    monkeypatch.setattr(posing, "_is_worth_curvature", lambda *_: request.param == "Newton")
+    monkeypatch.setattr(posing, "_suits_newton", lambda *_: request.param == "Newton")
 
 
 @pytest.mark.parametrize("beta", BETAS)
 def test_a_divergences_parts_are_its_derivatives(beta):
     a, m = 0.2 + np.random.default_rng(0).random((2, 50))
-    loss, nudge = divergence_of(beta), 1e-6
+    loss, nudge = beta_divergence(beta), 1e-6
     np.testing.assert_allclose(loss.value(a, m), divergences(a, m, beta), atol=1e-12)
     slopes = (loss.value(a, m + nudge) - loss.value(a, m - nudge)) / (2 * nudge)
-    np.testing.assert_allclose(loss.push(m) - loss.pull(a, m), slopes, atol=1e-7)
+    np.testing.assert_allclose(
+        loss.positive_part(a, m) - loss.negative_part(a, m), slopes, atol=1e-7
+    )
     np.testing.assert_allclose(loss.curvature(m, m), m ** (beta - 2))
 
 
 @pytest.mark.parametrize("inertia", [0, 0.5, 0.9, 1])
-def test_a_leap_is_nearly_a_power_and_is_bounded(inertia):
+def test_momentum_on_the_logarithm_is_nearly_a_power_and_is_bounded(inertia):
     x, previous = 1 + np.random.default_rng(0).random((2, 30, 4)) / 2
-    np.testing.assert_allclose(leap(x, previous, inertia, 5), x * (x / previous) ** inertia, 3e-3)
-    far = leap(np.ones((1, 3)), np.array([[1e-30, 1e30, 0]]), inertia, 5)[0]
+    np.testing.assert_allclose(
+        extrapolate_logarithm(x, previous, inertia, 5), x * (x / previous) ** inertia, 3e-3
+    )
+    far = extrapolate_logarithm(np.ones((1, 3)), np.array([[1e-30, 1e30, 0]]), inertia, 5)[0]
     assert 1 <= far[0] <= 5 and 0.2 <= far[1] <= 1 and far[2] == 1
 
 
 def test_an_entry_at_zero_that_should_rise_does_so_in_a_few_epochs(monkeypatch):
-    monkeypatch.setattr(posing, "_is_worth_curvature", lambda *_: False)
+    monkeypatch.setattr(posing, "_suits_newton", lambda *_: False)
     rng = np.random.default_rng(0)
     W, H = rng.random((300, 2)) ** 4, 1 + rng.random((2, 40))
     H[0, 20:] = H[1, 1:20] = 0

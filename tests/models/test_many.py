@@ -1,9 +1,8 @@
-"""Many fits to one placement: whole on copies of small data, or side by side on shards."""
+"""Many fits to one placement: whole on copies of small data, or in turn on shards."""
 
 import os
 import shutil
 import signal
-import threading
 from unittest import mock
 
 import numpy as np
@@ -13,8 +12,6 @@ from spring_dist import NMF, RobustPCA, SparsePCA, select_rank
 from spring_dist._backends.cluster import Cluster
 from spring_dist._fitting import many
 from spring_dist._fitting.many import trial
-from spring_dist._rows.streamed import Streamed
-from spring_dist._turns import in_turns
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -31,7 +28,7 @@ def rough():
     return np.random.default_rng(0).random((200, 40)) ** 8
 
 
-@pytest.mark.parametrize("n_shards", [None, 2], ids=["copies", "lanes"])
+@pytest.mark.parametrize("n_shards", [None, 2], ids=["copies", "shards"])
 def test_on_every_backend_the_starts_are_the_single_fits(backend, rough, n_shards):
     singles = [
         NMF(6, init="random", random_state=seed, n_shards=n_shards or 1).fit(rough)
@@ -46,7 +43,7 @@ def test_on_every_backend_the_starts_are_the_single_fits(backend, rough, n_shard
     assert [progress.objective for progress in heard] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("n_shards", [None, 2], ids=["copies", "lanes"])
+@pytest.mark.parametrize("n_shards", [None, 2], ids=["copies", "shards"])
 @pytest.mark.parametrize(
     ("kind", "keywords"),
     [
@@ -65,25 +62,9 @@ def test_other_models_keep_their_views_of_the_data(rough, kind, keywords, n_shar
     assert model.objective_ == pytest.approx(min(singles), rel=1e-6)
 
 
-def test_starts_share_each_round_trip_and_each_read_from_disk(planted, tmp_path):
-    np.save(path := tmp_path / "a.npy", planted(4000, 100))
-
-    def costs(n_init):
-        settings = {"method": "ipalm", "max_iter": 6, "tol": 0, "n_shards": 1}
-        model = NMF(2, n_init=n_init, worker_memory="5MB", **settings, **FIT)
-        with counting(Streamed, "_read") as reads, counting(Cluster, "_run") as calls:
-            model.fit(path)
-        return np.array([reads.call_count, calls.call_count])
-
-    one = costs(1)
-    assert one.min() > 10
-    assert (costs(4) < 1.6 * one).all()
-
-
-@pytest.mark.parametrize("n_shards", [None, 2], ids=["copies", "lanes"])
+@pytest.mark.parametrize("n_shards", [None, 2], ids=["copies", "shards"])
 def test_finished_starts_survive_a_stopped_job(rough, tmp_path, monkeypatch, n_shards):
     monkeypatch.setattr(many, "_wave", lambda *_: 2)
-    monkeypatch.setattr(many, "_lanes", lambda *_: 2)
     model = NMF(6, n_init=6, n_shards=n_shards, **FIT)
     expected, write = model.fit(rough).components_, many.Ledger._write
 
@@ -98,7 +79,7 @@ def test_finished_starts_survive_a_stopped_job(rough, tmp_path, monkeypatch, n_s
     ):
         model.fit(rough)
     assert stop.value.code == 75
-    for changes, n_fits in ({}, 4), ({}, 0), ({"tol": 1e-3}, 6):
+    for changes, n_fits in ({}, 5 if n_shards else 4), ({}, 0), ({"tol": 1e-3}, 6):
         with mock.patch.object(trial, "factorize", wraps=trial.factorize) as fits:
             model.set_params(**changes).fit(rough)
         assert fits.call_count == n_fits
@@ -117,10 +98,9 @@ def test_starts_that_have_checkpoints_of_their_own_go_on_from_them(rough, tmp_pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n_shards", [None, 2], ids=["copies", "lanes"])
+@pytest.mark.parametrize("n_shards", [None, 2], ids=["copies", "shards"])
 def test_a_lost_worker_costs_no_finished_start(rough, monkeypatch, n_shards):
     monkeypatch.setattr(many, "_wave", lambda *_: 2)
-    monkeypatch.setattr(many, "_lanes", lambda *_: 2)
     model, killed = NMF(6, n_init=6, n_shards=n_shards, tol=1e-6, **FIT), []
     expected = model.fit(rough).objective_
 
@@ -141,23 +121,8 @@ def test_once_the_time_is_up_no_more_starts_begin(rough, monkeypatch):
     assert fits.call_count == 1
 
 
-@pytest.mark.parametrize("n_shards", [None, 2], ids=["copies", "lanes"])
+@pytest.mark.parametrize("n_shards", [None, 2], ids=["copies", "shards"])
 def test_ranks_that_run_together_score_as_they_do_alone(planted, n_shards):
     settings = {"random_state": 0, "n_shards": n_shards}
     alone = [select_rank(planted(), [rank], **settings).errors[0] for rank in (2, 4, 7)]
     assert select_rank(planted(), [2, 4, 7], **settings).errors == pytest.approx(alone, rel=1e-6)
-
-
-def test_jobs_in_turns_end_together_on_an_error():
-    ended, before = [], threading.active_count()
-
-    def job(ask):
-        try:
-            while True:
-                ask(None)
-        finally:
-            ended.append(True)
-
-    with pytest.raises(ZeroDivisionError):
-        in_turns([job, lambda ask: 1 / ask(0), job], lambda requests: requests)
-    assert len(ended) == 2 and threading.active_count() <= before

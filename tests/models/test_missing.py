@@ -33,7 +33,7 @@ def test_the_view_counts_exactly_the_observed_entries(seed, form, share, holds_o
     view = Observed(rows_of(forms[form](A), A.dtype), share > 0, form == "unknown", holdout)
     if holds_out:
         A = np.where(holdout.row_groups[:, None] == holdout.column_groups, np.nan, A)
-    x, left, batch = rng.random((14, 3)), rng.random((30, 3)), view.draw(rng, 11)
+    x, left, batch = rng.random((14, 3)), rng.random((30, 3)), np.sort(rng.permutation(30)[:11])
     values, ones = view.products(x), view.pattern_products(x)
     for index, tile, pattern in view.patterned_tiles(batch):
         np.testing.assert_allclose(values.right(tile), np.nan_to_num(A[index]) @ x)

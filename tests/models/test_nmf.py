@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
 from spring_dist import NMF, Status, prox
-from spring_dist._solver import guard
+from spring_dist._solver import safeguard
 
 quiet = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 METHODS = ["palm", "ipalm", "sgd", "saga", "sag", "svrg", "sarah"]
@@ -73,14 +73,14 @@ def test_linearized_steps_treat_sparse_like_dense(planted, step):
 
 
 @quiet
-def test_the_guard_rescues_a_batch_that_is_too_small(planted, monkeypatch):
+def test_the_safeguard_rescues_a_batch_that_is_too_small(planted, monkeypatch):
     A = planted(3000, 60, rank=12)
     best = NMF(12, random_state=0).fit(A).objective_
     tiny = NMF(12, method="saga", batch_size=12, random_state=0, n_workers=1)
     assert tiny.fit(A).objective_ < 1.03 * best
     assert tiny.status_ == Status.CONVERGED
 
-    monkeypatch.setattr(guard, "restore", lambda scheme, state: None)
+    monkeypatch.setattr(safeguard, "restore", lambda shards, state: None)
     unguarded = tiny.set_params(max_iter=4).fit(A).objective_
     assert not unguarded < 10 * best
 
@@ -124,12 +124,13 @@ def test_every_start_works_and_is_repeatable(planted, init):
 def test_nndsvd_matches_scikit_learns(planted):
     from sklearn.decomposition._nmf import _initialize_nmf
 
+    from spring_dist._fitting.factorize import Launch
     from spring_dist._fitting.placement import place
     from spring_dist._io.source import InMemory
 
     A, model = planted(200), NMF(init="nndsvd", n_shards=3)
     with place(InMemory(A), model, model._allowed) as placed:
-        x = model._start(placed, 4, False)(placed, 0, np.inf)
+        x = model._start(placed, 4, False)(placed, Launch(0, None, []))
     np.testing.assert_allclose(x.T, _initialize_nmf(A, 4, "nndsvd", random_state=0)[1], atol=1e-5)
 
 
@@ -187,10 +188,10 @@ def test_a_tighter_tolerance_gives_a_more_critical_point(planted):
 
 def test_restarts_keep_the_best_fit_and_its_codes():
     A = np.random.default_rng(0).random((60, 40)) ** 8
-    models = [NMF(6, init="random", random_state=seed).fit(A) for seed in range(1, 5)]
+    models = [NMF(9, init="random", random_state=seed).fit(A) for seed in range(1, 5)]
     singles = [model.objective_ for model in models]
-    assert np.argmin(singles) != 3
-    model = NMF(6, init="random", random_state=1, n_init=4)
+    assert np.argmin(singles) != 3 and sorted(singles)[1] > 1.0002 * min(singles)
+    model = NMF(9, init="random", random_state=1, n_init=4)
     W = model.fit_transform(A)
     np.testing.assert_array_equal(model.components_, models[np.argmin(singles)].components_)
     assert model.objective_ == pytest.approx(min(singles), rel=1e-14)  # Summed anew.

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from sklearn.datasets import load_digits
 
 from spring_dist import NMF, RobustPCA, SparsePCA, load_model, prox, select_rank
-from spring_dist._kernels.sweeps import Accuracy
-from spring_dist._problems.descents import descent_for, improved
+from spring_dist._kernels.coordinate_descent import Accuracy
 from spring_dist._problems.factorization import Factorization
+from spring_dist._subproblems import solver_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -295,8 +295,8 @@ def test_rough_codes_on_a_simplex_are_never_worse_than_their_start(seed, rank, n
     x = rng.random((20, rank)) * 10 ** rng.uniform(-4, 2, rank)
     start = rng.dirichlet(np.full(rank, 0.2), 50)
     A = start @ x.T * rng.uniform(0.9, 1.1, (50, 1))
-    descent = descent_for(x.T @ x, prox.Simplex(), x.dtype)
-    codes = improved(descent, A @ x, start, Accuracy(n_sweeps, 0.02))
+    solver = solver_for(x.T @ x, prox.Simplex(), x.dtype)
+    codes = solver.solve(A @ x, start, Accuracy(n_sweeps, 0.02))
     before, after = (np.linalg.norm(A - W @ x.T, axis=1) for W in (start, codes))
     assert (after <= before + 1e-6 * np.linalg.norm(A, axis=1)).all()
 

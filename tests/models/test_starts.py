@@ -1,4 +1,4 @@
-"""The default start, and the sketch on which many starts rehearse."""
+"""The default start, and the sketch that many starts share."""
 
 from contextlib import contextmanager
 from unittest import mock
@@ -13,21 +13,24 @@ from sklearn.metrics.pairwise import cosine_similarity
 
 from spring_dist import NMF, ConsensusNMF
 from spring_dist._fitting import sketch, starts
+from spring_dist._fitting.factorize import Launch
 from spring_dist._fitting.spectrum import SQUARES
 from spring_dist._io.source import InMemory
-from spring_dist._problems.refitting import thinning
-from spring_dist._solver import metric
+from spring_dist._solver import fast
+from spring_dist._solver.timer import Timer
 
 
 @contextmanager
 def placed_for(model, A, row_weights=None):
-    with model._place(InMemory(A), model.n_components, (row_weights, None), 1) as placed:
+    with model._place(
+        InMemory(A), model.n_components, (row_weights, None), 1, "transform"
+    ) as placed:
         yield placed
 
 
 def start_of(A, rank, **keywords):
     with placed_for(model := NMF(rank, **keywords), A) as placed:
-        return model._start(placed, rank, False)(placed, 0, np.inf)
+        return model._start(placed, rank, False)(placed, Launch(0, Timer(0, None), []))
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +56,7 @@ def test_the_default_start_already_tells_topics_apart(topics, layout, beta):
 
 def test_the_default_start_follows_the_units_and_not_the_shards(topics):
     x = start_of(topics[0], 5, n_shards=1)
-    np.testing.assert_allclose(start_of(1e6 * topics[0], 5, n_shards=3), 1e3 * x, rtol=1e-6)
+    np.testing.assert_allclose(start_of(1e6 * topics[0], 5, n_shards=3), 1e3 * x, 1e-6, 1e-12)
 
 
 @given(
@@ -75,14 +78,16 @@ def test_any_shape_has_starts_and_more_do_no_harm(shape, rank, density, beta):
 def test_a_sketch_holds_the_weighted_rows(planted):
     A, weights = planted(90, noise=0), np.arange(90.0) % 4
     with placed_for(NMF(4, n_shards=3), A, weights) as placed:
-        left, found, *_ = sketch.Sketch.of(placed, 4, 0, SQUARES, sketch.FOR_A_VOTE)
+        left, found, *_ = sketch.SharedSketch.of(
+            placed, 4, 0, SQUARES, sketch.FOR_A_CONSENSUS
+        ).sketch
     np.testing.assert_allclose(left @ found.vectors.T, np.sqrt(weights[:, None]) * A, atol=1e-6)
 
 
-def test_thinned_rows_stand_for_all():
+def test_rows_drawn_by_leverage_stand_for_all():
     rng = np.random.default_rng(0)
     rows = rng.random((2000, 3)) * rng.pareto(1.5, (2000, 1))
-    draws = [thinning(rows, 200, rng)(rows) for _ in range(100)]
+    draws = [sketch.leverage_sample(rows, 200, rng)(rows) for _ in range(100)]
     assert 100 < np.mean([len(draw) for draw in draws]) < 210
     np.testing.assert_allclose(np.mean([d.T @ d for d in draws], axis=0), rows.T @ rows, rtol=5e-3)
 
@@ -90,7 +95,7 @@ def test_thinned_rows_stand_for_all():
 def test_further_starts_differ_and_only_the_best_is_finished():
     A, heard = np.random.default_rng(0).random((200, 40)) ** 8, []
     single = NMF(6, random_state=0, n_shards=1).fit(A)
-    with mock.patch.object(metric, "solve_codes", wraps=metric.solve_codes) as exact_passes:
+    with mock.patch.object(fast, "solve_codes", wraps=fast.solve_codes) as exact_passes:
         model = NMF(6, n_init=6, random_state=0, n_workers=1, callback=heard.append).fit(A)
     assert exact_passes.call_count == 1
     firsts = [progress.objective for progress in heard if progress.epoch == 1]
@@ -108,7 +113,7 @@ def test_further_starts_differ_and_only_the_best_is_finished():
     ("keywords", "n_sketches"),
     [({}, 1), ({"init": "random"}, 0), ({"resample": "rows"}, 0), ({"beta_loss": 1}, 0)],
 )
-def test_a_consensus_rehearses_only_on_its_own_problem(planted, keywords, n_sketches):
+def test_a_consensus_uses_a_sketch_only_of_its_own_problem(planted, keywords, n_sketches):
     with mock.patch.object(sketch, "spectrum", wraps=sketch.spectrum) as sketches:
         ConsensusNMF(2, n_init=3, random_state=0, **keywords).fit(planted(60))
     assert sketches.call_count == n_sketches

@@ -14,6 +14,7 @@ import spring_dist
 from spring_dist import NMF
 from spring_dist._io.loading import load
 from spring_dist._io.source import InMemory, Source
+from spring_dist._problems.terms import random_rows
 from spring_dist._rows.streamed import Streamed
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -46,8 +47,8 @@ def test_tiles_are_the_rows_asked_for(shape, height, density, is_sparse, share):
 
 @pytest.mark.parametrize("size", [1, 300, 1000, 1999])
 def test_every_row_is_as_likely_as_any_other(size):
-    rows, rng, n_draws = streamed(np.ones((2000, 2)), 100), np.random.default_rng(0), 2000
-    batches = np.array([rows.draw(rng, size) for _ in range(n_draws)])
+    rng, n_draws = np.random.default_rng(0), 2000
+    batches = np.array([random_rows(rng, 2000, size) for _ in range(n_draws)])
     assert batches.shape == (n_draws, size) and (np.diff(batches) > 0).all()
     share, counts = size / 2000, np.bincount(batches.ravel(), minlength=2000)
     assert np.abs(counts - n_draws * share).max() < 7 * (n_draws * share * (1 - share)) ** 0.5
@@ -168,7 +169,8 @@ def test_spilled_codes_are_never_all_in_memory(planted, tmp_path):
         resident.append([m.rss for m in maps if m.size in sizes and m.path.startswith(scratch)])
 
     model = NMF(32, worker_memory="50MB", n_workers=1, max_iter=4, init="random", callback=note)
-    model.set_params(method="saga").fit(data[:20_000])  # Compiling takes memory too.
+    model.set_params(method="saga", warm_up=False, random_state=0)
+    model.fit(data[:20_000])  # Compiling takes memory too.
     tracemalloc.start()
     try:
         codes = model.fit_transform(data, out=tmp_path / "codes.npy")

@@ -18,7 +18,8 @@ import scipy.sparse
 
 import spring_dist
 from spring_dist import NMF, Block, minimize, prox
-from spring_dist._solver import checkpoint, loop, signals
+from spring_dist._solver import checkpoint, signals
+from spring_dist._solver.monitor import Monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -28,14 +29,14 @@ SETTINGS = {"n_shards": 2, "batch_size": 80, "max_iter": 8, "tol": 0, "random_st
 @contextmanager
 def signalled(after_rounds, number=signal.SIGUSR1):
     """A real signal to this process, in the middle of that round."""
-    count, one_round = itertools.count(1), loop._round
+    count, after_round = itertools.count(1), Monitor.after_round
 
-    def round_with_signal(*arguments):
-        if next(count) == after_rounds:
+    def with_signal(monitor, phases, *rest):
+        if phases[0].name != "sketch" and next(count) == after_rounds:  # That is part of the start.
             signal.raise_signal(number)
-        return one_round(*arguments)
+        after_round(monitor, phases, *rest)
 
-    with mock.patch.object(loop, "_round", round_with_signal):
+    with mock.patch.object(Monitor, "after_round", with_signal):
         yield
 
 
@@ -79,6 +80,8 @@ def with_gaps(data):
 
 FITS = {
     **{m: factorize("NMF", method=m) for m in ("saga", "sarah", "svrg", "sgd", "ipalm")},
+    "tall": factorize("NMF", lambda a: np.tile(a, (12, 1)), batch_size="auto", tol=1e-4),
+    "counts": factorize("NMF", beta_loss=1, method="saga"),
     "guarded": factorize("NMF", batch_size=6, max_nonzeros=10),
     "sparse": factorize("NMF", lambda a: scipy.sparse.csr_array(a * (a > 0.4), dtype="f4")),
     "missing": factorize("NMF", with_gaps),

@@ -5,8 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from spring_dist import NMF, _gradients
+from spring_dist import NMF
 from spring_dist._problems.factors import FactorTerms
+from spring_dist._solver import estimators
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -19,7 +20,7 @@ SEED, NONZEROS, SHARE = 5, 7, 0.25
 def drawn(monkeypatch):
     """The batch and the restart of each round and block, as the solver draws them."""
     batches, restarts = {}, {}
-    draw, decide = FactorTerms.draw, _gradients._restarts
+    draw, decide = FactorTerms.draw, estimators._restarts
 
     def recording_draw(terms, key, fraction):
         batch = draw(terms, key, fraction)
@@ -32,7 +33,7 @@ def drawn(monkeypatch):
         return restarts.setdefault(draw.key[1:], decide(restart, draw, age))
 
     monkeypatch.setattr(FactorTerms, "draw", recording_draw)
-    monkeypatch.setattr(_gradients, "_restarts", recording_decide)
+    monkeypatch.setattr(estimators, "_restarts", recording_decide)
     return batches, restarts
 
 

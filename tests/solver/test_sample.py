@@ -2,32 +2,9 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from sklearn.datasets import load_digits
 
 from spring_dist import NMF, prox
-from spring_dist._problems.divergences import divergence_of
-from spring_dist._problems.entrywise import Entrywise
-from spring_dist._problems.factorization import Factorization
-from spring_dist._problems.masked import Masked
-from spring_dist._solver.metric import MetricScheme
-
-PLAIN = prox.NonNegative(), prox.NonNegative(), True
-PROBLEMS = [Factorization(*PLAIN), Masked(*PLAIN)]
-PROBLEMS += [Entrywise(*PLAIN, divergence_of(beta)) for beta in (0, 1, 1.5)]
-
-
-@pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: type(problem).__name__)
-@given(seed=st.integers(0, 10**6))
-def test_tilted_statistics_have_the_gradient_that_was_asked_for(problem, seed):
-    rng = np.random.default_rng(seed)
-    x, elsewhere = 0.5 + rng.random((2, 7, 3))
-    codes = np.c_[np.ones(20), rng.random((20, 3))]
-    statistics, slope = problem.resting(elsewhere, codes.T @ codes), rng.normal(0, 0.1, x.shape)
-    tilted = problem.tilted(x, statistics, slope)
-    np.testing.assert_allclose(problem.gradient(x, tilted), slope, atol=1e-10)
-    assert problem.lipschitz(x, tilted) == problem.lipschitz(x, statistics)
 
 
 def parts(n_rows, n_columns, rank, noise):
@@ -44,25 +21,6 @@ def test_a_sample_leaves_as_many_zeros_as_a_converged_fit():
     assert len(sampled.history_) <= 2
     zeros = [np.mean(model.components_ == 0) for model in (sampled, converged)]
     assert zeros[0] > 0.9 * zeros[1] > 0.2
-
-
-@pytest.mark.parametrize(("max_iter", "n_passes"), [(200, 2), (2, 1)])
-def test_a_noisy_sample_gets_a_second_pass_if_max_iter_allows(monkeypatch, max_iter, n_passes):
-    reviewed, endings = MetricScheme._reviewed, []
-
-    def noisy_at_first(scheme, state):
-        ending, new, _ = reviewed(scheme, state)
-        endings.append(ending.objective)
-        return ending, new, 2.0 if len(endings) == 1 else 0.0
-
-    monkeypatch.setattr(MetricScheme, "_reviewed", noisy_at_first)
-    A = parts(10_000, 300, 12, 0.2)
-    model = NMF(12, random_state=0, max_iter=max_iter)
-    codes = model.fit_transform(A)
-    assert len(endings) == n_passes
-    assert model.n_iter_ <= max_iter
-    assert endings == sorted(set(endings), reverse=True)
-    assert model.objective_ == pytest.approx(np.square(A - codes @ model.components_).sum() / 2)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -12,10 +12,11 @@ from .markup import Html, tag
 
 _WIDTH, _HEIGHT = 480, 280
 _LEFT, _RIGHT, _TOP, _BOTTOM = 76, 464, 30, 236
-_COLOURS = "#1f66b0", "#c8571b"
+_COLOURS = "#1f66b0", "#c8571b", "#2b8a3e", "#7b3fb5", "#b0306a", "#5c6670"
 _GRID, _INK = "#dde1e6", "#444b54"
 _MOST_POINTS = 1000
 _MOST_DOTS = 40
+_LETTER_WIDTH = 7
 
 _Line = tuple[list[tuple[float, float]], str]
 _Label = tuple[float, float, str, str, str]
@@ -23,7 +24,7 @@ _Label = tuple[float, float, str, str, str]
 
 @dataclass
 class Chart:
-    """One or two named series against `x`. The scale is logarithmic where they span decades."""
+    """Named series against `x`. The scale is logarithmic where they span decades."""
 
     x_name: str
     x: Sequence[float]
@@ -50,6 +51,8 @@ class Chart:
         for points, colour in lines:
             width = zoom if colour == _GRID else 2 * zoom
             draw.line([(zoom * x, zoom * y) for x, y in points], colour, width, "curve")
+            for x, y in _dots(points, colour):
+                draw.circle((zoom * x, zoom * y), 2.5 * zoom, colour)
         for x, y, text, anchor, colour in labels:
             side = {"start": "ls", "middle": "ms", "end": "rs"}[anchor]
             draw.text((zoom * x, zoom * y), text, colour, font, side)
@@ -77,13 +80,12 @@ class Chart:
             labels.append((_LEFT - 6, down + 4, text, "end", _INK))
         for tick, text in zip(x_ticks, _texts(x_ticks), strict=True):
             labels.append((place(tick, 0)[0], _BOTTOM + 18, text, "middle", _INK))
-        corners = (_LEFT, "start"), (_RIGHT, "end")
-        for name, y, colour, (side, anchor) in zip(
-            self.series, ys, _COLOURS, corners, strict=False
-        ):
+        across = _LEFT
+        for name, y, colour in zip(self.series, ys, _COLOURS, strict=False):
             shown = _thinned(np.flatnonzero(np.isfinite(y)))
             lines.append(([place(x[i], y[i]) for i in shown], colour))
-            labels.append((side, _TOP - 12, name, anchor, colour))
+            labels.append((across, _TOP - 12, name, "start", colour))
+            across += _LETTER_WIDTH * (len(name) + 2)
         return lines, labels
 
 

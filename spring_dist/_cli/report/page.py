@@ -1,5 +1,6 @@
 """The page around a command's own sections: what every run has to tell."""
 
+import math
 import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -69,6 +70,23 @@ def convergence(history: Sequence[dict[str, Any]], against: str) -> Chart:
     return Chart(against, [entry[against] for entry in history], {name: objectives})
 
 
+def by_phase(record: dict[str, Any]) -> Chart:
+    """The objective against the seconds, from the first round to the last."""
+    # A sketch is fitted under squared error, whatever the loss.
+    is_squared = record.get("settings", {}).get("beta_loss", 2) in (2, "frobenius")
+    points = [
+        (phase["name"], seconds, value)
+        for phase in record["phases"]
+        for seconds, value in zip(phase["times"], phase["objectives"], strict=True)
+        if is_squared or phase["name"] != "sketch"
+    ]
+    series = {
+        name: [value if own == name else math.nan for own, _, value in points]
+        for name in dict.fromkeys(own for own, _, _ in points)
+    }
+    return Chart("objective against seconds", [seconds for _, seconds, _ in points], series)
+
+
 def _fits(history: Sequence[dict[str, Any]]) -> list[list[dict[str, Any]]]:
     """`history`, cut wherever the epochs begin again."""
     fits: list[list[dict[str, Any]]] = []
@@ -80,9 +98,20 @@ def _fits(history: Sequence[dict[str, Any]]) -> list[list[dict[str, Any]]]:
 
 
 def _how_it_ran(record: dict[str, Any]) -> Iterator[Html]:
-    if fits := _fits(record.get("history", [])):
+    if phases := record.get("phases"):
+        figures = (
+            (p["name"], p["rounds"], f"{p['rows']:,}", f"{p['seconds']:.2f}") for p in phases
+        )
+        charts = [by_phase(record).svg(), convergence(record["history"], "epoch").svg()]
+        yield section(
+            "Convergence",
+            tag("div", *charts[: 1 + (len(record["history"]) > 2)], class_="row"),
+            paragraph("On a sketch and on batches, the objective is an estimate."),
+            table(figures, ["Phase", "Rounds", "Rows visited", "Seconds"]),
+        )
+    elif fits := _fits(record.get("history", [])):
         axes = ["epoch", "seconds"] if len(fits) == 1 else ["epoch"]
-        charts = (convergence(fit, axis).svg() for fit in fits[:_MOST_FITS] for axis in axes)
+        charts = [convergence(fit, axis).svg() for fit in fits[:_MOST_FITS] for axis in axes]
         yield section("Convergence", tag("div", *charts, class_="row"))
     if workers := record.get("workers"):
         rows = ((w["name"], f"{w['rows']:,}", f"{w['seconds']:.2f}") for w in workers)

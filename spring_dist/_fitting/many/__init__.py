@@ -7,7 +7,6 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,12 @@ import numpy as np
 from ..._backends.child import can_start_processes
 from ..._backends.cpus import allowed_cpus
 from ..._io.source import Source, float_dtype
-from ..._problems.factorization import MatrixShard
-from ..._solver.loop import announce
+from ..._problems.matrix_shard import MatrixShard
+from ..._solver.monitor import announce
 from ..._solver.settings import Settings
-from ..._solver.signals import deferring
-from ..._solver.state import Progress
 from ..factorize import Fit, identify
 from ..placement import Placed
 from .copies import copied, fit_on_copies
-from .lanes import side_by_side
 from .ledger import Ledger
 from .trial import Trial
 
@@ -36,12 +32,8 @@ _COPY_BYTES_PER_FIT, _LARGEST_COPY = 1 << 23, 1 << 28
 # slowest, so each should have several fits.
 _SHORTEST_WAVE, _LONGEST_WAVE, _FITS_PER_CPU = 4.0, 30.0, 16
 _SECONDS_PER_FIT, _SECONDS_PER_BYTE_AND_COMPONENT = 0.02, 5e-10
-_LARGEST_SENT, _FEWEST_SENT, _START_SECONDS = (
-    1 << 26,
-    50,
-    10.0,
-)  # For processes to be worth starting.
-_MOST_LANES, _SPARE_BYTES = 8, 1 << 26
+# The bytes, fits and seconds with which processes are worth starting.
+_LARGEST_SENT, _FEWEST_SENT, _START_SECONDS = 1 << 26, 50, 10.0
 
 
 def fit_many(
@@ -53,7 +45,7 @@ def fit_many(
 ) -> dict[str, Fit]:
     """Each trial's fit, by name and in order, but for spare ones after `max_time`.
 
-    Without `began`, each has that time for itself. Where there are several, `settled` ends one.
+    Without `began`, each has that time for itself. Where there are several, `adopted` ends one.
     """
     if settings.checkpoint is not None:
         identity = identity | identify(placed)
@@ -62,30 +54,26 @@ def fit_many(
     ledger, cluster = Ledger(settings), placed.cluster
     with ExitStack() as stack:
         stack.enter_context(ledger.opened(identity | {"the start": trials[0].start.label}))
-        left = [t._replace(is_tentative=True) for t in trials if t.name not in ledger.fits]
-        room = min(cluster.map(_room))
-        is_small = _n_bytes(placed.source, placed.dtype) <= min(
-            _COPY_BYTES_PER_FIT * len(trials), _LARGEST_COPY, room
-        )
+        left = [trial for trial in trials if trial.name not in ledger.fits]
+        most_copied = min(_COPY_BYTES_PER_FIT * len(trials), _LARGEST_COPY, *cluster.map(_room))
+        is_small = _n_bytes(placed.source, placed.dtype) <= most_copied
         is_free = settings.n_shards is None and not (left and ledger.has_begun(left[0].name))
         if has_copies := bool(left) and is_small and is_free:
             stack.enter_context(copied(placed))
         pace = None
-        while left:
+        while left := [trial for trial in left if not trial.is_left_out(began, settings)]:
             if has_copies:
-                count, called = len(placed.bounds) - 1, time.perf_counter()
-                group = left[: _wave(count, pace)]
-                fits = fit_on_copies(placed, group, settings, began)
-                pace = (time.perf_counter() - called) / math.ceil(len(group) / count)
-                unheard = [fit.history for fit in fits]
+                n_cpus, called = len(placed.bounds) - 1, time.perf_counter()
+                group = left[: _wave(n_cpus, pace)]
+                found = zip(group, fit_on_copies(placed, group, settings, began), strict=True)
+                pace = (time.perf_counter() - called) / math.ceil(len(group) / n_cpus)
+                ledger.add(fits := {trial.name: fit for trial, fit in found if fit})
+                for progress in itertools.chain(*(fit.history for fit in fits.values())):
+                    announce(progress, settings)
             else:
-                group = left[: _lanes(placed, left, settings, room)]
-                fits, unheard = _side_by_side(placed, group, settings, began, identity)
-            ledger.add({trial.name: fit for trial, fit in zip(group, fits, strict=True)})
-            for progress in itertools.chain(*unheard):
-                announce(progress, settings)
-            is_late = time.perf_counter() > (began or math.inf) + (settings.max_time or math.inf)
-            left = [trial for trial in left[len(group) :] if not (is_late and trial.is_spare)]
+                group, fit = left[:1], _run(left[0], settings, began, identity, placed)
+                ledger.add({left[0].name: replace(fit, statistics=None)})
+            left = left[len(group) :]
             if left and (weights := cluster.better_cut()):
                 cluster.cut_anew(weights)
     placed.has_had_copies = is_small and settings.n_shards is None
@@ -98,19 +86,6 @@ def _run(
     if settings.checkpoint is not None:
         settings = replace(settings, checkpoint=os.path.join(settings.checkpoint, trial.name))
     return trial.run(placed, settings, began or time.perf_counter(), identity)
-
-
-def _side_by_side(
-    placed: Placed, trials: list[Trial], settings: Settings, began: float | None, identity: Any
-) -> tuple[list[Fit], list[list[Progress]]]:
-    """Only the first tells of its progress as it goes, so that the news stays in order."""
-    unheard: list[list[Progress]] = [[] for _ in trials[1:]]
-    own = [settings, *(replace(settings, callback=news.append, verbose=0) for news in unheard)]
-    runs = [partial(_run, *pair, began, identity) for pair in zip(trials, own, strict=True)]
-    if settings.checkpoint is None:
-        return side_by_side(placed, runs), unheard
-    with deferring():  # For the fits' threads, which cannot catch signals. The ledger obeys.
-        return side_by_side(placed, runs), unheard
 
 
 def backend_for(source: Source, rank: int, n_fits: int, settings: Settings) -> Any:
@@ -151,15 +126,3 @@ def _wave(n_cpus: int, pace: float | None) -> int:
         return 2 * n_cpus
     seconds = min(max(_FITS_PER_CPU * pace, _SHORTEST_WAVE), _LONGEST_WAVE)
     return math.ceil(seconds / pace) * n_cpus
-
-
-def _lanes(placed: Placed, trials: list[Trial], settings: Settings, room: float) -> int:
-    """As many as have room for their codes, and take less memory together than the rows."""
-    (n_rows, n_columns), n_shards = placed.shape, len(placed.bounds) - 1
-    rank = max(trial.start.rank for trial in trials)
-    size = (2 * n_rows + 8 * n_shards * n_columns) * rank * placed.dtype.itemsize
-    has_table = trials[0].problem.has_dense_table or settings.step not in ("auto", "metric")
-    if has_table or trials[0].resample == "counts":
-        size += _n_bytes(placed.source, placed.dtype)
-    allowed = min(max(_n_bytes(placed.source, placed.dtype), _SPARE_BYTES), room * n_shards)
-    return int(min(max(allowed // size, 1), _MOST_LANES))

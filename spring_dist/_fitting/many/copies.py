@@ -6,40 +6,16 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..._backends.cluster import Cluster, Slot
-from ..._backends.heartbeat import beat
+from ..._backends.cluster import Slot
 from ..._backends.protocol import Call
-from ..._backends.team import Team
-from ..._backends.threads import ThreadBackend
-from ..._problems.factorization import MatrixShard
+from ..._backends.shards import LocalShards
+from ..._problems.matrix_shard import MatrixShard
 from ..._solver.settings import Settings
 from ..factorize import Fit
 from ..placement import Placed, checksums_of, open_shard
 from .trial import Trial
 
 _NAME = "copy"
-
-
-class _Alone(Cluster):
-    """One shard in this thread, as a cluster."""
-
-    round_trip = ThreadBackend.round_trip
-
-    def __init__(self, shard: MatrixShard) -> None:
-        self._shard, self.bounds, self.team, self.upsets = shard, [0, shard.n_rows], Team(1), 0
-
-    def sum(self, function: Callable[..., Any], *common: Any, own: Any = None) -> Any:
-        beat()
-        return function(self._shard, *(own[0] if own else ()), *common)
-
-    def map(self, function: Callable[..., Any], *common: Any, own: Any = None) -> list[Any]:
-        return [self.sum(function, *common, own=own)]
-
-    def remember(self, name: str, function: Callable[..., Any], *common: Any) -> None:
-        """If it is lost, so is the fit, which then runs again."""
-
-    def better_cut(self) -> None:
-        return None
 
 
 class _Outline(NamedTuple):
@@ -62,10 +38,10 @@ def copied(placed: Placed) -> Iterator[None]:
 
 def fit_on_copies(
     placed: Placed, trials: Sequence[Trial], settings: Settings, began: float | None
-) -> list[Fit]:
+) -> list[Fit | None]:
     """The shards take turns at the trials. Without `began`, each has a clock of its own."""
     count = len(placed.bounds) - 1
-    facts = {name: value for name, value in vars(placed).items() if name != "cluster"}
+    facts = {name: value for name, value in vars(placed).items() if name != "shards"}
     facts["source"], facts["same_rows"] = _Outline(placed.source.shape), None
     facts["weights"] = placed.weights._replace(entries=None)
     quiet = replace(settings, backend=None, checkpoint=None, callback=None, verbose=0)
@@ -100,11 +76,15 @@ def _fit(
     facts: dict[str, Any],
     settings: Settings,
     age: float | None,
-) -> list[Fit]:
+) -> list[Fit | None]:
     assert shard.whole is not None
-    fits, called = [], time.perf_counter()
+    fits: list[Fit | None] = []
+    began = None if age is None else time.perf_counter() - age
     for trial in trials:
-        placed = Placed(_Alone(shard.whole.twin()), **facts)
-        fit = trial.run(placed, settings, time.perf_counter() if age is None else called - age)
-        fits.append(fit.without_statistics())
+        if trial.is_left_out(began, settings):
+            fits.append(None)
+            continue
+        placed = Placed(LocalShards([shard.whole.twin()]), **facts)
+        fit = trial.run(placed, settings, began or time.perf_counter())
+        fits.append(replace(fit, statistics=None))
     return fits

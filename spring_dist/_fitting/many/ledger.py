@@ -5,7 +5,7 @@ import secrets
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import astuple
+from dataclasses import asdict, astuple
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,10 @@ from ..._solver.checkpoint import MANIFEST, VERSION, read_manifest
 from ..._solver.locking import locked
 from ..._solver.settings import Settings
 from ..._solver.signals import deferring
-from ..._solver.state import Progress, Status
+from ..._solver.state import PhaseReport, Progress, Status
 from ..factorize import Fit
 
-_FIGURES = "objective", "loss", "gradient_map", "method", "status", "n_rounds"
+_FIGURES = "objective", "loss", "gradient_map", "status", "n_rounds"
 
 
 class Ledger:
@@ -57,9 +57,10 @@ class Ledger:
         header = json.loads(str(arrays["header"]))
         for name, record in header["fits"].items():
             history = [Progress(*progress) for progress in record.pop("history")]
-            fit = Fit(
-                arrays[name], history=history, **record | {"status": Status(record["status"])}
-            )
+            phases = [PhaseReport(**phase) for phase in record.get("phases", ())]  # From version 3.
+            figures = {figure: record[figure] for figure in _FIGURES}
+            figures["status"] = Status(figures["status"])
+            fit = Fit(arrays[name], history=history, phases=phases, **figures)
             epochs, has_converged = history[-1].epoch, fit.status == Status.CONVERGED
             if header["rule"] == self._rule and (has_converged or epochs >= self._max_iter):
                 fits[name] = fit
@@ -93,7 +94,7 @@ class Ledger:
                 file.write(json.dumps({"version": VERSION, "identity": self._identity}).encode())
         records = {
             name: {figure: getattr(fit, figure) for figure in _FIGURES}
-            | {"history": list(map(astuple, fit.history))}
+            | {"history": list(map(astuple, fit.history)), "phases": list(map(asdict, fit.phases))}
             for name, fit in fits.items()
         }
         header = np.array(json.dumps({"rule": self._rule, "fits": records}))

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..._problems.factorization import Factorization, MatrixShard
+from ..._problems.factorization import Factorization
+from ..._problems.matrix_shard import MatrixShard
 from ..._rows.streamed import rebuilt
 from ..._solver.settings import Settings
+from ..._solver.timer import Timer
 from ..._types import Array
 from ..factorize import Fit, Start, factorize
 from ..placement import Placed
@@ -24,22 +26,24 @@ class Trial(NamedTuple):
     resample: str | None = None
     is_spare: bool = False
     """Whether it may be left out once the time is up."""
-    is_tentative: bool = False
+
+    def is_left_out(self, began: float | None, settings: Settings) -> bool:
+        return self.is_spare and began is not None and Timer(began, settings.max_time).is_up
 
     def run(self, placed: Placed, settings: Settings, began: float, identity: Any = None) -> Fit:
-        """To resample, `placed` must be this trial's alone."""
-        if self.resample == "rows":
-            placed.cluster.install("resampling", _resample_rows, self.seed)
-        elif self.resample == "counts":
-            placed.cluster.install("resampling", _resample_counts, self.seed, _units(placed))
-        posed = placed, self.problem, self.start, settings
-        return factorize(*posed, self.seed, began, identity, self.is_tentative)
+        if self.resample is not None:
+            placed.shards.install("resampling", _resample, self.resample, self.seed, _units(placed))
+        fit = factorize(placed, self.problem, self.start, settings, self.seed, began, identity)
+        if self.resample is not None:
+            placed.shards.forget("resampling")
+            placed.shards.sum(_undo_resampling)
+        return fit
 
 
 def check_counts(placed: Placed) -> None:
     if placed.column_counts is not None:
         raise ValueError("resample='counts' takes no missing entries or weights: resample 'rows'")
-    for found in filter(None, placed.cluster.map(_first_fraction)):
+    for found in filter(None, placed.shards.map(_first_fraction)):
         raise ValueError(
             f"resample='counts' needs whole numbers, and the data has {found:g}. "
             "Use the raw counts, or resample 'rows'"
@@ -55,6 +59,20 @@ def _first_fraction(shard: MatrixShard) -> float | None:
 
 def _units(placed: Placed) -> Array:
     return 1 / placed.inward(np.ones((1, placed.source.shape[1])))[:, 0]
+
+
+def _resample(shard: MatrixShard, kind: str, seed: int, units: Array) -> None:
+    shard.before_resampling = shard.data, shard.squares, shard.row_weights
+    if kind == "rows":
+        _resample_rows(shard, seed)
+    else:
+        _resample_counts(shard, seed, units)
+
+
+def _undo_resampling(shard: MatrixShard) -> None:
+    if shard.before_resampling is not None:
+        shard.data, shard.squares, shard.row_weights = shard.before_resampling
+        shard.before_resampling = None
 
 
 def _resample_rows(shard: MatrixShard, seed: int) -> None:

@@ -1,0 +1,75 @@
+"""What the mathematics asks of shards, and the shards that need no cluster."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import accumulate
+from typing import Any, TypeVar
+
+from .heartbeat import beat
+from .team import Spread, in_turn
+from .threads import ThreadBackend
+from .tree import added
+
+_Result = TypeVar("_Result")
+Own = Sequence[tuple[Any, ...]] | None
+"""Arguments that differ from shard to shard."""
+
+
+class Shards(ABC):
+    bounds: list[int]
+    """Each shard's first row, and then the number of rows."""
+    spread: Spread
+    """Shares the caller's own work among its threads."""
+    upsets = 0
+    """How often shards were made anew, and so lost their state."""
+
+    @abstractmethod
+    def map(self, function: Callable[..., _Result], *common: Any, own: Own = None) -> list[_Result]:
+        """`function(shard, *own[i], *common)` on every shard, in row order."""
+
+    @abstractmethod
+    def sum(self, function: Callable[..., _Result], *common: Any, own: Own = None) -> _Result:
+        """The `tree.added` results of `map`."""
+
+    @property
+    def round_trip(self) -> float:
+        """The seconds that a sum costs beside its work."""
+        return ThreadBackend.round_trip
+
+    def install(self, name: str, function: Callable[..., _Result], *common: Any) -> _Result:
+        """`sum`, and repeat it on any shard that is made anew, until `name` is used again."""
+        result = self.sum(function, *common)
+        self.remember(name, function, *common)
+        return result
+
+    def remember(self, name: str, function: Callable[..., Any], *common: Any) -> None:  # noqa: B027
+        """`install` for shards that are made anew only."""
+
+    def forget(self, prefix: str) -> None:  # noqa: B027
+        """Stop repeating what was installed under names that begin so."""
+
+    def better_cut(self) -> dict[Any, int] | None:
+        """Once an epoch: the weights for `cut_anew`, if workers came, went or fell behind."""
+        return None
+
+    def cut_anew(self, weights: dict[Any, int]) -> None:
+        raise NotImplementedError
+
+
+class LocalShards(Shards):
+    """Shards that the caller holds itself, such as a sketch or a worker's copy of small data."""
+
+    def __init__(self, shards: Sequence[Any], spread: Spread = in_turn) -> None:
+        self._shards, self.spread = shards, spread
+        self.bounds = [0, *accumulate(shard.n_rows for shard in shards)]
+
+    def map(self, function: Callable[..., _Result], *common: Any, own: Own = None) -> list[_Result]:
+        def call(index: int) -> _Result:
+            return function(self._shards[index], *(own[index] if own else ()), *common)
+
+        beat()
+        return self.spread(call, range(len(self._shards)))
+
+    def sum(self, function: Callable[..., _Result], *common: Any, own: Own = None) -> _Result:
+        return reduce(added, self.map(function, *common, own=own))

@@ -1,0 +1,177 @@
+"""Data terms: how far `W Xᵀ` is from the rows, and a model of that as a function of X.
+
+A `DataFit` begins a `Pass`, which solves the codes W of some rows tile by tile, and sums their
+`Statistics`. Those are all that the coordinator needs for a step on X.
+"""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from .._backends.team import Spread, in_turn
+from .._kernels.coordinate_descent import Accuracy
+from .._kernels.entrywise import extrapolate
+from .._losses import Loss
+from .._rows.rows import Rows
+from .._types import Array, Index
+from ..prox import Prox
+
+
+@dataclass
+class Statistics(ABC):
+    """Sums over rows, with their codes fixed, which model the loss near the components.
+
+    They add, subtract and scale as vectors do, so any gradient estimator can work on them. A field
+    that is not a sum must be keyword-only.
+    """
+
+    loss: float = field(default=0.0, kw_only=True)
+    """At the components for which the codes were solved."""
+    code_penalty: float = field(default=0.0, kw_only=True)
+
+    def _entrywise(self, operation: Callable[..., Any], other: Any) -> Self:
+        new = object.__new__(type(self))
+        vars(new).update(vars(self))
+        for name in (*self.__match_args__, "loss", "code_penalty"):
+            setattr(new, name, operation(getattr(self, name), getattr(other, name, other)))
+        return new
+
+    def __add__(self, other: Self) -> Self:
+        return self._entrywise(operator.add, other)
+
+    def __sub__(self, other: Self) -> Self:
+        return self._entrywise(operator.sub, other)
+
+    def __mul__(self, factor: float) -> Self:
+        return self._entrywise(operator.mul, factor)
+
+    @property
+    @abstractmethod
+    def code_squares(self) -> Array:
+        """The squared norm of each component's codes, or a number that is zero when that is."""
+
+    @abstractmethod
+    def gradient(self, x: Array, spread: Spread = in_turn) -> Array: ...
+
+    @abstractmethod
+    def lipschitz(self, x: Array) -> float: ...
+
+    def change(self, old: Array, new: Array, spread: Spread = in_turn) -> float:
+        """How far the model rises between two points. This formula holds for any quadratic."""
+        slopes = self.gradient((old + new) / 2, spread)
+        return float(np.einsum("jk,jk->j", slopes, new - old).sum(dtype=np.float64))
+
+    @abstractmethod
+    def step(self, step: "ProxStep") -> Array:
+        """The free components of `argmin ⟨g, X′ − X⟩ + D(X′, X)/γ + J(X′)`, where D is the
+        model's distance: for a quadratic, half the squared norm in its metric."""
+
+
+class ProxStep(NamedTuple):
+    """A step on the components X."""
+
+    x: Array
+    gradient: Array | None
+    """g, where it is not the model's own."""
+    gamma: float
+    n_fixed: int
+    """The first components stay as they are."""
+    prox: Prox
+    """J, for the others."""
+    spread: Spread
+
+
+class CodePrior(NamedTuple):
+    """A ridge towards the usual code, for each component, on rows with few observations."""
+
+    centre: Array
+    strength: Array
+
+
+class CodeProblem(NamedTuple):
+    """A shard's rows, and the components for which their codes are wanted."""
+
+    data: Rows
+    squares: Array
+    """Each row's squared norm."""
+    x: Array
+    prox: Prox
+    prior: CodePrior | None = None
+
+
+Weigh = Callable[[Array], Array]
+"""Multiplies an array with a row for each of a tile's by the rows' weights."""
+
+
+class Pass(ABC):
+    """One visit to some of a shard's rows. A tile may be any object that its methods agree on."""
+
+    def __init__(self, problem: CodeProblem) -> None:
+        self.problem = problem
+        self.data, self.squares, self.x, self.prox, _ = problem
+
+    @abstractmethod
+    def tiles(self, batch: Array | None) -> Iterator[tuple[Index, Any]]: ...
+
+    @abstractmethod
+    def solve(self, index: Index, tile: Any, old: Array | None, accuracy: Accuracy) -> Array:
+        """The tile's codes, from the `old` ones if there are any."""
+
+    @abstractmethod
+    def add(self, index: Index, tile: Any, codes: Array, weigh: Weigh, less: Array | None) -> Array:
+        """Add the tile's statistics at `codes`, and return each row's unweighted loss.
+
+        Only where the codes are the table may there be codes whose statistics to take off.
+        """
+
+    @abstractmethod
+    def statistics(self) -> Statistics:
+        """The sum so far. The caller fills in its loss."""
+
+
+@dataclass(frozen=True)
+class DataFit(ABC):
+    loss: Loss
+
+    estimator: ClassVar[str] = "saga"
+    """What `method="auto"` means, where it samples on a fixed batch."""
+    codes_are_table: ClassVar[bool] = False
+    """Whether a row's statistics follow from its code alone, so that SAGA needs no other table."""
+    is_majorised: ClassVar[bool] = True
+    """Whether the model bounds the loss from above. If not, the loss takes a pass of its own."""
+
+    step_share: ClassVar[float] = 1.0
+    """Roughly what a step gains, against one under the loss's true curvature."""
+
+    @abstractmethod
+    def begin(self, problem: CodeProblem, is_exact: bool) -> Pass: ...
+
+    @abstractmethod
+    def row_losses(self, problem: CodeProblem, codes: Array) -> Array:
+        """Each row's loss, by a pass that is free of cancellation."""
+
+    def null_loss(self, squares: float) -> float | None:
+        """The loss at `W = 0` of rows with these squares, where that has a meaning."""
+        return squares / 2
+
+    def magnitudes(self, squares: Array) -> Array:
+        """For rows of these squared norms, the size of the terms that cancel in their losses."""
+        return squares / 2
+
+    def entries_per_column(self, rank: int) -> int:
+        """The entries of each column that a batch must hold for a step to be sound."""
+        return 10
+
+    def extrapolate(
+        self, x: Array, previous: Array, momentum: float, growth: Array | None
+    ) -> Array:
+        """`growth` is the part of each component's move that momentum should leave out."""
+        return extrapolate(x, previous, momentum, growth)
+
+    def at_rest(self, x: Array, moments: Array) -> Statistics:
+        """Statistics whose minimum is `x`, of rows whose `[1, codes]` have this Gram matrix."""
+        raise NotImplementedError

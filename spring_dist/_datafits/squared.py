@@ -1,0 +1,134 @@
+"""Squared error: `½‖A − W Xᵀ‖²`, where `X = Hᵀ` as in the paper.
+
+With `B = AᵀW` and `C = WᵀW`, the gradient in X is `X C − B`, and C is the exact curvature. A row's
+share of B and C follows from its code, so the codes are SAGA's table. On the full batch, the step
+is that of HALS (Cichocki and Phan 2009).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backends.team import Spread, in_turn
+from .._kernels.coordinate_descent import Accuracy
+from .._kernels.entrywise import quadratic_values
+from .._losses import Loss
+from .._losses.beta import Squared
+from .._rows.spilled import mapped
+from .._subproblems import solver_for
+from .._subproblems.inverses import variance_inflation
+from .._subproblems.pieces import pieces, product
+from .._types import Array, Index
+from . import CodeProblem, DataFit, Pass, ProxStep, Statistics, Weigh
+
+# A step starts from a point that is one round old, so few sweeps do. Small ones are nearly free.
+_STEP_ACCURACY, _SMALL_STEP_ACCURACY, _SMALL_STEP = Accuracy(4, 0.04), Accuracy(8, 0.02), 1 << 14
+_FLOAT32_INFLATION = 2e3  # Past this variance inflation, float32 products spoil exact codes.
+
+
+@dataclass
+class SharedGram(Statistics):
+    products: Array
+    """B."""
+    gram: Array
+    """C."""
+
+    @property
+    def code_squares(self) -> Array:
+        return np.diagonal(self.gram)
+
+    def gradient(self, x: Array, spread: Spread = in_turn) -> Array:
+        gradient = product(x, self.gram, spread)
+        gradient -= self.products
+        return gradient
+
+    def lipschitz(self, x: Array) -> float:
+        return float(np.linalg.norm(self.gram, 2))
+
+    def change(self, old: Array, new: Array, spread: Spread = in_turn) -> float:
+        def of(piece: slice) -> float:
+            return Statistics.change(
+                SharedGram(self.products[piece], self.gram), old[piece], new[piece]
+            )
+
+        return sum(spread(of, pieces(old, True)))
+
+    def step(self, step: ProxStep) -> Array:
+        x, free = step.x, slice(step.n_fixed, None)
+        gram, targets = self.gram[free, free] / step.gamma, self.products
+        if step.n_fixed or step.gradient is not None or step.gamma != 1:
+            gradient = self.gradient(x, step.spread) if step.gradient is None else step.gradient
+            targets = product(x[:, free], gram, step.spread) - gradient[:, free]
+        solver = solver_for(gram, step.prox, x.dtype)
+        accuracy = _SMALL_STEP_ACCURACY if x.size <= _SMALL_STEP else _STEP_ACCURACY
+        return solver.solve_in_pieces(targets, x[:, free], accuracy, step.spread)
+
+
+@dataclass(frozen=True)
+class LeastSquares(DataFit):
+    loss: Loss = Squared(2.0)  # noqa: RUF009  (it is a tuple)
+
+    codes_are_table = True
+
+    def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
+        return SquaredPass(precise_enough(problem, is_exact))
+
+    def row_losses(self, problem: CodeProblem, codes: Array) -> Array:
+        return mapped(lambda squares: squares / 2, problem.data.residuals(problem.x, codes))
+
+    def at_rest(self, x: Array, moments: Array) -> Statistics:
+        gram = moments[1:, 1:].astype(x.dtype)
+        return SharedGram(x @ gram, gram)
+
+
+def precise_enough(problem: CodeProblem, is_exact: bool) -> CodeProblem:
+    """In float64, if exact codes need that."""
+    x = problem.x
+    if is_exact and x.dtype == np.float32 and variance_inflation(x.T @ x) > _FLOAT32_INFLATION:
+        return problem._replace(x=x.astype(np.float64))
+    return problem
+
+
+class Tile(NamedTuple):
+    rows: Any
+    targets: Array
+    """The rows times X."""
+
+
+class SquaredPass(Pass):
+    """A tile stays in the cache from its product with X until its product with the codes."""
+
+    def __init__(self, problem: CodeProblem) -> None:
+        super().__init__(problem)
+        self.gram = self.x.T @ self.x
+        self.solver = solver_for(self.gram, self.prox, self.x.dtype)
+        self.products, self.code_gram = self._products(), np.zeros(self.gram.shape)
+
+    def _products(self) -> Any:
+        return self.data.products(self.x)
+
+    def tiles(self, batch: Array | None) -> Iterator[tuple[Index, Any]]:
+        for index, rows in self.data.tiles(batch):
+            yield index, Tile(rows, self.products.right(rows))
+
+    def solve(self, index: Index, tile: Any, old: Array | None, accuracy: Accuracy) -> Array:
+        return self.solver.solve(tile.targets, old, accuracy)
+
+    def add(self, index: Index, tile: Any, codes: Array, weigh: Weigh, less: Array | None) -> Array:
+        change = weigh(codes if less is None else codes - less)
+        self.products.add(tile.rows, change)
+        self.code_gram += (codes if less is None else codes + less).T @ change
+        return row_losses_of(self.squares[index], codes, codes @ self.gram, tile.targets)
+
+    def statistics(self) -> Statistics:
+        gram = (self.code_gram + self.code_gram.T) / 2
+        return SharedGram(self.products.total(), gram.astype(self.x.dtype))
+
+
+def row_losses_of(squares: Array, codes: Array, times_gram: Array, targets: Array) -> Array:
+    """`½‖a‖² + ½ wᵀGw − tᵀw` for each row, which needs no look at the row itself."""
+    quadratic_values(codes, times_gram, targets, losses := np.empty(len(codes)))
+    losses += squares / 2
+    return losses

@@ -1,0 +1,53 @@
+"""Losses of one entry `a` against its fitted value `m`. A new loss is one subclass, in one file.
+
+The derivatives run on NumPy arrays, and Numba also compiles them for single numbers inside
+Newton's method. So they use only arithmetic and ufuncs, and call no other method. Numba takes a
+loss as a named tuple, which is why its one setting has the fixed name `parameter`.
+"""
+
+from typing import NamedTuple
+
+from .._types import Array
+
+
+class Loss(NamedTuple):
+    """Its derivative in m is `positive_part − negative_part`, and neither part is below zero."""
+
+    parameter: float = 0.0
+
+    @property
+    def skips_zeros(self) -> bool:
+        """Whether the positive part is 1. A zero then costs m, so sparse data costs by its
+        non-zeros."""
+        return False
+
+    def value(self, a: Array, m: Array) -> Array:
+        raise NotImplementedError
+
+    def negative_part(self, a: Array, m: Array) -> Array:
+        raise NotImplementedError
+
+    def positive_part(self, a: Array, m: Array) -> Array:
+        raise NotImplementedError
+
+    def curvature(self, a: Array, m: Array, damping: float = 0.0) -> Array:
+        """The second derivative in m, or a positive stand-in where that is negative.
+
+        Where it is zero, return `damping` times the curvature of a parabola that bounds the loss.
+        """
+        raise NotImplementedError
+
+
+class Divergence(Loss):
+    """A loss for positive fits, which multiplicative updates can minimise."""
+
+    @property
+    def exponents(self) -> tuple[float, float]:
+        """p and q, for which `positive·m·s^p/p − negative·m·s^q/q` bounds the loss at `s·m` from
+        above, but for a constant. At q = 0, read `log s` for `s^q/q`."""
+        raise NotImplementedError
+
+    def clipped_curvature(self, a: Array, m: Array, low: float, high: float) -> Array:
+        """`curvature`, within these multiples of that of an entry that is fitted exactly."""
+        exact = self.positive_part(m, m) / m
+        return (self.curvature(a, m) / exact).clip(low, high) * exact

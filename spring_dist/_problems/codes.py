@@ -1,0 +1,183 @@
+"""The fast method's work on a shard: solve some rows' codes, and sum their statistics.
+
+The codes are a function of the components, so the estimators see a problem of one block.
+"""
+
+import math
+import time
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._datafits import CodeProblem, Statistics
+from .._kernels.coordinate_descent import Accuracy
+from .._rows.rows import rows_at
+from .._rows.spilled import parts_of, stretches
+from .._subproblems import exact_accuracy
+from .._subproblems.penalties import separable
+from .._types import Array, Index, Key, Point
+from .factorization import CODES, COMPONENTS, Factorization
+from .matrix_shard import MatrixShard
+from .terms import MOST_RUNS, Batch, Terms
+
+_WARM_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
+_COLD_ACCURACY = Accuracy(11, 0.003, 1e-7)  # Rougher codes would bias SGD's steps.
+_N_GROUPS = 20
+
+
+class Visit(NamedTuple):
+    """What a pass over some rows does."""
+
+    accuracy: Accuracy = _WARM_ACCURACY
+    stores: bool = True
+    """Whether the new codes take the place of the stored ones."""
+    subtracts: bool = False
+    """Whether to take off the statistics of the stored codes."""
+    wants_statistics: bool = True
+    deadline: float = math.inf
+    """On `time.monotonic`. After it, codes are no longer made exact."""
+
+
+def visit(shard: MatrixShard, x: Array, chosen: Array | None, how: Visit) -> Statistics:
+    """Solve the chosen rows' codes, note their losses, and return their statistics."""
+    stored = table = shard.local.get(CODES)
+    # Only a full pass begins a table, so that it never has holes.
+    if chosen is None and how.stores and (stored is None or stored.dtype != x.dtype):
+        table = shard.new_table(x)
+    accuracy, loss, code_penalty = how.accuracy, 0.0, 0.0
+    if stored is None and chosen is not None:
+        accuracy = _COLD_ACCURACY
+    with np.errstate(all="ignore"):  # Divergence is for the safeguard to find.
+        current = shard.problem.datafit.begin(code_problem(shard, x), accuracy.is_exact)
+        for index, tile in current.tiles(chosen):
+            if accuracy.is_exact and time.monotonic() > how.deadline:
+                accuracy = _WARM_ACCURACY
+            old = None
+            if stored is not None:
+                old = rows_at(stored, index).astype(current.x.dtype, copy=False)
+            codes = current.solve(index, tile, old, accuracy)
+            if how.wants_statistics:
+                weigh, less = partial(shard.weighted, index), old if how.subtracts else None
+                shard.losses[index] = losses = weigh(current.add(index, tile, codes, weigh, less))
+                if not how.subtracts:
+                    loss += float(losses.sum())
+                    code_penalty += _penalty_of(shard, index, codes)
+            if table is not None and how.stores:
+                table[index] = codes
+        statistics = current.statistics()
+    if table is not None:
+        shard.local[CODES] = table
+    statistics.loss, statistics.code_penalty = loss, code_penalty
+    return statistics
+
+
+def code_problem(shard: MatrixShard, x: Array) -> CodeProblem:
+    problem = shard.problem
+    return CodeProblem(shard.data, shard.squares, x, problem.code_penalty(x), problem.prior)
+
+
+def _penalty_of(shard: MatrixShard, index: Index, codes: Array) -> float:
+    prox = shard.problem.code_prox
+    if not (unweighted := prox.value(codes)) or shard.row_weights is None:
+        return unweighted
+    if (terms := separable(prox)) is None:
+        values = np.array([prox.value(row[None]) for row in codes])
+    else:
+        values = (terms.l1 * np.abs(codes) + terms.l2 / 2 * np.square(codes)).sum(1, np.float64)
+        values += prox.value(0 * codes[:1])
+    return float(shard.weighted(index, values).sum())
+
+
+class CodeTerms(Terms):
+    """Each row's statistics, at its code as solved anew from the stored one."""
+
+    shard: MatrixShard
+
+    def __init__(self, shard: MatrixShard) -> None:
+        super().__init__(shard, COMPONENTS)
+        self._codes_are_table = shard.problem.datafit.codes_are_table
+        self.run = -(-shard.n_rows // (_N_GROUPS * MOST_RUNS))
+
+    def draw(self, key: Key, fraction: float) -> Batch:
+        self.n_groups = None if self.state.table is None else len(self.state.table)
+        return super().draw(key, fraction)
+
+    def sum(self, point: Point, chosen: Array | None) -> Statistics:
+        return visit(self.shard, point[COMPONENTS], chosen, Visit())
+
+    def tabulate(self, point: Point) -> Statistics:
+        x, stored = point[COMPONENTS], self.shard.local.get(CODES)
+        if self._codes_are_table:
+            return self.sum(point, None)
+        if stored is None or stored.dtype != x.dtype:
+            visit(self.shard, x, None, Visit(wants_statistics=False))
+        self.n_groups = min(_N_GROUPS, self.shard.n_rows)
+        return super().tabulate(point)
+
+    def exchange(self, point: Point, chosen: Array | None) -> Statistics:
+        if self._codes_are_table:
+            return visit(self.shard, point[COMPONENTS], chosen, Visit(subtracts=True))
+        return super().exchange(point, chosen)
+
+    def move_anchor(self, point: Point) -> None:
+        super().move_anchor({COMPONENTS: point[COMPONENTS]})
+
+    def since_anchor(self, point: Point, chosen: Array | None) -> Statistics:
+        """Both codes start from the stored ones, so that their errors cancel."""
+        then = visit(self.shard, self.state.anchor[COMPONENTS], chosen, Visit(stores=False))
+        return visit(self.shard, point[COMPONENTS], chosen, Visit(stores=False)) - then
+
+    def since_full_pass(self, point: Point, chosen: Array | None) -> tuple[Statistics, int]:
+        if not self._codes_are_table:
+            return super().since_full_pass(point, chosen)
+        return visit(self.shard, point[COMPONENTS], chosen, Visit(stores=False, subtracts=True)), 1
+
+
+def attach(shard: MatrixShard, problem: Factorization) -> tuple[float, float]:
+    """Set a shard up for a new fit. Returns its rows' squares and `DataFit.magnitudes`, summed."""
+    shard.problem, shard.local = problem, {}
+    shard.memory.clear()
+    shard.terms = {COMPONENTS: CodeTerms(shard)}
+    magnitudes = (
+        shard.weighted(span, problem.datafit.magnitudes(shard.squares[span])).sum()
+        for span in stretches(shard.squares)
+    )
+    shard.magnitude = float(sum(magnitudes))
+    return shard.total(shard.squares), shard.magnitude
+
+
+def solve_codes(
+    shard: MatrixShard, x: Array, stores: bool, seconds: float
+) -> tuple[Statistics, float]:
+    """The statistics at the exact codes, or at those that there is time for, and the magnitude."""
+    how = Visit(exact_accuracy(x.dtype), stores, deadline=time.monotonic() + seconds)
+    return visit(shard, x, None, how), shard.magnitude
+
+
+def ensure_codes(shard: MatrixShard, x: Array) -> None:
+    """A shard has none before a transform, or if it was made anew."""
+    if CODES not in shard.local:
+        visit(shard, x, None, Visit(exact_accuracy(x.dtype), wants_statistics=False))
+
+
+def exact_loss(shard: MatrixShard, x: Array) -> float:
+    """At the stored codes, by a pass of its own."""
+    ensure_codes(shard, x)
+    return shard.total(shard.problem.datafit.row_losses(code_problem(shard, x), shard.local[CODES]))
+
+
+def recent_loss(shard: MatrixShard) -> tuple[float, int]:
+    """The sum of the rows' losses at their last visits, and how many rows have had one."""
+    seen = [(part.sum(), len(part)) for part in (p[p != np.inf] for p in parts_of(shard.losses))]
+    return float(sum(total for total, _ in seen)), sum(count for _, count in seen)
+
+
+def code_sizes(shard: MatrixShard, rank: int) -> Array:
+    """For each component, the weighted sums of its codes' sizes and of their squares."""
+    sizes, codes = np.zeros((2, rank)), shard.local.get(CODES)
+    for span in () if codes is None else stretches(codes):
+        absolute = np.abs(shard.local[CODES][span])
+        weighted = shard.weighted(span, absolute)
+        sizes += weighted.sum(0, np.float64), (weighted * absolute).sum(0, np.float64)
+    return sizes

@@ -1,0 +1,131 @@
+"""Tall data: SGD on a batch that grows geometrically, until more rows stop helping.
+
+The components need a number of rows that depends on the rank and the accuracy, and not on how many
+there are (Byrd, Chin, Nocedal and Wu 2012). Each time the rows so far have doubled, fresh ones
+compare the components with those of before. When the gain is small, one full pass gives the codes,
+and shows whether the sample was fair.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._datafits import Statistics
+from .._kernels.entrywise import extrapolate
+from .._problems.codes import Visit, visit
+from .._problems.factorization import COMPONENTS
+from .._problems.matrix_shard import MatrixShard
+from .._types import Array, Key
+from . import safeguard
+from .fast import FastObjective
+from .momentum import Momentum
+from .phases import Round, Verdict
+from .state import Clock, State
+
+_MOST_MOMENTUM = 0.85
+_LARGEST_BATCH = 0.4
+_AVERAGING = 0.16  # The weight of the newest iterate in the running average.
+_JUDGING_SHARE = 0.25  # Of the batch.
+# The gains that count as small, as multiples of `tol`. After the first epoch, a doubling brings no
+# new rows and costs more than the final pass.
+_SMALL_DOUBLING, _SMALL_LATE_DOUBLING, _SMALL_STEP = 5.0, 25.0, 3.0
+_NOISY_STEP = 4.0  # Times a small one.
+_MOST_EPOCHS = 6  # A fit that took more is ill-conditioned, and one step says little of it.
+
+
+@dataclass(frozen=True)
+class GrowingBatch:
+    first: float
+    rounds_per_doubling: int
+
+    def __call__(self, clock: Clock) -> float:
+        return min(1.0, self.first * 2 ** (clock.phase_round / self.rounds_per_doubling))
+
+
+@dataclass(frozen=True)
+class NoiseLimitedMomentum(Momentum):
+    """Momentum multiplies the noise, so it rises as the batch grows."""
+
+    batch: GrowingBatch = field(kw_only=True)
+    noisy_batch: float = field(kw_only=True)
+    """The share of the rows at which a step is all noise."""
+
+    def weight(self, clock: Clock) -> float:
+        return min(max(1 - math.sqrt(self.noisy_batch / self.batch(clock)), 0.0), _MOST_MOMENTUM)
+
+
+@dataclass(frozen=True)
+class SampleIsEnough:
+    """It leaves the point at a running average of the iterates, which has less noise than any one
+    of them (Polyak and Juditsky 1992)."""
+
+    objective: FastObjective
+    batch: GrowingBatch
+
+    def __call__(self, state: State, last: Round) -> Verdict | None:
+        clock, x, statistics = state.clock, state.point[COMPONENTS], last.moves[0].estimate
+        memory = state.memory.setdefault("average", {})
+        gradient = statistics.gradient(x, self.objective.shards.spread)
+        for name, now in ("x", x), ("gradient", gradient):
+            memory[name] = extrapolate(now, memory.get(name, now), _AVERAGING - 1)
+
+        doublings, since_check = divmod(clock.phase_round, self.batch.rounds_per_doubling // 2)
+        is_outgrown = self.batch(clock) > _LARGEST_BATCH or clock.batch_growth > 1
+        if not is_outgrown and (since_check or doublings < 2):
+            return None
+        if not np.isfinite(memory["x"]).all():
+            safeguard.restore(self.objective.shards, state)
+            return Verdict.END_WARM_UP
+        # An average has the non-zeros of all its iterates, and may break a constraint. A step along
+        # the average gradient, which says how hard each entry was held at zero, mends both.
+        average = self._step(memory["x"], statistics, memory["gradient"])
+        older, memory["older"], memory["old"] = memory.get("older"), memory.get("old"), average
+        is_enough = older is not None and self._gains_little(clock, older, average)
+        if not (is_enough or is_outgrown):
+            return None
+        state.point[COMPONENTS], state.best.is_current = average, False
+        return Verdict.NEXT_PHASE if is_enough else Verdict.END_WARM_UP
+
+    def _step(self, x: Array, metric: Statistics, gradient: Array) -> Array:
+        return self.objective.problem.step(x, metric, gradient, 1.0, self.objective.shards.spread)
+
+    def _gains_little(self, clock: Clock, older: Array, now: Array) -> bool:
+        if not self.objective.tol:
+            return False
+        key, share = (clock.seed, clock.round, 0, 4), _JUDGING_SHARE * self.batch(clock)
+        before, after = self.objective.shards.sum(_fresh_losses, [older, now], key, share)
+        small = _SMALL_LATE_DOUBLING if clock.epochs > 1 else _SMALL_DOUBLING
+        return bool(abs(before - after) <= small * self.objective.small_gain(after))
+
+
+def _fresh_losses(shard: MatrixShard, points: list[Array], key: Key, fraction: float) -> Array:
+    chosen, scale = shard.terms[COMPONENTS].draw(key, fraction)
+    return scale * np.array([visit(shard, x, chosen, Visit(stores=False)).loss for x in points])
+
+
+@dataclass(frozen=True)
+class SampleWasFair:
+    """After the full pass: one more step would gain little. If not, the fit takes that step.
+
+    A moderate gain may be only the sample's noise, and earns a second pass. What is left to gain
+    after that is slow, and counts for more.
+    """
+
+    objective: FastObjective
+
+    def __call__(self, state: State, last: Round) -> Verdict | None:
+        objective, x = self.objective, state.point[COMPONENTS]
+        ending, shards = objective.exact_ending_at(x), objective.shards
+        if ending is None or ending.statistics is None or not state.best.is_current:
+            return Verdict.NEXT_PHASE  # The safeguard or a repair has moved the point.
+        new = objective.problem.step(x, ending.statistics, None, 1.0, shards.spread)
+        gain = -ending.statistics.change(x, new, shards.spread)
+        small = _SMALL_STEP * objective.small_gain(ending.loss) / state.clock.phase_round**2
+        small *= objective.problem.datafit.step_share
+        if abs(gain) <= small and state.clock.epochs <= _MOST_EPOCHS:
+            return Verdict.CONVERGED
+        safeguard.leave_best(objective, state)
+        state.point[COMPONENTS] = new
+        may_be_noise = state.clock.phase_round == 1 and small < gain <= _NOISY_STEP * small
+        return None if may_be_noise else Verdict.NEXT_PHASE

@@ -1,0 +1,81 @@
+"""Solvers under an entrywise penalty: `l1·|x| + l2·x²/2` between bounds."""
+
+from typing import Any
+
+import numpy as np
+
+from .._kernels.active_set import solve_exactly
+from .._kernels.coordinate_descent import Accuracy, Separable, coordinate_descent
+from .._types import Array
+from ..prox import Prox
+from .inverses import inverse_root, inverted
+from .solver import Solver
+
+# Past this variance inflation, a sweep that hardly moves a row does not show that it is solved.
+_ILL_CONDITIONED = 100.0
+_HOPELESS = 1e3  # Past this one, sweeps stall so far from the minimum that the whole fit does.
+_DUAL_ACCURACY = Accuracy(sweeps=3, slowdown=0.0, negligible=1e-8)
+
+
+class CoordinateDescent(Solver):
+    """HALS. Where the result must be exact, the active set finishes the rows that need it."""
+
+    def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
+        super().__init__(gram, prox, dtype)
+        self._terms = terms
+        self._cast, self._penalty = gram.astype(dtype, order="C"), terms.table(len(gram), dtype)
+        self._curvature = gram + np.eye(len(gram)) * terms.l2
+        inverse, inflation = inverted(self._curvature)
+        # Where G is singular to rounding, exact minima are huge and mean nothing.
+        self._sweeps_stall = _HOPELESS < inflation < 0.01 / np.finfo(dtype).eps
+        is_sound = inflation <= _ILL_CONDITIONED and inverse.max() < np.finfo(dtype).max
+        self._exact_inverse = inverse.astype(dtype) if is_sound else None
+
+    def solve(self, targets: Array, start: Array | None, accuracy: Accuracy) -> Array:
+        is_nnls = (self._terms.lower, self._terms.upper) == (0, np.inf)
+        if start is not None or not is_nnls or (inverse := self._exact_inverse) is None:
+            return super().solve(targets, start, accuracy)
+        x = (targets - self._penalty[0] if self._terms.has_l1 else targets) @ inverse
+        if accuracy.is_exact:
+            # The multipliers of x ≥ 0 solve an NNLS problem in G⁻¹. What is slow in one problem is
+            # fast in the other, and a row with few zeros has few multipliers to find.
+            multipliers, bounds = (
+                np.zeros_like(x),
+                Separable(lower=0.0).table(len(inverse), x.dtype),
+            )
+            coordinate_descent(inverse, -x, multipliers, bounds, _DUAL_ACCURACY)
+            x += multipliers @ inverse
+            x *= multipliers == 0
+        self.improve(targets, x.clip(0, np.inf, out=x), accuracy)
+        return x
+
+    def guess(self, targets: Array) -> Array:
+        free = self._unconstrained(targets)
+        return free.clip(self._terms.lower, self._terms.upper, out=free)
+
+    def improve(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
+        targets = targets.astype(x.dtype, copy=False)
+        rows = coordinate_descent(self._cast, targets, x, self._penalty, accuracy)
+        if accuracy.is_exact or self._sweeps_stall:
+            rows = np.arange(len(x)) if self._exact_inverse is None else rows
+            penalty = active_set_penalty(self._terms, x.shape[1])
+            solve_exactly(self._curvature[None], targets, x, rows, penalty)
+
+
+def active_set_penalty(terms: Separable, rank: int) -> Array:
+    """The rows l1, lower and upper."""
+    return terms.table(rank).take((0, 2, 3), axis=0)
+
+
+class Ridge(Solver):
+    """With no bounds and no ℓ1, the minimum is `(G + l2·I)⁻¹ t`."""
+
+    def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
+        super().__init__(gram, prox, dtype)
+        self._root = inverse_root(gram + np.eye(len(gram)) * terms.l2, dtype)
+
+    def guess(self, targets: Array) -> Array:
+        return np.empty_like(targets)
+
+    def improve(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
+        np.matmul(targets @ self._root, self._root.T, out=x)
