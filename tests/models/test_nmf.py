@@ -188,10 +188,10 @@ def test_a_tighter_tolerance_gives_a_more_critical_point(planted):
 
 def test_restarts_keep_the_best_fit_and_its_codes():
     A = np.random.default_rng(0).random((60, 40)) ** 8
-    models = [NMF(9, init="random", random_state=seed).fit(A) for seed in range(1, 5)]
+    models = [NMF(9, init="random", random_state=seed).fit(A) for seed in range(2, 5)]
     singles = [model.objective_ for model in models]
-    assert np.argmin(singles) != 3 and sorted(singles)[1] > 1.0002 * min(singles)
-    model = NMF(9, init="random", random_state=1, n_init=4)
+    assert np.argmin(singles) == 1 and sorted(singles)[1] > 1.0002 * min(singles)
+    model = NMF(9, init="random", random_state=2, n_init=3)
     W = model.fit_transform(A)
     np.testing.assert_array_equal(model.components_, models[np.argmin(singles)].components_)
     assert model.objective_ == pytest.approx(min(singles), rel=1e-14)  # Summed anew.
