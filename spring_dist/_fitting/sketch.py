@@ -26,7 +26,7 @@ _ROWS_PER_COMPONENT, _FEWEST_ROWS, _MOST_ROWS = 60, 1000, 3000
 _TALL = 160  # Rows for each component. With fewer, the fit itself takes no sample.
 _WARM_SWEEPS, _COLD_SWEEPS = 5, 12  # What solving a row costs, in products with a Gram matrix.
 _MOST_COST = 0.5  # Of a round on the sketch, against one on the same rows of the data.
-_COLUMNS_PER_COMPONENT, _FEWEST_COLUMNS = 18, 500
+_COLUMNS_PER_COMPONENT, _FEWEST_COLUMNS = 28, 500
 _MOST_ROUNDS, _TOL = 100, 1.5e-4
 # Past both of these, fits from a sketch end higher, and often later.
 _HIGH_RANK, _HIGH_SHARE_OF_COLUMNS = 64, 1 / 3

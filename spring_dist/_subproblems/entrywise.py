@@ -24,7 +24,8 @@ class CoordinateDescent(Solver):
         super().__init__(gram, prox, dtype)
         self._terms = terms
         self._cast, self._penalty = gram.astype(dtype, order="C"), terms.table(len(gram), dtype)
-        self._curvature = gram + np.eye(len(gram)) * terms.l2
+        self._curvature = gram.copy()
+        self._curvature.reshape(-1)[:: len(gram) + 1] += terms.l2
         inverse, inflation = inverted(self._curvature)
         # Where G is singular to rounding, exact minima are huge and mean nothing.
         self._sweeps_stall = _HOPELESS < inflation < 0.01 / np.finfo(dtype).eps
