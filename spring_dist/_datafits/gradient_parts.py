@@ -12,13 +12,16 @@ from .._rows.products import Products
 from .._rows.rows import Rows
 from .._types import Array
 
-_FLOOR = 1e-9  # Of a factor's mean. A multiplicative update cannot lift an exact zero.
+_FLOOR = 1e-9
 
 
 def floored(x: Array) -> Array:
+    """A multiplicative update cannot lift an exact zero. An entry's floor follows the sizes of both
+    its component and its feature, whose units may differ."""
     means = np.ones(len(x), x.dtype) @ x / len(x)
-    floors = _FLOOR * np.maximum(means, _FLOOR * (means.max() or 1.0))
-    return at_or_above(x, floors)
+    means = np.maximum(means, _FLOOR * (means.max() or 1.0))
+    levels = np.maximum(x @ (1 / len(means) / means), _FLOOR)
+    return at_or_above(x, np.minimum(levels, 1), _FLOOR * means)
 
 
 def raised(x: Array, exponent: float) -> Array | float:

@@ -21,6 +21,7 @@ from . import CodeProblem, DataFit, Pass, Weigh
 from .squared import SquaredPass, precise_enough, row_losses_of
 
 _CONTINUATION = 0.7  # The factor by which a cold row's threshold falls in each iteration.
+_MOST_CONTINUATIONS = 200  # That reaches a threshold thirty decades below the outliers.
 _EXACT = Effort(updates=0, steps=200, negligible=1e-22)
 _LEAST_RIDGE = 1e-14  # Of the diagonal, for rows with fewer inliers than components.
 
@@ -77,7 +78,7 @@ class _RobustPass(SquaredPass):
         """An iteration moves the fit by at most the threshold, so that starts high and falls."""
         codes = self.solver.solve(rows @ self.x, None, accuracy)
         limits = (rows - codes @ self.x.T).std(axis=1, keepdims=True)
-        for _ in range(accuracy.sweeps):
+        for _ in range(_MOST_CONTINUATIONS):
             if not len(live := np.flatnonzero(limits > self._threshold)):
                 break
             cleaned = self._cleaned(rows[live], codes[live], limits[live])

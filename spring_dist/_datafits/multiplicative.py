@@ -137,7 +137,10 @@ def _bound_at(x: Array, negative: Array, positive: Array, loss: Divergence) -> J
 
 class MultiplicativePass(Pass):
     def __init__(self, problem: CodeProblem, loss: Divergence) -> None:
-        super().__init__(problem._replace(x=floored(problem.x)))
+        # Counts in a feature that no component has must say nothing of the codes.
+        x = floored(problem.x)
+        x[problem.x @ np.ones(x.shape[1], x.dtype) == 0] = 0
+        super().__init__(problem._replace(x=x))
         terms = separable(self.prox)
         assert terms is not None
         self.loss, self.terms, self.parts = loss, terms, GradientParts(self.data, self.x, loss)

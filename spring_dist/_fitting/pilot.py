@@ -26,12 +26,12 @@ def _sample(placed: Placed, rank: int, rng: np.random.Generator) -> Array:
 def column_units(placed: Placed, rank: int) -> Array:
     """Each column's spread, if they differ so much that no one threshold can serve. Else ones."""
     rows = _sample(placed, rank, np.random.default_rng(0))
-    spreads = np.median(np.abs(rows - np.median(rows, axis=0)), axis=0)
+    spreads, wider = np.quantile(np.abs(rows - np.median(rows, axis=0)), [0.5, 0.9], axis=0)
     known = spreads[spreads > 0]
     if not len(known) or known.max() <= _WIDEST_UNITS * known.min():
         return np.ones(len(spreads))
-    others = rows.std(axis=0)  # For a column that is mostly one value.
-    return np.where(spreads > 0, spreads, np.where(others > 0, others, np.median(known)))
+    # A column that is mostly one value has no median deviation, and its outliers must not set one.
+    return np.where(spreads > 0, spreads, np.where(wider > 0, wider, np.median(known)))
 
 
 def pilot(placed: Placed, rank: int, seed: int) -> tuple[Array, float]:
@@ -39,8 +39,8 @@ def pilot(placed: Placed, rank: int, seed: int) -> tuple[Array, float]:
     n_rows, n_columns = placed.shape
     rng = np.random.default_rng([seed, 1])
     rows = _sample(placed, rank, rng)
-    size = (placed.squares / n_rows / n_columns) ** 0.5
-    spread = float(np.mean(rows.var(axis=0, dtype=np.float64))) ** 0.5
+    usual = _winsorised(rows).astype(np.float64)
+    size, spread = np.mean(usual**2) ** 0.5, np.mean(usual.var(axis=0)) ** 0.5
     floor = (
         max(_SMALLEST_NOISE * spread, float(np.finfo(rows.dtype).eps) * size)
         if spread
@@ -72,7 +72,8 @@ def _winsorised(rows: Array) -> Array:
     some = rows[:: 1 + len(rows) // 200]
     centre = np.median(some, axis=0)
     reach = _USUAL_MEDIANS * np.median(np.abs(some - centre), axis=0)
-    return np.where(reach > 0, np.clip(rows, centre - reach, centre + reach), rows)
+    reach = np.where(reach > 0, reach, reach.max() or np.inf)
+    return np.clip(rows, centre - reach, centre + reach)
 
 
 def _dense_rows(shard: MatrixShard, rows: Array | None) -> Array:

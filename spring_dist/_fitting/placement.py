@@ -28,6 +28,7 @@ from .weights import Weights
 
 # The largest row norms whose products stay well inside each dtype's range.
 _SAFE_NORM = {np.dtype(np.float32): 1e9, np.dtype(np.float64): 1e70}
+_LARGEST_FLOAT32 = 1e33
 # Of a worker's memory. What these and the rows leave is for buffers and Python.
 _SHARE_FOR_CODES = 0.15
 _SHARE_FOR_A_VECTOR = 0.02  # Of one number for each row, such as its loss. A fit has up to six.
@@ -244,8 +245,9 @@ def _inspect(shard: MatrixShard, allowed: Allowed) -> _Findings:
     shard.squares, (n_negative, n_missing) = data.scan()
     has_refused = (n_negative and not allowed.negative) or (n_missing and not allowed.missing)
     largest = math.sqrt(max(part.max() for part in parts_of(shard.squares)))
-    for index, values, locate in data.entries() if has_refused or math.isinf(largest) else ():
-        is_bad = np.isinf(values) if allowed.missing else ~np.isfinite(values)
+    limit = _LARGEST_FLOAT32 if data.dtype == np.float32 else math.inf
+    for index, values, locate in data.entries() if has_refused or largest >= limit else ():
+        is_bad = np.abs(values) >= limit if allowed.missing else ~(np.abs(values) < limit)
         if not allowed.negative:
             is_bad |= values < 0
         if is_bad.any():
@@ -266,6 +268,11 @@ def _complaint(value: float, row: int, column: int, allowed: Allowed) -> str:
         return f"{allowed.model} cannot take missing values, and the data has NaN {where}"
     if np.isinf(value):
         return f"the data has an infinity {where}"
+    if abs(value) >= _LARGEST_FLOAT32:
+        return (
+            f"the data has {value:g} {where}, and float32 factors might overflow. If that is a "
+            "fill value, make it NaN. Otherwise use float64"
+        )
     return (
         f"Negative values in data passed to {allowed.model}: {value:g} {where}. "
         "Use the raw counts or intensities, or SparsePCA"

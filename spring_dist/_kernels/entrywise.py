@@ -64,11 +64,13 @@ def extrapolate_logarithm(x: Array, previous: Array, momentum: float, most: floa
 
 
 @kernel
-def at_or_above(x: Array, floors: Array) -> Array:
+def at_or_above(x: Array, of_rows: Array, of_columns: Array) -> Array:
+    """The floors are an outer product."""
     new = np.empty(x.shape, x.dtype)
     for j in range(len(x)):
         for k in range(x.shape[1]):
-            new[j, k] = floors[k] if x[j, k] < floors[k] else x[j, k]
+            floor = of_rows[j] * of_columns[k]
+            new[j, k] = floor if x[j, k] < floor else x[j, k]
     return new
 
 

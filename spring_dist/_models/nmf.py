@@ -17,8 +17,9 @@ from .._fitting.factorize import Fit, Launch, Start, factorize, with_exact_codes
 from .._fitting.holdout import Hidden
 from .._fitting.moments import code_moments, prior_of
 from .._fitting.names import check_columns, given_components, match_columns
+from .._fitting.past import before_piece
 from .._fitting.placement import Allowed, Placed
-from .._fitting.posing import observe_entries, problem_for, refuse_zeros
+from .._fitting.posing import clear_unseen_features, observe_entries, problem_for, refuse_zeros
 from .._fitting.shrinkage import Shrinkage
 from .._fitting.sketch import FOR_THE_BEST
 from .._fitting.spectrum import COUNTS, SQUARES
@@ -45,7 +46,6 @@ from ..prox import CappedSimplex, Prox, Simplex, TopS
 from .base import Factorizer
 
 _FIRST_PIECE_EPOCHS, _PIECE_EPOCHS = 30, 6
-_FORGETTING = 4.0  # The past weighs as a fifth of the rows so far, whose codes were made long ago.
 
 
 @public
@@ -182,11 +182,12 @@ class NMF(Factorizer):
             else:
                 order, problem = check_columns(self, source), self._pose_again(placed, rank)
             seen = before.get("n_samples_seen_", 0.0)
-            kept = (seen / (seen + placed.total_weight)) ** _FORGETTING
-            past, seed = kept * before.get("_moments", 0.0), seed_of(self.random_state)
+            past, seed = before.get("_moments", 0.0), seed_of(self.random_state)
             if given is not None and np.any(past):
                 x = given.components(placed, Launch(seed, timer, [])).astype(placed.dtype)
+                x, past = before_piece(placed, problem, x, past, seen, self._noise)
                 problem = replace(problem, past=Past(problem.datafit.at_rest(x, past), x))
+                given = Start(rank, lambda *_: x)
             fit = factorize(placed, problem, given or start, settings, seed, began)
             fit = with_exact_codes(placed, problem, fit, timer)
             self._describe(placed, fit)
@@ -393,6 +394,8 @@ class NMF(Factorizer):
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
         rank, (n_rows, n_columns) = fit.x.shape[1], placed.shape
+        if self._beta < 2:
+            clear_unseen_features(placed, problem, fit.x)
         self.components_, self._moments = placed.outward(fit.x), code_moments(placed, rank)
         entries_per_row = (placed.n_observed or n_rows * n_columns) / n_rows
         self._noise = 2 * fit.loss / placed.total_weight / entries_per_row

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .._fitting.clustering import cluster, most_stable
 from .._fitting.factorize import warn_if_unfinished
 from .._fitting.holdout import Hidden
@@ -17,6 +19,7 @@ from .nmf import NMF
 
 # Errors this close to the lowest are ties, which the smallest rank wins.
 _TIE = 1.002
+_EXACT = 1e-5  # Of the usual entry. Smaller errors differ only by where each fit stopped.
 _STARTS_FOR_STABILITY = 20
 
 
@@ -71,7 +74,9 @@ def select_rank(
             training_errors.append((2 * training) ** 0.5)
             if _has_varied_starts(model):
                 clusters[rank] = cluster(starts)._replace(members=best.x[:0])
-    lowest = next(r for r, error in zip(ranks, errors, strict=True) if error <= _TIE * min(errors))
+        size = np.sqrt([placed.squares / hidden.n_all])
+    tie = max(_TIE * min(errors), _EXACT * (size * model._loss.curvature(size, size) ** 0.5)[0])
+    lowest = next(rank for rank, error in zip(ranks, errors, strict=True) if error <= tie)
     rank = lowest if by == "error" else most_stable(clusters)
     warn_of_choice(ranks, rank, by == "error" or clusters[rank].is_stable, stacklevel=3)
     return RankSelection(

@@ -22,7 +22,7 @@ from .matrix_shard import MatrixShard
 from .terms import MOST_RUNS, Batch, Terms
 
 _WARM_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
-_COLD_ACCURACY = Accuracy(8, 0.01, 1e-7)  # Rougher codes would bias SGD's steps.
+_COLD_ACCURACY = Accuracy(11, 0.003, 1e-7)  # Rougher codes would bias SGD's steps.
 _N_GROUPS = 20
 
 
@@ -153,6 +153,11 @@ def solve_codes(
     """The statistics at the exact codes, or at those that there is time for, and the magnitude."""
     how = Visit(exact_accuracy(x.dtype), stores, deadline=time.monotonic() + seconds)
     return visit(shard, x, None, how), shard.magnitude
+
+
+def rough_pass(shard: MatrixShard, x: Array) -> float:
+    """Gives every row a code and a loss."""
+    return visit(shard, x, None, Visit()).loss
 
 
 def ensure_codes(shard: MatrixShard, x: Array) -> None:

@@ -11,7 +11,7 @@ from .._problems.factorization import CODES, COMPONENTS, Factorization
 from .._problems.matrix_shard import MatrixShard
 from .._rows.spilled import largest_at, parts_of, stretches
 from .._subproblems.inverses import ridge_inverse
-from .._subproblems.penalties import unpinned
+from .._subproblems.penalties import separable, unpinned
 from .._types import Array
 from .estimators import FULL_BATCH
 from .sketched import fit_product
@@ -74,11 +74,11 @@ def _own_worst_rows(shard: MatrixShard, x: Array, count: int) -> tuple[Array, Ar
 
 def _has_outlying_rows(shards: Shards, loss: float, small_gain: Callable[[float], float]) -> bool:
     """Whether rows that are fitted far worse than most hold a part of the loss that matters."""
-    held = shards.sum(_loss_above, _OUTLYING_LOSS * loss / shards.bounds[-1])
+    held = shards.sum(loss_above, _OUTLYING_LOSS * loss / shards.bounds[-1])
     return held > _WORTH_LOOKING * small_gain(loss)
 
 
-def _loss_above(shard: MatrixShard, limit: float) -> float:
+def loss_above(shard: MatrixShard, limit: float) -> float:
     return float(
         sum(part[(part > limit) & (part < np.inf)].sum() for part in parts_of(shard.losses))
     )
@@ -97,9 +97,7 @@ def for_rare_rows(
     is_due = objective < (1 - _LEAST_GAIN) * state.last_try and problem.past is None
     if not (has_sampled and is_due and _has_outlying_rows(shards, objective, small_gain)):
         return None
-    state.last_try, gram = objective, shards.sum(_code_gram, x.shape[1])
-    every = -(-shards.bounds[-1] // (_ROWS_PER_COMPONENT * x.shape[1]))
-    codes = np.concatenate(shards.map(_some_codes, ridge_inverse(gram, _RIDGE), every))
+    state.last_try, codes = objective, some_codes(shards, x.shape[1])
     if (new := with_new_component(shards, problem, x, codes)) is not None:
         state.best.trial_until = state.clock.epochs + _TRIAL_EPOCHS
     return new
@@ -112,17 +110,20 @@ def with_new_component(
     for, or `None` if that gains nothing.
 
     A small problem decides: the worst-fitted rows, and the fits of rows with these codes. Its loss
-    is a weighted squared error, whose weights are the true loss's curvatures in a usual row.
+    is a weighted squared error, whose weights are the true loss's curvatures between the two.
     """
-    if x.shape[1] < 2 or not problem.is_nonnegative or unpinned(problem.component_prox)[0]:
+    is_like_the_small_one = problem.is_nonnegative and separable(problem.code_prox) is not None
+    if x.shape[1] < 2 or not is_like_the_small_one or unpinned(problem.component_prox)[0]:
         return None
-    usual = x @ codes.mean(axis=0)
+    fits, residuals = _worst_rows(shards, x, _MOST_OUTLYING_ROWS)
+    usual, worst = x @ codes.mean(axis=0), np.maximum(fits + residuals, 0).mean(axis=0)
+    usual = usual * (worst.sum() / (usual.sum() or 1)) + worst
     usual += _FAINT * usual.mean()
     if not 0 < usual.min() <= usual.max() < np.inf:
         return None
     scales = np.sqrt(problem.datafit.loss.curvature(usual, usual))[:, None]
     scales, dtype = scales / scales.mean(), x.dtype
-    fits, residuals = (part * scales.T for part in _worst_rows(shards, x, _MOST_OUTLYING_ROWS))
+    fits, residuals = fits * scales.T, residuals * scales.T
     x, rows = x * scales, np.maximum(fits + residuals, 0)
     if not (rows[:1].any() and residuals[0].any()):
         return None
@@ -137,7 +138,7 @@ def with_new_component(
     start[:, spare] = rows[0] * (lengths[spare] or lengths.max()) / np.linalg.norm(rows[0])
     left, right = block_diag(codes, np.eye(len(rows))), np.hstack([x, rows.T])
     new, _, report = fit_product(left, right, start, _REFIT_ROUNDS, _REFIT_TOL, unexplained=loss)
-    is_better = report.objectives[-1] - loss < loss - gain / 4
+    is_better = report.objectives[-1] - loss < loss - gain / 10
     return problem.feasible((new / scales).astype(dtype)) if is_better else None
 
 
@@ -147,6 +148,13 @@ def _removal_costs(gram: Array, other_gram: Array) -> Array:
     return np.diagonal(other_gram) / np.where(inflation, inflation, np.inf)
 
 
+def some_codes(shards: Shards, rank: int) -> Array:
+    """A sample that stands for all. Rows are drawn by their leverage, so rare kinds stay in it."""
+    inverse_gram = ridge_inverse(shards.sum(_code_gram, rank), _RIDGE)
+    every = -(-shards.bounds[-1] // (_ROWS_PER_COMPONENT * rank))
+    return np.concatenate(shards.map(_own_codes, inverse_gram, every))
+
+
 def _code_gram(shard: MatrixShard, rank: int) -> Array:
     gram, codes = np.zeros((rank, rank)), shard.local.get(CODES)
     for span in () if codes is None else stretches(codes):
@@ -154,8 +162,7 @@ def _code_gram(shard: MatrixShard, rank: int) -> Array:
     return gram
 
 
-def _some_codes(shard: MatrixShard, inverse_gram: Array, every: int) -> Array:
-    """A sample that stands for all. Rows are drawn by their leverage, so rare kinds stay in it."""
+def _own_codes(shard: MatrixShard, inverse_gram: Array, every: int) -> Array:
     parts, codes = [inverse_gram[:0]], shard.local.get(CODES)
     for span in () if codes is None else stretches(codes):
         part = shard.local[CODES][span]

@@ -19,7 +19,7 @@ from .fista import Fista, fista
 from .multipliers import exact_minima
 from .penalties import Transposed, compiled, separable
 from .simplex import OnCappedSimplex, OnSimplex
-from .solver import Solver
+from .solver import Solver, ridge_minima
 
 _BEFORE_ACTIVE_SET = Accuracy(sweeps=4, slowdown=0.0)  # That finds most of the zeros for less.
 
@@ -76,6 +76,8 @@ def improve_each(grams: Array, targets: Array, x: Array, prox: Prox, accuracy: A
         for _ in range(1 if x.any() else 2):  # Zeros do not show the scale of the solution.
             x[:] = exact_minima(grams, targets, prox(x, 0.0), code)
         return
+    if (is_cold := ~x.any(axis=1)).any():  # From zero, a support would be picked by correlation.
+        x[is_cold] = prox(ridge_minima(grams[is_cold], targets[is_cold]), 0.0)
     # The trace bounds the largest eigenvalue, and closely for non-negative factors.
     lipschitz = float(np.trace(grams, axis1=1, axis2=2).max())
     fista(lambda y: (grams @ y[..., None])[..., 0], lipschitz, prox, targets, x, accuracy)

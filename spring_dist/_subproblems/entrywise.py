@@ -33,6 +33,8 @@ class CoordinateDescent(Solver):
         self._exact_inverse = inverse.astype(dtype) if is_sound else None
 
     def solve(self, targets: Array, start: Array | None, accuracy: Accuracy) -> Array:
+        if self._sweeps_stall:
+            accuracy = accuracy._replace(is_exact=True)
         is_nnls = (self._terms.lower, self._terms.upper) == (0, np.inf)
         if start is not None or not is_nnls or (inverse := self._exact_inverse) is None:
             return super().solve(targets, start, accuracy)
@@ -57,7 +59,7 @@ class CoordinateDescent(Solver):
     def improve(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         targets = targets.astype(x.dtype, copy=False)
         rows = coordinate_descent(self._cast, targets, x, self._penalty, accuracy)
-        if accuracy.is_exact or self._sweeps_stall:
+        if accuracy.is_exact:
             rows = np.arange(len(x)) if self._exact_inverse is None else rows
             penalty = active_set_penalty(self._terms, x.shape[1])
             solve_exactly(self._curvature[None], targets, x, rows, penalty)

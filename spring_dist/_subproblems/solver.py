@@ -55,3 +55,10 @@ class Solver(ABC):
             inverse = ridge_inverse(self.gram, _GUESS_RIDGE).clip(-largest, largest)
             self._inverse = inverse.astype(self._dtype)
         return targets @ self._inverse
+
+
+def ridge_minima(grams: Array, targets: Array) -> Array:
+    """Nearly the unconstrained minimum of each row, under its own matrix. This changes `grams`."""
+    diagonals = np.einsum("ikk->ik", grams)
+    diagonals[:] = np.where(diagonals > 0, (1 + _GUESS_RIDGE) * diagonals, 1)
+    return np.linalg.solve(grams, targets[..., None])[..., 0]
