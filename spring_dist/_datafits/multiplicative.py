@@ -138,8 +138,8 @@ def _bound_at(x: Array, negative: Array, positive: Array, loss: Divergence) -> J
 class MultiplicativePass(Pass):
     def __init__(self, problem: CodeProblem, loss: Divergence) -> None:
         # Counts in a feature that no component has must say nothing of the codes.
-        x = floored(problem.x)
-        x[problem.x @ np.ones(x.shape[1], x.dtype) == 0] = 0
+        x, sums = floored(problem.x), problem.x @ np.ones(problem.x.shape[1], problem.x.dtype)
+        x[(sums == 0) & sums.any()] = 0
         super().__init__(problem._replace(x=x))
         terms = separable(self.prox)
         assert terms is not None

@@ -22,7 +22,7 @@ from .matrix_shard import MatrixShard
 from .terms import MOST_RUNS, Batch, Terms
 
 _WARM_ACCURACY = Accuracy(sweeps=12, slowdown=0.02)
-_COLD_ACCURACY = Accuracy(11, 0.003, 1e-7)  # Rougher codes would bias SGD's steps.
+_COLD_ACCURACY = Accuracy(20, 3e-4, 1e-7)  # Rougher codes would bias SGD's steps.
 _N_GROUPS = 20
 
 
