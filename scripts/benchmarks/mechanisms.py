@@ -45,7 +45,6 @@ MECHANISMS = {
     ),
     "Its looser rule after one epoch": (TALL, {"_solver.dynamic_batch._SMALL_LATE_DOUBLING": 5.0}),
     "Iterate averaging": (TALL, {"_solver.dynamic_batch._AVERAGING": 1.0}),
-    "A second full pass": (TALL, {"_solver.dynamic_batch._NOISY_STEP": 0.0}),
     "Golden-ratio order of rows": (
         TALL,
         {

@@ -30,7 +30,6 @@ _JUDGING_SHARE = 0.25  # Of the batch.
 # The gains that count as small, as multiples of `tol`. After the first epoch, a doubling brings no
 # new rows and costs more than the final pass.
 _SMALL_DOUBLING, _SMALL_LATE_DOUBLING, _SMALL_STEP = 5.0, 25.0, 3.0
-_NOISY_STEP = 4.0  # Times a small one.
 _MOST_EPOCHS = 6  # A fit that took more is ill-conditioned, and one step says little of it.
 
 
@@ -106,11 +105,7 @@ def _fresh_losses(shard: MatrixShard, points: list[Array], key: Key, fraction: f
 
 @dataclass(frozen=True)
 class SampleWasFair:
-    """After the full pass: one more step would gain little. If not, the fit takes that step.
-
-    A moderate gain may be only the sample's noise, and earns a second pass. What is left to gain
-    after that is slow, and counts for more.
-    """
+    """After the full pass: one more step would gain little. If not, the fit takes that step."""
 
     objective: FastObjective
 
@@ -121,11 +116,11 @@ class SampleWasFair:
             return Verdict.NEXT_PHASE  # The safeguard or a repair has moved the point.
         new = objective.problem.step(x, ending.statistics, None, 1.0, shards.spread)
         gain = -ending.statistics.change(x, new, shards.spread)
-        small = _SMALL_STEP * objective.small_gain(ending.loss) / state.clock.phase_round**2
-        small *= objective.problem.datafit.step_share
+        small = (
+            _SMALL_STEP * objective.small_gain(ending.loss) * objective.problem.datafit.step_share
+        )
         if abs(gain) <= small and state.clock.epochs <= _MOST_EPOCHS:
             return Verdict.CONVERGED
         safeguard.leave_best(objective, state)
         state.point[COMPONENTS] = new
-        may_be_noise = state.clock.phase_round == 1 and small < gain <= _NOISY_STEP * small
-        return None if may_be_noise else Verdict.NEXT_PHASE
+        return Verdict.NEXT_PHASE
