@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 from unittest import mock
 
@@ -18,7 +19,7 @@ import scipy.sparse
 
 import spring_dist
 from spring_dist import NMF, Block, minimize, prox
-from spring_dist._solver import checkpoint, signals
+from spring_dist._solver import signals
 from spring_dist._solver.monitor import Monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -290,12 +291,14 @@ def test_a_kill_at_any_step_of_a_save_leaves_a_good_checkpoint(planted, tmp_path
 
 
 def test_saves_come_by_themselves(planted, tmp_path, monkeypatch):
+    now = [0.0]
+
     def crash(progress):
+        now[0] += 3600
         if progress.epoch == 3:
             raise MemoryError
 
-    monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN", 0.0)
-    monkeypatch.setattr(checkpoint, "_LARGEST_SHARE_OF_TIME", np.inf)
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
     fit, data, epochs = FITS["saga"], planted(), []
     with pytest.raises(MemoryError):
         fit(data, checkpoint=tmp_path, callback=crash)
