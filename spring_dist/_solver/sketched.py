@@ -88,6 +88,8 @@ def fit_product(
     monitor = Monitor(objective, Settings(max_iter=n_rounds), timer, nowhere)
     solve([Phase(NAME, [update], rules)], state, monitor)
     codes = np.concatenate([part.local[CODES] for part in parts])
+    for part in parts:
+        part.terms.clear()  # They refer back to it, which would keep its arrays until a collection.
     return Fitted(state.point[COMPONENTS], codes, state.reports[0])
 
 
