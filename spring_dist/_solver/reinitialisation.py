@@ -24,6 +24,7 @@ _OUTLYING_LOSS = 15  # Times the mean.
 _WORTH_LOOKING = 5.0  # Times a small gain.
 _WORTH_TRYING = 1.5  # Times the least that the other rows can lose.
 _FAINT = 1e-3  # Of the mean entry.
+_MOST_WEIGHT = 1.5  # With no limit, the worst rows would push out a kind that has a component.
 _RIDGE = 1e-6
 _MOST_OUTLYING_ROWS, _ROWS_PER_COMPONENT = 64, 100
 _REFIT_ROUNDS, _REFIT_TOL = 200, 3e-4
@@ -56,11 +57,11 @@ def _dead_components(problem: Factorization, x: Array, statistics: Statistics) -
     return is_dead
 
 
-def _worst_rows(shards: Shards, x: Array, count: int) -> tuple[Array, Array]:
-    """The fits and the residuals of the rows with the highest losses, highest first."""
+def _worst_rows(shards: Shards, x: Array, count: int) -> tuple[Array, Array, Array]:
+    """The fits, the residuals and the losses of the worst-fitted rows, worst first."""
     losses, *parts = map(np.concatenate, zip(*shards.map(_own_worst_rows, x, count), strict=True))
     order = np.argsort(-losses, kind="stable")[:count]
-    return parts[0][order] @ x.T, parts[1][order]
+    return parts[0][order] @ x.T, parts[1][order], losses[order]
 
 
 def _own_worst_rows(shard: MatrixShard, x: Array, count: int) -> tuple[Array, Array, Array]:
@@ -115,15 +116,21 @@ def with_new_component(
     is_like_the_small_one = problem.is_nonnegative and separable(problem.code_prox) is not None
     if x.shape[1] < 2 or not is_like_the_small_one or unpinned(problem.component_prox)[0]:
         return None
-    fits, residuals = _worst_rows(shards, x, _MOST_OUTLYING_ROWS)
+    fits, residuals, losses = _worst_rows(shards, x, _MOST_OUTLYING_ROWS)
     usual, worst = x @ codes.mean(axis=0), np.maximum(fits + residuals, 0).mean(axis=0)
     usual = usual * (worst.sum() / (usual.sum() or 1)) + worst
     usual += _FAINT * usual.mean()
     if not 0 < usual.min() <= usual.max() < np.inf:
         return None
     scales = np.sqrt(problem.datafit.loss.curvature(usual, usual))[:, None]
+    # A parabola understates a divergence far from the fit, so each row is weighted to its loss.
+    squares = np.square(residuals * scales.T).sum(axis=1)
+    weights = np.sqrt(
+        np.divide(2 * abs(losses), squares, out=np.ones(len(fits)), where=squares > 0)
+    )
+    weights = np.nan_to_num(weights).clip(1, _MOST_WEIGHT)[:, None]
     scales, dtype = scales / scales.mean(), x.dtype
-    fits, residuals = fits * scales.T, residuals * scales.T
+    fits, residuals = weights * fits * scales.T, weights * residuals * scales.T
     x, rows = x * scales, np.maximum(fits + residuals, 0)
     if not (rows[:1].any() and residuals[0].any()):
         return None

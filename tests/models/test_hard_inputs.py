@@ -94,9 +94,9 @@ def test_kinds_of_row_that_come_late_get_components(seed, beta, kinds_per_piece)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_rare_kind_of_counts_gets_a_component(seed):
-    rng = np.random.default_rng(seed + 1)
+    rng = np.random.default_rng(seed)
     kinds, rows = rng.dirichlet([0.1] * 120, 6), rng.integers(0, 5, 20_000)
     rows[rng.choice(len(rows), 25)] = 5
     A = rng.poisson(300 * kinds[rows])
