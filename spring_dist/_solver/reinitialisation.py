@@ -111,10 +111,11 @@ def with_new_component(
     for, or `None` if that gains nothing.
 
     A small problem decides: the worst-fitted rows, and the fits of rows with these codes. Its loss
-    is a weighted squared error, whose weights are the true loss's curvatures between the two.
+    is a weighted squared error, whose weights are the true loss's curvatures in a row that is
+    half a usual one and half a worst-fitted one.
     """
-    is_like_the_small_one = problem.is_nonnegative and separable(problem.code_prox) is not None
-    if x.shape[1] < 2 or not is_like_the_small_one or unpinned(problem.component_prox)[0]:
+    is_entrywise_nmf = problem.is_nonnegative and separable(problem.code_prox) is not None
+    if x.shape[1] < 2 or not is_entrywise_nmf or unpinned(problem.component_prox)[0]:
         return None
     fits, residuals, losses = _worst_rows(shards, x, _MOST_OUTLYING_ROWS)
     usual, worst = x @ codes.mean(axis=0), np.maximum(fits + residuals, 0).mean(axis=0)

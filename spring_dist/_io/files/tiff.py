@@ -23,7 +23,7 @@ _FAULT = re.compile(
     "|TiffTag (25[6-9]|27[3789]|32[2-5]|339) .*invalid"
 )
 _ORIENTATION, _NO_DATA = 274, 42113  # The latter is GDAL's.
-_BLACK_IS_ZERO, _RGB = 1, 2
+_BLACK_IS_ZERO = 1
 _PILLOW_GREYS = ("bool", "uint8", "uint16", "int32", "float32")
 
 
