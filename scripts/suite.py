@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +52,29 @@ def counts(name):
     path = DATA / _FILES.get(name, f"{name}.npz")
     arrays = np.load(path)
     return (arrays["X"] if "X" in arrays else scipy.sparse.load_npz(path)).astype(np.float32)
+
+
+def cells(copies):
+    """`pbmc_facs` that many times over, each with a Poisson draw of every count."""
+    A = counts("pbmc_facs")
+
+    def draw(seed):
+        copy = A.copy()
+        copy.data[:] = np.random.default_rng(seed).poisson(A.data)
+        copy.eliminate_zeros()
+        return copy
+
+    with ThreadPoolExecutor() as pool:
+        return scipy.sparse.vstack(list(pool.map(draw, range(copies))), format="csr")
+
+
+def shifted_fashion(copies):
+    """Fashion-MNIST that many times over, each shifted by one more pixel."""
+    A = load("fashion")
+    tall = np.empty((copies, *A.shape), A.dtype)
+    for shift in range(copies):
+        tall[shift] = np.roll(A, shift, axis=1)
+    return tall.reshape(-1, A.shape[1])
 
 
 def patches(count, side=16):

@@ -24,8 +24,17 @@ def engine_of(backend: Any) -> str:
     )
 
 
-def open_backend(backend: Any) -> Backend:
+def open_backend(backend: Any, with_gpus: bool = False) -> Backend:
     """The backend that the user asked for, with no worker started yet."""
+    opened = _opened(backend)
+    if with_gpus and not opened.shares_memory:
+        from .gpus import visible_gpus
+
+        opened.n_gpus_here = lambda: max(1, len(visible_gpus()))
+    return opened
+
+
+def _opened(backend: Any) -> Backend:
     engine = engine_of(backend)
     target = None if backend == engine else backend
     if engine == "dask":

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 from . import tree
 from .balance import Balance, deal
 from .cpus import allowed_cpus, single_threaded_blas
+from .gpus import GpuClaims
 from .host import Host
 from .protocol import Backend, Call, Reply, Worker, WorkerLostError, running_on
 from .shards import Own, Shards
@@ -38,6 +39,8 @@ class Slot(NamedTuple):
     """The multiple of `worker_memory` that it may use."""
     has_moved: bool = False
     """Whether it comes in mid-fit, to a worker that the user did not size for it."""
+    gpu: int | None = None
+    """`Worker.gpu`."""
 
 
 class Check(Protocol):
@@ -59,6 +62,8 @@ class Layout(NamedTuple):
     """From a weight for each shard to its first row, and then the number of rows."""
     locate: Callable[[int, int], str | None] = lambda start, stop: None
     check: Check | None = None
+    is_threaded: bool = False
+    """Whether a shard can use all its worker's CPUs, so that each worker needs only one."""
 
 
 class Cluster(Shards):
@@ -86,7 +91,11 @@ class Cluster(Shards):
             stack.callback(backend.close)
             stack.callback(self._close_workers)
             self.workers = backend.start(n_cpus, at_most)
-            self.team = self.workers[0].team or Team(allowed_cpus(self.cpus))
+            self._claims = GpuClaims(timeout) if backend.n_gpus_here else None
+            self.workers = self._admitted(self.workers)
+            if not self.workers:
+                raise RuntimeError(f"no {backend.name} worker has both PyTorch and a GPU")
+            self.team = self.workers[0].team or Team(allowed_cpus(n_cpus or at_most))
             stack.callback(self.team.close)
             self.spread = self.team.map
             self._stack = stack.pop_all()
@@ -96,6 +105,9 @@ class Cluster(Shards):
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+    def _admitted(self, workers: list[Worker]) -> list[Worker]:
+        return workers if self._claims is None else self._claims.admitted(workers, next(_numbers))
 
     def _close_workers(self) -> None:
         for worker in (*self.workers, *self._recruits):
@@ -124,10 +136,10 @@ class Cluster(Shards):
         return usual * 2 ** max(0, round(math.log2(min(times) / usual)))
 
     def place(self, layout: Layout, n_shards: int) -> None:
-        """Make that many shards of equal weight, in place of any that there are."""
-        self._layout, self._setup, self._weights = layout, {}, [1] * n_shards
-        self.bounds = layout.cut(self._weights)
-        self._make_all(deal(self.workers, self.bounds, layout.locate))
+        """Make that many shards of equal weight, in place of any that there are. If they are
+        threaded and not pinned, those of a worker become one."""
+        self._layout, self._setup, weights = layout, {}, [1] * n_shards
+        self._make_all(deal(self.workers, layout.cut(weights), layout.locate), weights)
 
     def remember(self, name: str, function: Callable[..., Any], *common: Any) -> None:
         self._setup.pop(name, None)
@@ -171,10 +183,8 @@ class Cluster(Shards):
     def cut_anew(self, weights: dict[Worker, int]) -> None:
         """One shard for each CPU, of its worker's weight."""
         owners = [worker for worker in self.workers for _ in range(worker.cpus)]
-        self._weights = [weights.get(owner) or max(weights.values()) for owner in owners]
-        self.bounds = self._layout.cut(self._weights)
         self.upsets += 1
-        self._make_all(owners)
+        self._make_all(owners, [weights.get(owner) or max(weights.values()) for owner in owners])
 
     def _recruit(self) -> None:
         if time.monotonic() > self._recruited_at + _SECONDS_BETWEEN_RECRUITING:
@@ -183,10 +193,16 @@ class Cluster(Shards):
             self._recruited_at = time.monotonic()
         for worker in [worker for worker in self._recruits if worker.is_ready()]:
             self._recruits.remove(worker)
-            self.workers.append(worker)
+            self.workers += self._admitted([worker])
 
-    def _make_all(self, owners: list[Worker]) -> None:
-        self.owners, self._dealt_to = owners, set(self.workers)
+    def _make_all(self, owners: list[Worker], weights: list[int]) -> None:
+        if self._layout.is_threaded and not self._is_pinned:
+            merged: Counter[Worker] = Counter()
+            for owner, weight in zip(owners, weights, strict=True):
+                merged[owner] += weight
+            owners, weights = list(merged), list(merged.values())
+        self.owners, self._weights, self._dealt_to = owners, weights, set(self.workers)
+        self.bounds = self._layout.cut(weights)
         self._total_weight = sum(self._weights)
         self._shard_losses.clear()
         self._make(set(range(len(owners))))
@@ -243,7 +259,7 @@ class Cluster(Shards):
         for index in indices:
             owner, (start, stop) = self.owners[index], spans[index]
             budgets = owner.n_budgets * self._weights[index] / held[owner.name]
-            slot = Slot(index, start, budgets, self.upsets > 0)
+            slot = Slot(index, start, budgets, self.upsets > 0, owner.gpu)
             arguments[index] = (slot, *self._layout.describe(start, stop))
         own = dict.fromkeys(indices, ())
         calls = [replace(call, own=own) for call in self._setup.values()]
@@ -280,6 +296,8 @@ class Cluster(Shards):
         self.upsets, self._is_pinned = self.upsets + 1, False
         for worker in dead:
             worker.close()
+            if self._claims is not None:
+                self._claims.release(worker)
         for worker in dead:
             self._rehome(worker, lost[worker.name])
         return orphans
@@ -295,10 +313,10 @@ class Cluster(Shards):
                     "only slow, raise worker_timeout"
                 )
         if replacement := self._backend.replace(worker):
-            self.workers.append(replacement)
+            self.workers += self._admitted([replacement])
         if not self.workers:
-            self.workers = self._recruits or self._backend.recruit(worker.cpus, _LAST_HOPE_SECONDS)
-            self._recruits = []
+            found = self._recruits or self._backend.recruit(worker.cpus, _LAST_HOPE_SECONDS)
+            self.workers, self._recruits = self._admitted(found), []
         if not self.workers:
             raise WorkerLostError(f"{cause}, and no other worker is left")
         for index in orphans:

@@ -17,7 +17,6 @@ from distributed.actor import ProxyRPC
 from distributed.protocol import to_serialize
 
 from . import wire
-from .cpus import allowed_cpus
 from .heartbeat import Cancelled
 from .host import RemoteHost
 from .local_dask import LocalDask
@@ -204,7 +203,7 @@ class DaskBackend(Backend):
         self._free_our_thread()
         self.client = self._connect()
         if self._local is not None:
-            return self._start_local(min(n_cpus or allowed_cpus(), at_most))
+            return self._start_local(self.local_count(n_cpus, at_most))
         if workers := self.recruit(min(n_cpus or at_most, at_most), _START_SECONDS):
             return workers
         if _running(self.client, "ncores"):

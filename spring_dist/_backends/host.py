@@ -61,8 +61,7 @@ class Host:
             return Reply()
         self._attempt = call.attempt
         if call.kind == "host":
-            call.function(self, *call.common)
-            return Reply()
+            return Reply({"host": call.function(self, *call.common)})
         # The children first, so that they work while we do.
         collect = send(self._branches if call.kind == "sum" else [], call)
         own = self._work(call)

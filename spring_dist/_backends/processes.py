@@ -10,7 +10,6 @@ from contextlib import suppress
 
 from . import channel
 from .child import Child, can_start_processes
-from .cpus import allowed_cpus
 from .host import RemoteHost, sendable
 from .protocol import Backend, Call, NoAnswerError, Reply, Worker, WorkerLostError
 
@@ -85,7 +84,7 @@ class ProcessBackend(Backend):
     def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:
         if not can_start_processes():
             raise ValueError("backend='processes' needs Linux or macOS: use 'threads'")
-        return [_Process() for _ in range(min(n_cpus or allowed_cpus(), at_most))]
+        return [_Process() for _ in range(self.local_count(n_cpus, at_most))]
 
     def replace(self, lost: Worker) -> Worker:
         return _Process()

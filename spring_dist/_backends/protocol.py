@@ -7,6 +7,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+from .cpus import allowed_cpus
+
 if TYPE_CHECKING:  # It loads Numba, which is slow.
     from .team import Team
 
@@ -81,6 +83,8 @@ class Worker(Link):
     cpus = 1
     location = ""
     """Where it runs, in the words of its engine, for placing it beside data."""
+    gpu: int | None = None
+    """The one that it drives, by its own numbering, where each worker has one."""
     team: "Team | None" = None
     """Its threads, if they are in this process. The coordinator uses them between calls."""
 
@@ -108,6 +112,13 @@ class Backend(ABC):
     """The usual seconds that a call costs beside its work. Batches are sized by it."""
     shares_memory = False
     """Whether the workers get a call's arrays themselves, and not copies."""
+    n_gpus_here: Callable[[], int] | None = None
+    """It counts this machine's GPUs, if each worker is to drive one."""
+
+    def local_count(self, n_cpus: int | None, at_most: int) -> int:
+        """How many workers of one CPU to start on this machine."""
+        at_most = at_most if self.n_gpus_here is None else min(at_most, self.n_gpus_here())
+        return min(n_cpus or allowed_cpus(), at_most)
 
     @abstractmethod
     def start(self, n_cpus: int | None, at_most: int) -> list[Worker]:

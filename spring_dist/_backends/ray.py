@@ -60,12 +60,12 @@ class _RayLink(Link):
 
 
 class _RayWorker(_RayLink, Worker):
-    def __init__(self, node: str, cpus: int) -> None:
+    def __init__(self, node: str, cpus: int, gpus: int) -> None:
         # The actor reserves no CPU, so that a second fit shares the cluster and does not wait.
         # Ray puts such an actor on a random node, even the head, unless its affinity is hard.
         placement = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(node, soft=False)
         actor_class = ray.remote(
-            num_cpus=0, scheduling_strategy=placement, concurrency_groups={_ASIDE: 1}
+            num_cpus=0, num_gpus=gpus, scheduling_strategy=placement, concurrency_groups={_ASIDE: 1}
         )(RemoteHost)
         super().__init__(actor_class.remote(cpus))
         self._started = self._actor.run.remote(Call(len))
@@ -89,9 +89,9 @@ class _RayWorker(_RayLink, Worker):
                 ray.kill(self._actor)
 
 
-def _cpus_by_node() -> dict[str, int]:
-    cpus = {n["NodeID"]: int(n["Resources"].get("CPU", 0)) for n in ray.nodes() if n["Alive"]}
-    return {node: count for node, count in cpus.items() if count}
+def _by_node(resource: str) -> dict[str, int]:
+    held = {n["NodeID"]: int(n["Resources"].get(resource, 0)) for n in ray.nodes() if n["Alive"]}
+    return {node: count for node, count in held.items() if count}
 
 
 def _demand() -> None:
@@ -124,7 +124,7 @@ class RayBackend(Backend):
         deadline, demands = time.monotonic() + patience, list[Any]()
         try:
             while True:
-                free = {node: n for node, n in _cpus_by_node().items() if node not in self._taken}
+                free = {node: n for node, n in _by_node("CPU").items() if node not in self._taken}
                 if free or time.monotonic() >= deadline:
                     return free
                 if not demands:
@@ -138,15 +138,21 @@ class RayBackend(Backend):
 
     def _workers_on(self, nodes: dict[str, int], n_cpus: int) -> list[Worker]:
         workers: list[Worker] = []
-        for node, cpus in zip(nodes, allot(n_cpus, list(nodes.values())), strict=True):
-            n_actors = -(-cpus // _MOST_THREADS)
-            workers += [_RayWorker(node, n) for n in allot(cpus, [_MOST_THREADS] * n_actors)]
+        if self.n_gpus_here:  # Ray hides the GPUs from an actor that has not reserved one.
+            gpus = {node: count for node, count in _by_node("GPU").items() if node in nodes}
+            for node, count in zip(gpus, allot(n_cpus, list(gpus.values())), strict=True):
+                cpus = max(1, nodes[node] // gpus[node])
+                workers += [_RayWorker(node, cpus, 1) for _ in range(count)]
+        else:
+            for node, cpus in zip(nodes, allot(n_cpus, list(nodes.values())), strict=True):
+                n_actors = -(-cpus // _MOST_THREADS)
+                workers += [_RayWorker(node, n, 0) for n in allot(cpus, [_MOST_THREADS] * n_actors)]
         self._taken |= {worker.location for worker in workers}
         return workers
 
     def replace(self, lost: Worker) -> Worker | None:
-        if lost.location in _cpus_by_node():
-            return _RayWorker(lost.location, lost.cpus)
+        if lost.location in _by_node("CPU"):
+            return _RayWorker(lost.location, lost.cpus, int(lost.gpu is not None))
         return next(iter(self.recruit(min(lost.cpus, _MOST_THREADS))), None)
 
     def close(self) -> None:

@@ -8,6 +8,7 @@ import typer
 
 from .._paths import as_path, in_full
 from .flags import (
+    Device,
     File,
     InputFlags,
     NMFFlags,
@@ -116,6 +117,7 @@ def transform(
     output: OutputFlags,
     reading: InputFlags,
     workers: WorkerFlags,
+    device: Device = None,
 ) -> None:
     """The codes of new data under a saved model. Named columns may come in any order."""
     path = as_path(model)
@@ -125,7 +127,7 @@ def transform(
         from . import results
         from .reading import read
 
-        fitted = load_model(in_full(path)).set_params(**workers.keywords())
+        fitted = load_model(in_full(path)).set_params(**workers.keywords(), **given(device=device))
         fitted._check_all()
         run.say(f"Loaded {path}: {type(fitted).__name__} with {fitted.n_components_} components")
         results.transform(run, fitted, read(run, file, reading))

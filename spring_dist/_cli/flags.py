@@ -93,6 +93,7 @@ File = Annotated[
 ]
 Rank = Annotated[int, option("The number of components.", "R", "--rank", "--n-components")]
 Starts = Annotated[int | None, option("The number of starts.", "N")]
+Device = Annotated[str | None, _workers("cpu (the default), or cuda for a GPU.", "NAME")]
 Overwrite = Annotated[bool, option("Replace results that are in that folder.", None, "--overwrite")]
 
 
@@ -125,6 +126,7 @@ class NMFFlags:
         str | None, option("What a sparse matrix's absent entries are: zero or missing.", "WORD")
     ] = None
     n_init: Starts = None
+    device: Device = None
 
     def __post_init__(self) -> None:
         if self.init == "custom":

@@ -16,7 +16,8 @@ from .._backends.team import Spread, in_turn
 from .._kernels.coordinate_descent import Accuracy
 from .._kernels.entrywise import extrapolate
 from .._losses import Loss
-from .._rows.rows import Rows
+from .._rows.rows import Rows, rows_at
+from .._subproblems.penalties import separable
 from .._types import Array, Index
 from ..prox import Prox
 
@@ -103,12 +104,18 @@ class CodeProblem(NamedTuple):
     prior: CodePrior | None = None
 
 
-Weigh = Callable[[Array], Array]
-"""Multiplies an array with a row for each of a tile's by the rows' weights."""
+class Weigh(NamedTuple):
+    """Multiplies an array with a row for each of a tile's by the rows' weights."""
+
+    weights: Array | None
+
+    def __call__(self, rows: Array) -> Array:
+        return rows if self.weights is None else (rows.T * self.weights.astype(rows.dtype)).T
 
 
 class Pass(ABC):
-    """One visit to some of a shard's rows. A tile may be any object that its methods agree on."""
+    """One visit to some of a shard's rows. A tile and its codes may be any objects that its
+    methods agree on."""
 
     def __init__(self, problem: CodeProblem) -> None:
         self.problem = problem
@@ -117,16 +124,31 @@ class Pass(ABC):
     @abstractmethod
     def tiles(self, batch: Array | None) -> Iterator[tuple[Index, Any]]: ...
 
+    def stored(self, table: Array, index: Index) -> Any:
+        """Those rows' codes, as `solve` takes them."""
+        return rows_at(table, index).astype(self.x.dtype, copy=False)
+
     @abstractmethod
-    def solve(self, index: Index, tile: Any, old: Array | None, accuracy: Accuracy) -> Array:
+    def solve(self, index: Index, tile: Any, old: Any, accuracy: Accuracy) -> Any:
         """The tile's codes, from the `old` ones if there are any."""
 
     @abstractmethod
-    def add(self, index: Index, tile: Any, codes: Array, weigh: Weigh, less: Array | None) -> Array:
+    def add(self, index: Index, tile: Any, codes: Any, weigh: Weigh, less: Any) -> Array:
         """Add the tile's statistics at `codes`, and return each row's unweighted loss.
 
         Only where the codes are the table may there be codes whose statistics to take off.
         """
+
+    def penalty(self, prox: Prox, codes: Any, weigh: Weigh) -> float:
+        """That of a tile's codes, with each row's weight."""
+        if not (unweighted := prox.value(codes)) or weigh.weights is None:
+            return unweighted
+        if (terms := separable(prox)) is None:
+            values = np.array([prox.value(row[None]) for row in codes])
+        else:
+            values = (terms.l1 * np.abs(codes) + terms.l2 / 2 * np.square(codes)).sum(1, np.float64)
+            values += prox.value(0 * codes[:1])
+        return float(weigh(values).sum())
 
     @abstractmethod
     def statistics(self) -> Statistics:

@@ -12,16 +12,23 @@ from .._rows.products import Products
 from .._rows.rows import Rows
 from .._types import Array
 
-_FLOOR = 1e-9
+FLOOR = 1e-9
 
 
 def floored(x: Array) -> Array:
     """A multiplicative update cannot lift an exact zero. An entry's floor follows the sizes of both
     its component and its feature, whose units may differ."""
     means = np.ones(len(x), x.dtype) @ x / len(x)
-    means = np.maximum(means, _FLOOR * (means.max() or 1.0))
-    levels = np.maximum(x @ (1 / len(means) / means), _FLOOR)
-    return at_or_above(x, np.minimum(levels, 1), _FLOOR * means)
+    means = np.maximum(means, FLOOR * (means.max() or 1.0))
+    levels = np.maximum(x @ (1 / len(means) / means), FLOOR)
+    return at_or_above(x, np.minimum(levels, 1), FLOOR * means)
+
+
+def for_codes(x: Array) -> Array:
+    """`floored`, but counts in a feature that no component has must say nothing of the codes."""
+    lifted, sums = floored(x), x @ np.ones(x.shape[1], x.dtype)
+    lifted[(sums == 0) & sums.any()] = 0
+    return lifted
 
 
 def raised(x: Array, exponent: float) -> Array | float:
@@ -38,7 +45,7 @@ class GradientParts:
 
     def __init__(self, data: Rows, x: Array, loss: Divergence) -> None:
         self._loss, self.sizes = loss, np.ones(len(x), x.dtype) @ x
-        self.is_empty = self.sizes < 2 * _FLOOR**2 * self.sizes.max()
+        self.is_empty = self.sizes < 2 * FLOOR**2 * self.sizes.max()
         """The components that are all floor. A ridge keeps huge codes from making use of them."""
         self._negative = products_for(data, x, loss.skips_zeros)
         self._positive: _PositivePart = _AllOnes(x)
@@ -48,7 +55,7 @@ class GradientParts:
             self._positive = _OnesWhereObserved(data, x)
 
     def floored_codes(self, codes: Array) -> Array:
-        codes = np.maximum(codes, (codes @ self.sizes)[:, None] * (_FLOOR / self.sizes))
+        codes = np.maximum(codes, (codes @ self.sizes)[:, None] * (FLOOR / self.sizes))
         codes[:, self.is_empty] = 0
         return codes
 

@@ -22,7 +22,7 @@ from .._subproblems.penalties import separable
 from .._subproblems.pieces import pieces
 from .._types import Array, Index
 from . import CodeProblem, DataFit, Pass, ProxStep, Statistics, Weigh
-from .gradient_parts import GradientParts, floored, positive_fit, raised
+from .gradient_parts import GradientParts, floored, for_codes, positive_fit, raised
 from .own_grams import prior_on
 
 _LARGEST_FACTOR = 5.0  # By which momentum or a noisy gradient may change an entry.
@@ -126,21 +126,29 @@ class Multiplicative(DataFit):
         x, sums = floored(x), moments[0, 1:]
         usual = np.maximum(x @ sums / moments[0, 0], x.min())
         part = (self.loss.positive_part(usual, usual)[:, None] * sums).astype(x.dtype)
-        return _bound_at(x, part, part, self.loss)
+        return bound_at(x, part, part, self.loss)
 
 
-def _bound_at(x: Array, negative: Array, positive: Array, loss: Divergence) -> JensenBound:
+def bound_at(x: Array, negative: Array, positive: Array, loss: Divergence) -> JensenBound:
     """From the two parts of the gradient at `x`."""
     p, q = loss.exponents
     return JensenBound(negative * raised(x, 1 - q), positive * raised(x, 1 - p), exponents=(p, q))
 
 
+def update_powers(is_cold: bool) -> list[float]:
+    """One for each update of a rough code."""
+    return [_OVER_RELAXATION] * ((_COLD_UPDATES if is_cold else _UPDATES) - 1) + [1.0]
+
+
+def exact_effort(is_cold: bool, itemsize: int) -> Effort:
+    """A multiplicative update costs far less than a Hessian, and saves some."""
+    updates = _COLD_UPDATES if is_cold else 1
+    return Effort(updates, _MOST_NEWTON_STEPS, negligible=_NEGLIGIBLE[itemsize])
+
+
 class MultiplicativePass(Pass):
     def __init__(self, problem: CodeProblem, loss: Divergence) -> None:
-        # Counts in a feature that no component has must say nothing of the codes.
-        x, sums = floored(problem.x), problem.x @ np.ones(problem.x.shape[1], problem.x.dtype)
-        x[(sums == 0) & sums.any()] = 0
-        super().__init__(problem._replace(x=x))
+        super().__init__(problem._replace(x=for_codes(problem.x)))
         terms = separable(self.prox)
         assert terms is not None
         self.loss, self.terms, self.parts = loss, terms, GradientParts(self.data, self.x, loss)
@@ -156,16 +164,14 @@ class MultiplicativePass(Pass):
         is_mostly_cold = bool(is_cold.mean() > 0.5)
         if not accuracy.is_exact:
             return self.improve(tile, codes, is_mostly_cold)
-        # A multiplicative update costs far less than a Hessian, and saves some.
-        updates = _COLD_UPDATES if is_mostly_cold else 1
-        effort = Effort(updates, _MOST_NEWTON_STEPS, negligible=_NEGLIGIBLE[codes.itemsize])
+        effort = exact_effort(is_mostly_cold, codes.itemsize)
         return self.by_newton(tile, codes, effort, *prior_on(self.problem, index))
 
     def improve(self, tile: Entries, codes: Array, is_cold: bool) -> Array:
-        for left in reversed(range(_COLD_UPDATES if is_cold else _UPDATES)):
+        for power in update_powers(is_cold):
             m = positive_fit(tile, codes := self.parts.floored_codes(codes))
             parts = self.parts.negative_in_codes(tile, m), self.parts.positive_in_codes(tile, m)
-            codes = self.updated(codes, *parts, _OVER_RELAXATION if left else 1.0)
+            codes = self.updated(codes, *parts, power)
         return codes
 
     def updated(self, codes: Array, negative: Array, positive: Array, power: float) -> Array:
@@ -201,4 +207,4 @@ class MultiplicativePass(Pass):
         self.parts.add(tile, m, weigh(codes))
 
     def statistics(self) -> Statistics:
-        return _bound_at(self.x, *self.parts.in_components(), self.loss)
+        return bound_at(self.x, *self.parts.in_components(), self.loss)

@@ -29,7 +29,7 @@ _LEAST_KEPT = 0.15  # Of an entry, in one move. The loss has a pole at zero, whi
 _MOST_STRETCH = 3.0
 _COLD_UPDATES = 3
 _PRECISION = 1e-4  # Of the loss.
-_CURVATURES = 0.5, 1e4  # The limits, as multiples of that of an entry that is fitted exactly.
+CURVATURES = 0.5, 1e4  # The limits, as multiples of that of an entry that is fitted exactly.
 
 
 def _stretched_targets(grams: Array, x: Array, gradient: Array, prox: Prox, q: float) -> Array:
@@ -88,17 +88,28 @@ class ProjectedNewton(Multiplicative):
         return NewtonModel(*arrays, exponents=self.loss.exponents)
 
 
+def rough_effort(is_cold: bool) -> Effort:
+    return Effort(_COLD_UPDATES * is_cold, 1, _LEAST_KEPT)
+
+
+def model_at(
+    x: Array, grams: Array, negative: Array, positive: Array, loss: Divergence
+) -> NewtonModel:
+    """From each column's Hessian and the two parts of the gradient at `x`."""
+    return NewtonModel(times_each(grams, x) + negative - positive, grams, exponents=loss.exponents)
+
+
 class _NewtonPass(MultiplicativePass):
     def __init__(self, problem: CodeProblem, loss: Divergence) -> None:
         super().__init__(problem, loss)
         self._outers = products_for(self.data, outer_rows(self.x), loss.skips_zeros)
 
     def _curvatures(self, tile: Entries, m: Array) -> Array:
-        return tile.tile(self.loss.clipped_curvature(tile.values, m, *_CURVATURES))
+        return tile.tile(self.loss.clipped_curvature(tile.values, m, *CURVATURES))
 
     def improve(self, tile: Entries, codes: Array, is_cold: bool) -> Array:
         if tile.omits_zeros:
-            return self.by_newton(tile, codes, Effort(_COLD_UPDATES * is_cold, 1, _LEAST_KEPT))
+            return self.by_newton(tile, codes, rough_effort(is_cold))
         # Dense rows get all their Hessians sooner from one matrix product.
         parts, prox = self.parts, self.prox
         codes = parts.floored_codes(super().improve(tile, codes, True) if is_cold else codes)
@@ -122,6 +133,4 @@ class _NewtonPass(MultiplicativePass):
         self._outers.add(self._curvatures(tile, m), weigh(outer_rows(codes)))
 
     def statistics(self) -> Statistics:
-        grams, (negative, positive) = self._outers.total(), self.parts.in_components()
-        products = times_each(grams, self.x) + negative - positive
-        return NewtonModel(products, grams, exponents=self.loss.exponents)
+        return model_at(self.x, self._outers.total(), *self.parts.in_components(), self.loss)

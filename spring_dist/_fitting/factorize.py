@@ -177,7 +177,8 @@ def warn_if_unfinished(status: Status | None, stacklevel: int) -> None:
 
 
 def _set_codes(shard: MatrixShard, codes: Array) -> None:
-    shard.local[CODES] = np.array(codes, shard.data.dtype, order="C")
+    shard.local[CODES] = shard.empty(codes.shape, shard.data.dtype)
+    shard.local[CODES][:] = codes
 
 
 def _checksum(shard: MatrixShard) -> int:

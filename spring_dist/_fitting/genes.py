@@ -63,7 +63,7 @@ def gene_scores(placed: Placed, x: Array, spread: Array) -> Array:
 
 def _counts(shard: MatrixShard) -> Iterator[tuple[Index, Any, Array]]:
     """Tiles of all the genes, and the factors that bring each cell to a million."""
-    data = shard.raw or shard.data
+    data = (shard.raw or shard.data).original
     for index, tile in data.tiles():
         rows = data.native(tile).astype(np.float64)
         totals = rows @ np.ones(rows.shape[1])

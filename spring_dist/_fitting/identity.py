@@ -15,7 +15,7 @@ from ..prox import Prox
 # A fit may be resumed with other values for these: they say where and how long it runs.
 _FREE = {
     *("max_iter", "tol", "stop", "max_time", "callback", "verbose", "checkpoint"),
-    *("backend", "n_workers", "n_shards", "worker_memory", "worker_timeout"),
+    *("backend", "n_workers", "n_shards", "worker_memory", "worker_timeout", "device"),
 }
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _BLOCK = 1 << 20

@@ -21,6 +21,7 @@ VERSION = 3
 
 # They belong to one run on one machine, and a file must not send its reader to an address.
 _NOT_SAVED = {"backend", "n_workers", "n_shards", "worker_memory", "checkpoint", "callback"}
+_NOT_SAVED |= {"device"}
 _MATRICES = {"fixed_components", "U_init", "V_init"}
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from .._backends.cluster import Cluster, Layout, Slot
 from .._backends.cpus import memory_per_worker
 from .._backends.shards import Shards
 from .._backends.tree import added
+from .._extras import require
 from .._io.loading import load
 from .._io.rereading import Checksums, SameRows
 from .._io.source import Source, float_dtype
@@ -37,7 +39,7 @@ _USUAL_EFFORT = 1000
 
 @contextmanager
 def open_cluster(
-    settings: Settings, source: Source, effort: int = _USUAL_EFFORT
+    settings: Settings, source: Source, effort: int = _USUAL_EFFORT, device: str | None = None
 ) -> Iterator[tuple[Cluster, int]]:
     """Running workers, and the number of shards to begin with. `effort` is the work on an entry."""
     n_rows = source.shape[0]
@@ -45,10 +47,11 @@ def open_cluster(
     at_most = min(n_rows, settings.n_shards or n_rows)
     if backend == "threads" and settings.n_workers is None:
         at_most = min(at_most, useful_threads(source, effort))
+    opened = open_backend(backend, with_gpus=device == "cuda")
     limits = settings.n_workers, at_most, settings.worker_timeout
     with (
         answering_if(settings.checkpoint),
-        Cluster(open_backend(backend), *limits, settings.n_shards is not None) as cluster,
+        Cluster(opened, *limits, settings.n_shards is not None) as cluster,
     ):
         yield cluster, min(n_rows, settings.n_shards or cluster.cpus)
 
@@ -103,6 +106,8 @@ class Placed:
     """Room for the caller's codes, where the shards can write to it."""
     same_rows: SameRows | None = None
     """What was read, unless the caller holds all the data in memory."""
+    device: str | None = None
+    """PyTorch's name for where the shards are, unless our own kernels work on them."""
 
     @property
     def cluster(self) -> Cluster:
@@ -164,6 +169,7 @@ def place(
     allowed: Allowed,
     weights: Weights | None = None,
     effort: int = _USUAL_EFFORT,
+    device: str | None = None,
 ) -> Iterator[Placed]:
     for length, noun in zip(source.shape, ("sample(s)", "feature(s)"), strict=True):
         if not length:
@@ -174,9 +180,9 @@ def place(
     sources = [source] if weights.entries is None else [source, weights.entries]
     can_change = not all(own.is_in_memory for own in sources)
     same_rows = SameRows(sources, checksums_of) if can_change else None
-    with open_cluster(settings, source, effort) as (cluster, n_shards):
+    with open_cluster(settings, source, effort, device) as (cluster, n_shards):
         dtype = float_dtype(source.dtype)
-        placed = Placed(cluster, source, dtype, weights=weights, same_rows=same_rows)
+        placed = Placed(cluster, source, dtype, weights=weights, same_rows=same_rows, device=device)
         largest = _load(placed, n_shards, settings, allowed)
         if largest and not 1 / _SAFE_NORM[placed.dtype] < largest < _SAFE_NORM[placed.dtype]:
             placed.dtype = np.dtype(np.float64)
@@ -196,11 +202,12 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
     if placed.same_rows is not None:
         placed.same_rows.forget()
     layout = Layout(
-        open_shard,
+        partial(open_shard, device=placed.device),
         lambda *span: (source.part(*span), placed.weights.part(*span), dtype, budget, is_checked),
         source.bounds,
         source.location,
         placed.same_rows,
+        is_threaded=placed.device is not None,
     )
     placed.cluster.place(layout, n_shards)
     found = placed.shards.install("inspection", _inspect, allowed)
@@ -221,15 +228,22 @@ def open_shard(
     dtype: np.dtype[Any],
     budget: int | None,
     is_checked: bool,
+    device: str | None = None,
 ) -> MatrixShard:
     # Rows that the caller has chosen to hold in memory stay there.
     is_held = source.is_in_memory and not slot.has_moved
     room = math.inf if is_held and not budget else slot.budgets * (budget or memory_per_worker())
     for_rows = math.inf if is_held else SHARE_FOR_ROWS * room
-    rows = load(
-        source, dtype, for_rows, _SHARE_FOR_A_VECTOR * room, slot.start if is_checked else None
-    )
-    shard = MatrixShard(slot.number, slot.start, rows, room=_SHARE_FOR_CODES * room)
+    first_row = slot.start if is_checked else None
+    read = partial(load, source, dtype, for_rows, _SHARE_FOR_A_VECTOR * room, first_row)
+    if device is None:
+        shard = MatrixShard(slot.number, slot.start, read(), room=_SHARE_FOR_CODES * room)
+    else:
+        require("torch", "gpu")
+        from .._device.shard import DeviceShard, chosen_device, device_rows
+
+        rows = device_rows(source, dtype, chosen_device(device, slot.gpu), read)
+        shard = DeviceShard(slot.number, slot.start, rows, room=_SHARE_FOR_CODES * room)
     shard.row_weights = weights.rows
     shard.entry_weights = weights.load_entries(slot.start, dtype, is_checked)
     return shard

@@ -93,6 +93,10 @@ def as_source(data: Any, is_matrix: bool = True) -> Source:
         return frame_source(data)
     if _is_a(data, "anndata", "AnnData"):
         return _from_anndata(data)
+    if _is_a(data, "torch", "Tensor"):
+        from .tensors import tensor_source
+
+        return tensor_source(data)
     if _is_a(data, "xarray", "DataArray"):
         return _from_xarray(data)
     if _is_a(data, "xarray", "Dataset"):

@@ -31,7 +31,7 @@ from .simd import (
     zeros_for,
 )
 
-_SWEEPS_BEFORE_MOMENTUM = 2  # It pays only once the fast modes have died out.
+SWEEPS_BEFORE_MOMENTUM = 2  # It pays only once the fast modes have died out.
 # A panel is three registers wide. Four coordinates then have twelve sums under way, which hides the
 # latency of a multiply-add.
 _PARTS = (0,) * max(2, 3 * VECTOR_BYTES // (2 * PART_BYTES))
@@ -157,7 +157,7 @@ def _descend(
             _fill(panels[p], targets, x, seated, p * lanes)
         for sweep in range(sweeps):
             order, n_active = orders[sweep % len(orders)], 0
-            limits = slowdown * (sweep == 0), negligible, sweep >= _SWEEPS_BEFORE_MOMENTUM
+            limits = slowdown * (sweep == 0), negligible, sweep >= SWEEPS_BEFORE_MOMENTUM
             for p in range(n_live):
                 _sweep(gram, places, penalty, diagonal, order, panels[p][_RESULT + rank :], before)
                 n_active += _extrapolate(diagonal, panels[p], before, limits)

@@ -24,7 +24,7 @@ _VALUE, _WEIGHT, _FIT, _NEGATIVE, _POSITIVE, _CURVATURE, _CHANGE = range(7)
 _NEGATIVE_SUM, _POSITIVE_SUM, _DIAGONAL, _SLOPE, _GOAL, _GOAL_SLOPE = range(6)
 _FAR_RATIO = 2.0  # Against a logarithm, Newton's step at most doubles a code.
 _NEAR_BOUND = 0.3  # A code goes straight to its bound if this share of its own step gets there.
-_BACKTRACKING, _SHORTEST_STEP = 0.6, 1e-12
+BACKTRACKING, _SHORTEST_STEP = 0.6, 1e-12
 _FIRST_DAMPING = 0.03
 
 
@@ -286,7 +286,7 @@ def _backtrack(
             left += missed * missed / (curvature + np.finfo(entries.dtype).tiny)
         if rise + 1.5 * length * stiffness <= 2 * gain + negligible:
             return length, left
-        length *= _BACKTRACKING
+        length *= BACKTRACKING
     return 0.0, 0.0
 
 

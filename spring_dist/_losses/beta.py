@@ -8,7 +8,7 @@ from . import Divergence
 NAMES = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
 
 # In a kernel, a Python number would turn float32 into float64.
-_ONE, _LEAST_CURVATURE, _LARGEST_RATIO = np.array([1, 0.5, 1e6], np.float32)
+_ONE, _LEAST_CURVATURE, LARGEST_RATIO = np.array([1, 0.5, 1e6], np.float32)
 
 
 class Beta(Divergence):
@@ -69,7 +69,7 @@ class KullbackLeibler(Beta):
         return m**0
 
     def curvature(self, a: Array, m: Array, damping: float = 0.0) -> Array:
-        return np.fmin(a / m, _LARGEST_RATIO) / m
+        return np.fmin(a / m, LARGEST_RATIO) / m
 
     def clipped_curvature(self, a: Array, m: Array, low: float, high: float) -> Array:
         ratio = a / m

@@ -202,8 +202,16 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
     ) -> AbstractContextManager[Placed]:
         effort = n_fits * self._effort(rank)
         check_memory(source, rank, settings := self._settings(), kind, effort)
-        settings.backend = backend_for(source, rank, n_fits, settings)
-        return place(source, settings, self._allowed, Weights.checked(*weights, source), effort)
+        checked, allowed = Weights.checked(*weights, source), self._allowed
+        if (device := self._device()) is None:
+            settings.backend = backend_for(source, rank, n_fits, settings)
+        else:
+            allowed = allowed._replace(model=f"{allowed.model} on device={device!r}", missing=False)
+        return place(source, settings, allowed, checked, effort, device)
+
+    def _device(self) -> str | None:
+        """PyTorch's name for where the shards go, unless our own kernels work on them."""
+        return None
 
     def _effort(self, rank: int) -> int:
         """About the multiply-adds on each entry in a pass."""

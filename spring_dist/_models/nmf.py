@@ -1,5 +1,6 @@
 """Non-negative matrix factorization."""
 
+import copy
 import math
 import time
 import warnings
@@ -11,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._datafits import CodePrior
+from .._device import device_name
 from .._fitting import shrinkage
 from .._fitting.codes_file import destination
 from .._fitting.factorize import Fit, Launch, Start, factorize, with_exact_codes
@@ -42,7 +44,7 @@ from .._subproblems.penalties import (
     separable,
 )
 from .._types import Array, Index, public
-from ..prox import CappedSimplex, Prox, Simplex, TopS
+from ..prox import L1, CappedSimplex, ElasticNet, NonNegative, Prox, Simplex, SquaredL2, TopS
 from .base import Factorizer
 
 _FIRST_PIECE_EPOCHS, _PIECE_EPOCHS = 30, 6
@@ -85,6 +87,8 @@ class NMF(Factorizer):
         It is also 0 with any other penalty. `shrinkage_` is the value that was used.
     n_init : int
         How many starts to try. The lowest objective wins.
+    device : "cpu", "cuda", "cuda:1", ...
+        Where the rows and their codes are held and solved. See docs/gpu.md.
     solver, shuffle
         They choose scikit-learn's algorithm, and have no effect here.
 
@@ -105,6 +109,7 @@ class NMF(Factorizer):
     shrinkage: float | str = "auto"
     fixed_components: Any = None
     warm_start: bool = False
+    device: Any = "cpu"
     solver: str = "auto"
     shuffle: bool = False
 
@@ -127,6 +132,7 @@ class NMF(Factorizer):
 
         `sample_weight` has a weight for each row, and `weights` one for each entry.
         """
+        self._check_device(weights)
         self._fit(X, None, self._custom(W, H), (sample_weight, weights))
         return self
 
@@ -142,16 +148,20 @@ class NMF(Factorizer):
         out: Any = None,
     ) -> Any:
         """`fit`, and return the codes. See `transform` for `out`."""
+        self._check_device(weights)
         return self._fit(X, destination(out), self._custom(W, H), (sample_weight, weights))
 
-    def transform(self, X: Any, *, weights: Any = None, out: Any = None) -> Any:
+    def transform(self, X: Any, *, weights: Any = None, out: Any = None, device: Any = None) -> Any:
         """The codes of `X`, a Dask array if `X` is Dask data. `weights` has one for each entry.
 
         With `out`, the path of a new .npy file, the workers write the codes there, and a read-only
-        memory map of it is returned. `out` may also be a URL, which is then returned.
+        memory map of it is returned. `out` may also be a URL, which is then returned. `device`
+        takes the place of the model's own.
         """
-        self._check()
-        return self._transform(X, destination(out), weights)
+        model = self if device is None else copy.copy(self).set_params(device=device)
+        model._check()
+        model._check_device(weights)
+        return model._transform(X, destination(out), weights)
 
     def partial_fit(
         self,
@@ -167,8 +177,9 @@ class NMF(Factorizer):
 
         The pieces before it pull the components towards where they were, by their codes' moments.
         """
-        began, source = time.perf_counter(), as_source(X)
         self._check_all()
+        self._check_device(weights)
+        began, source = time.perf_counter(), as_source(X)
         is_first = not hasattr(self, "components_")
         order: Index = slice(None)
         given = self._given_start(self._custom(W, H), source) if is_first else self._warm(source)
@@ -267,6 +278,7 @@ class NMF(Factorizer):
                 raise ValueError("give shrinkage or another penalty, not both")
         if not (isinstance(self.beta_loss, Real) and math.isfinite(self.beta_loss)):
             check_choice("beta_loss", self.beta_loss, NAMES)
+        self._check_device()
         if self._beta == 2:
             return
         if self.solver == "cd":
@@ -279,6 +291,30 @@ class NMF(Factorizer):
             raise ValueError(
                 f"beta_loss={self.beta_loss!r} takes entrywise penalties only: "
                 "no max_nonzeros, and of the proxes Box, L1, SquaredL2 and ElasticNet"
+            )
+
+    def _device(self) -> str | None:
+        return device_name(self.device)
+
+    def _check_device(self, weights: Any = None) -> None:
+        if self._device() is None:
+            return
+        penalties = type(None), NonNegative, L1, SquaredL2, ElasticNet
+        is_refused = {
+            "beta_loss": NAMES.get(str(self.beta_loss), self.beta_loss) not in (1, 2),
+            "max_nonzeros": self.max_nonzeros is not None,
+            "code_prox": type(self.code_prox) not in penalties,
+            "component_prox": type(self.component_prox) not in penalties,
+            "absent": self.absent != "zero",
+            "shrinkage": self.shrinkage not in ("auto", 0),
+            "step": self.step not in ("auto", "metric"),
+        }
+        refused = [f"{name}={getattr(self, name)!r}" for name, bad in is_refused.items() if bad]
+        refused += ["weights for the entries"] * (weights is not None)
+        if refused:
+            raise ValueError(
+                f"device={self._device()!r} cannot take {' or '.join(refused)}. It fits squared "
+                "error and Kullback-Leibler, with l1 and l2 penalties. For the rest, use 'cpu'"
             )
 
     @property

@@ -101,6 +101,8 @@ def model_for(keywords: dict[str, Any], holdout: float = 0.1, by: str = "error")
     defaults: dict[str, Any] = {"n_init": _STARTS_FOR_STABILITY} if by == "stability" else {}
     model = NMF(**defaults | keywords)
     model._check_all()
+    if model._device() is not None:
+        raise ValueError(f"device={model.device!r} cannot hide entries, as select_rank must")
     if by == "stability" and not _has_varied_starts(model):
         raise ValueError("stability needs an n_init of at least 2, and init='random' or None")
     if model.checkpoint is not None and model.random_state is None:

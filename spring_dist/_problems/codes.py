@@ -5,18 +5,15 @@ The codes are a function of the components, so the estimators see a problem of o
 
 import math
 import time
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._datafits import CodeProblem, Statistics
+from .._datafits import Statistics
 from .._kernels.coordinate_descent import Accuracy
-from .._rows.rows import rows_at
 from .._rows.spilled import parts_of, stretches
 from .._subproblems import exact_accuracy
-from .._subproblems.penalties import separable
-from .._types import Array, Index, Key, Point
+from .._types import Array, Key, Point
 from .factorization import CODES, COMPONENTS, Factorization
 from .matrix_shard import MatrixShard
 from .terms import MOST_RUNS, Batch, Terms
@@ -49,20 +46,18 @@ def visit(shard: MatrixShard, x: Array, chosen: Array | None, how: Visit) -> Sta
     if stored is None and chosen is not None:
         accuracy = _COLD_ACCURACY
     with np.errstate(all="ignore"):  # Divergence is for the safeguard to find.
-        current = shard.problem.datafit.begin(code_problem(shard, x), accuracy.is_exact)
+        current = shard.begin(x, accuracy.is_exact)
         for index, tile in current.tiles(chosen):
             if accuracy.is_exact and time.monotonic() > how.deadline:
                 accuracy = _WARM_ACCURACY
-            old = None
-            if stored is not None:
-                old = rows_at(stored, index).astype(current.x.dtype, copy=False)
+            old = None if stored is None else current.stored(stored, index)
             codes = current.solve(index, tile, old, accuracy)
             if how.wants_statistics:
-                weigh, less = partial(shard.weighted, index), old if how.subtracts else None
+                weigh, less = shard.weigher(index), old if how.subtracts else None
                 shard.losses[index] = losses = weigh(current.add(index, tile, codes, weigh, less))
                 if not how.subtracts:
                     loss += float(losses.sum())
-                    code_penalty += _penalty_of(shard, index, codes)
+                    code_penalty += current.penalty(shard.problem.code_prox, codes, weigh)
             if table is not None and how.stores:
                 table[index] = codes
         statistics = current.statistics()
@@ -70,23 +65,6 @@ def visit(shard: MatrixShard, x: Array, chosen: Array | None, how: Visit) -> Sta
         shard.local[CODES] = table
     statistics.loss, statistics.code_penalty = loss, code_penalty
     return statistics
-
-
-def code_problem(shard: MatrixShard, x: Array) -> CodeProblem:
-    problem = shard.problem
-    return CodeProblem(shard.data, shard.squares, x, problem.code_penalty(x), problem.prior)
-
-
-def _penalty_of(shard: MatrixShard, index: Index, codes: Array) -> float:
-    prox = shard.problem.code_prox
-    if not (unweighted := prox.value(codes)) or shard.row_weights is None:
-        return unweighted
-    if (terms := separable(prox)) is None:
-        values = np.array([prox.value(row[None]) for row in codes])
-    else:
-        values = (terms.l1 * np.abs(codes) + terms.l2 / 2 * np.square(codes)).sum(1, np.float64)
-        values += prox.value(0 * codes[:1])
-    return float(shard.weighted(index, values).sum())
 
 
 class CodeTerms(Terms):
@@ -169,7 +147,7 @@ def ensure_codes(shard: MatrixShard, x: Array) -> None:
 def exact_loss(shard: MatrixShard, x: Array) -> float:
     """At the stored codes, by a pass of its own."""
     ensure_codes(shard, x)
-    return shard.total(shard.problem.datafit.row_losses(code_problem(shard, x), shard.local[CODES]))
+    return shard.total(shard.row_losses(x))
 
 
 def recent_loss(shard: MatrixShard) -> tuple[float, int]:
@@ -180,9 +158,4 @@ def recent_loss(shard: MatrixShard) -> tuple[float, int]:
 
 def code_sizes(shard: MatrixShard, rank: int) -> Array:
     """For each component, the weighted sums of its codes' sizes and of their squares."""
-    sizes, codes = np.zeros((2, rank)), shard.local.get(CODES)
-    for span in () if codes is None else stretches(codes):
-        absolute = np.abs(shard.local[CODES][span])
-        weighted = shard.weighted(span, absolute)
-        sizes += weighted.sum(0, np.float64), (weighted * absolute).sum(0, np.float64)
-    return sizes
+    return shard.code_sizes() if CODES in shard.local else np.zeros((2, rank))

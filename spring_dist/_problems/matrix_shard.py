@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from .._datafits import CodeProblem, Pass, Weigh
 from .._rows.observed import Holdout, Observed
 from .._rows.rows import Rows
 from .._rows.spilled import Spilled, stretches
 from .._types import Array, Index
-from .factorization import Factorization
+from .factorization import CODES, Factorization
 from .terms import Shard
 
 
@@ -41,6 +42,25 @@ class MatrixShard(Shard):
         """A shard of the same rows, for a fit of its own."""
         return replace(self, terms={}, local={}, memory=defaultdict(dict), spare_table=None)
 
+    def code_problem(self, x: Array) -> CodeProblem:
+        problem = self.problem
+        return CodeProblem(self.data, self.squares, x, problem.code_penalty(x), problem.prior)
+
+    def begin(self, x: Array, is_exact: bool) -> Pass:
+        return self.problem.datafit.begin(self.code_problem(x), is_exact)
+
+    def row_losses(self, x: Array) -> Array:
+        """At the stored codes."""
+        return self.problem.datafit.row_losses(self.code_problem(x), self.local[CODES])
+
+    def code_sizes(self) -> Array:
+        codes = self.local[CODES]
+        sizes = np.zeros((2, codes.shape[1]))
+        for span in stretches(codes):
+            weighted = self.weighted(span, absolute := np.abs(codes[span]))
+            sizes += weighted.sum(0, np.float64), (weighted * absolute).sum(0, np.float64)
+        return sizes
+
     def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
         """On disk past the budget. That of the codes must hold the safeguard's copy too."""
         room = self.data.original.vector_room if len(shape) == 1 else self.room / 2
@@ -57,9 +77,10 @@ class MatrixShard(Shard):
 
     def weighted(self, index: Index, rows: Array) -> Array:
         """`rows`, one for each of `index`, times their weights."""
-        if self.row_weights is None:
-            return rows
-        return (rows.T * self.row_weights[index].astype(rows.dtype)).T
+        return self.weigher(index)(rows)
+
+    def weigher(self, index: Index) -> Weigh:
+        return Weigh(None if self.row_weights is None else self.row_weights[index])
 
     def total(self, values: Array) -> float:
         """The weighted sum of a number for each row."""

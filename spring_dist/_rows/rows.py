@@ -101,8 +101,12 @@ class Rows(Samples, ABC):
     dtype: np.dtype[Any]
     n_stored: int | None
     """The number of stored entries, or `None` if it is dense."""
+    indptr: Array
+    """Where each sparse row's entries begin."""
     vector_room = math.inf
     """The bytes of memory that one number for each row may take."""
+    device_name: str | None = None
+    """PyTorch's name for where they are, unless that is the host."""
     checksum = 0
     """Of rows that were read from a source which could change."""
 
@@ -115,6 +119,10 @@ class Rows(Samples, ABC):
         """The rows as they were loaded, if these are a view of them."""
         return self
 
+    def like(self, rows: "Rows") -> "Rows":
+        """Other rows, on the device that these are on."""
+        return rows
+
     def vector(self, dtype: type = float) -> Array:
         """A zero for each row, on disk if there is no room for them in memory."""
         return zeros(self.shape[:1], dtype, self.original.vector_room)
@@ -122,6 +130,10 @@ class Rows(Samples, ABC):
     @abstractmethod
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
         """The rows of `batch`, which is sorted, or all rows, in pieces that `products` takes."""
+
+    def tile(self, index: Index) -> Any:
+        """Any rows as one tile, where they are in memory."""
+        raise NotImplementedError
 
     def products(self, x: Array) -> Products:
         return SparseProducts(x) if self.is_sparse else dense_products(x)
@@ -221,12 +233,12 @@ class DenseRows(Rows):
 
 class SparseRows(Rows):
     def __init__(self, indptr: Array, indices: Array, data: Array, n_columns: int) -> None:
-        self.arrays = indptr, indices, data
+        self.indptr, self.arrays = indptr, (indptr, indices, data)
         self.shape, self.dtype = (len(indptr) - 1, n_columns), data.dtype
         self.n_stored = int(indptr[-1])
 
     def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, SparseTile]]:
-        for index in sparse_spans(self.arrays[0], batch):
+        for index in sparse_spans(self.indptr, batch):
             yield index, self.tile(index)
 
     def tile(self, index: Index) -> SparseTile:

@@ -141,12 +141,17 @@ def _largest_in(values: Array, count: int) -> Array:
 
 
 def copy_into(target: Array, source: Array) -> None:
+    if not isinstance(source, np.ndarray):  # Both are on a device.
+        target[:] = source
+        return
     for span in stretches(target if isinstance(target, Spilled) else source):
         target[span] = source[span]
 
 
 def copy_of(array: Array) -> Array:
     """On disk if `array` is."""
+    if not isinstance(array, Spilled):
+        return array.copy()
     copy = empty_like(array)
     copy_into(copy, array)
     return copy

@@ -56,9 +56,9 @@ class Streamed(Rows):
             beat()
             if scipy.sparse.issparse(block):
                 if self.n_stored is None:
-                    self._indptr, self.n_stored = zeros((shape[0] + 1,), np.int64, vector_room), 0
+                    self.indptr, self.n_stored = zeros((shape[0] + 1,), np.int64, vector_room), 0
                 ends = block.indptr[1:].astype(np.int64) + self.n_stored
-                self._indptr[n_rows + 1 : n_rows + 1 + len(ends)] = ends
+                self.indptr[n_rows + 1 : n_rows + 1 + len(ends)] = ends
                 n_rows, self.n_stored = n_rows + len(ends), self.n_stored + int(block.indptr[-1])
                 self._columns.append(block.indices)
                 block = block.data
@@ -97,8 +97,8 @@ class Streamed(Rows):
             for index in spans(n_rows, batch, min(dense_height(n_columns, itemsize), most)):
                 yield index, _count(index) * n_columns * itemsize
             return
-        for index in sparse_spans(self._indptr, batch):
-            sizes = sparse_bytes(lengths_of(self._indptr, index), self.dtype)
+        for index in sparse_spans(self.indptr, batch):
+            sizes = sparse_bytes(lengths_of(self.indptr, index), self.dtype)
             for span in spans_by_size(sizes, self.block_bytes):
                 yield within(index, span), int(sizes[span].sum())
 
@@ -115,8 +115,8 @@ class Streamed(Rows):
         if not self.is_sparse:
             values = self._values.read(starts * n_columns, stops * n_columns)
             return DenseRows(values.reshape(-1, n_columns))
-        indptr = np.cumsum(np.r_[0, lengths_of(self._indptr, index)], dtype=np.int32)
-        bounds = self._indptr[starts], self._indptr[stops]
+        indptr = np.cumsum(np.r_[0, lengths_of(self.indptr, index)], dtype=np.int32)
+        bounds = self.indptr[starts], self.indptr[stops]
         return SparseRows(
             indptr, self._columns.read(*bounds), self._values.read(*bounds), n_columns
         )
@@ -128,11 +128,11 @@ def _count(index: Index) -> int:
 
 def rebuilt(rows: Rows, alter: Callable[[Any], Any], n_columns: int) -> Rows:
     """New rows from `alter`, which takes a few of them. They lie on disk if `rows` do."""
-    room = rows.original.vector_room
-    if isinstance(rows, Streamed):
-        blocks = (alter(rows.native(tile)) for _, tile in rows.tiles())
-        return Streamed(blocks, (rows.shape[0], n_columns), rows.dtype, rows.block_bytes, room)
-    return rows_of(alter(rows.matrix()), rows.dtype, room)
+    own = rows.original
+    if not isinstance(own, Streamed):
+        return rows.like(rows_of(alter(own.matrix()), own.dtype, own.vector_room))
+    blocks, shape = (alter(own.native(tile)) for _, tile in own.tiles()), (own.shape[0], n_columns)
+    return rows.like(Streamed(blocks, shape, own.dtype, own.block_bytes, own.vector_room))
 
 
 class _Scratch:

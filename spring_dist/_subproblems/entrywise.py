@@ -28,16 +28,20 @@ class CoordinateDescent(Solver):
         self._curvature.reshape(-1)[:: len(gram) + 1] += terms.l2
         inverse, inflation = inverted(self._curvature)
         # Where G is singular to rounding, exact minima are huge and mean nothing.
-        self._sweeps_stall = _HOPELESS < inflation < 0.01 / np.finfo(dtype).eps
-        is_sound = inflation <= _ILL_CONDITIONED and inverse.max() < np.finfo(dtype).max
-        self._exact_inverse = inverse.astype(dtype) if is_sound else None
+        self.sweeps_stall = _HOPELESS < inflation < 0.01 / np.finfo(dtype).eps
+        self.is_well_conditioned = bool(
+            inflation <= _ILL_CONDITIONED and inverse.max() < np.finfo(dtype).max
+        )
+        if self.is_well_conditioned:
+            self._inverse = inverse.astype(dtype)
 
     def solve(self, targets: Array, start: Array | None, accuracy: Accuracy) -> Array:
-        if self._sweeps_stall:
+        if self.sweeps_stall:
             accuracy = accuracy._replace(is_exact=True)
         is_nnls = (self._terms.lower, self._terms.upper) == (0, np.inf)
-        if start is not None or not is_nnls or (inverse := self._exact_inverse) is None:
+        if start is not None or not is_nnls or not self.is_well_conditioned:
             return super().solve(targets, start, accuracy)
+        inverse = self.inverse_for_guesses
         x = (targets - self._penalty[0] if self._terms.has_l1 else targets) @ inverse
         if accuracy.is_exact:
             # The multipliers of x ≥ 0 solve an NNLS problem in G⁻¹. What is slow in one problem is
@@ -53,14 +57,14 @@ class CoordinateDescent(Solver):
         return x
 
     def guess(self, targets: Array) -> Array:
-        free = self._unconstrained(targets)
+        free = targets @ self.inverse_for_guesses
         return free.clip(self._terms.lower, self._terms.upper, out=free)
 
     def improve(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
         targets = targets.astype(x.dtype, copy=False)
         rows = coordinate_descent(self._cast, targets, x, self._penalty, accuracy)
         if accuracy.is_exact:
-            rows = np.arange(len(x)) if self._exact_inverse is None else rows
+            rows = rows if self.is_well_conditioned else np.arange(len(x))
             penalty = active_set_penalty(self._terms, x.shape[1])
             solve_exactly(self._curvature[None], targets, x, rows, penalty)
 

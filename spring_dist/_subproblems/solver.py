@@ -47,14 +47,17 @@ class Solver(ABC):
 
     def guess(self, targets: Array) -> Array:
         """A start for rows that have none: the unconstrained minimum, projected."""
-        return np.ascontiguousarray(self._prox(self._unconstrained(targets), 0.0), self._dtype)
+        return np.ascontiguousarray(
+            self._prox(targets @ self.inverse_for_guesses, 0.0), self._dtype
+        )
 
-    def _unconstrained(self, targets: Array) -> Array:
+    @property
+    def inverse_for_guesses(self) -> Array:
         if self._inverse is None:
             largest = float(np.finfo(self._dtype).max)  # A component may be nearly zero.
             inverse = ridge_inverse(self.gram, _GUESS_RIDGE).clip(-largest, largest)
             self._inverse = inverse.astype(self._dtype)
-        return targets @ self._inverse
+        return self._inverse
 
 
 def ridge_minima(grams: Array, targets: Array) -> Array:

@@ -58,7 +58,7 @@ def fit_many(
         most_copied = min(_COPY_BYTES_PER_FIT * len(trials), _LARGEST_COPY, *cluster.map(_room))
         is_small = _n_bytes(placed.source, placed.dtype) <= most_copied
         is_free = settings.n_shards is None and not (left and ledger.has_begun(left[0].name))
-        if has_copies := bool(left) and is_small and is_free:
+        if has_copies := bool(left) and is_small and is_free and len(placed.bounds) > 2:
             stack.enter_context(copied(placed))
         pace = None
         while left := [trial for trial in left if not trial.is_left_out(began, settings)]:

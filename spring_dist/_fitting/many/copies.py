@@ -59,7 +59,7 @@ def _copy(
     steps: list[Call],
     check: Callable[..., None] | None,
 ) -> None:
-    shard.whole = open_shard(Slot(0, 0), *parts, None, check is not None)
+    shard.whole = open_shard(Slot(0, 0), *parts, None, check is not None, shard.data.device_name)
     if check is not None:
         check(checksums_of(shard.whole))
     for step in steps:
