@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from numbers import Number
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from .._paths import hide_secrets
+from .labels import Grid
 from .source import InMemory, Source
 
 _IN_PYTHON = " (Such options are keywords of spring_dist.open_matrix.)"
@@ -31,8 +33,10 @@ def open_matrix(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    join: str | None = None,
+    features: str | int | None = None,
 ) -> Source:
-    """The matrix in a file, or in a frame, read with the command line's options.
+    """The matrix in a file, a frame, a cube or a list of parts, under the command line's options.
 
     Any model takes the result in place of the data. It has `shape`, `row_names`, `column_names`
     and `notes`, and `read(start, stop)` gives those rows. docs/inputs.md describes the options.
@@ -41,33 +45,100 @@ def open_matrix(
     up the values of a pair that repeats. `events` names a row's and a column's alone, and counts
     the lines of each pair. `label_columns` names those that are not data, of which the first names
     the rows; with `[]`, all are data. A column is given by its name or by its number from 1.
+
+    Parts are matched by their columns' names. `join="inner"`, the default, keeps the columns that
+    all have, and "outer" fills with zeros. `features` is the axis of a cube that holds the
+    features, by name or by its number from 0. The other axes are the samples.
     """
-    from .files import open_file, oriented
-    from .files.messages import reading
-    from .files.options import FRAME_OPTIONS, Options
+    from .files import open_file
 
     keywords: dict[str, Any] = {"key": key, "layer": layer, "header": header, "long": long}
     keywords |= {"delimiter": delimiter, "decimal": decimal, "label_columns": label_columns}
-    keywords |= {"events": events, "sum_repeats": sum_repeats}
+    keywords |= {"events": events, "sum_repeats": sum_repeats, "encoding": encoding}
+    keywords |= {"transpose": transpose, "join": join, "features": features}
     if isinstance(data, str | os.PathLike):
-        source = open_file(data, transpose=transpose, encoding=encoding, **keywords)
-        _warn(hide_secrets(str(data)), source.notes, "", 3)
-        return source
-    if _is_a(data, "pandas", "DataFrame"):
-        from .frames import frame_table_source as open_frame
-    elif _is_a(data, "dask.dataframe", "DataFrame"):
+        name, source = hide_secrets(str(data)), open_file(data, **keywords)
+    elif is_collection(data):
+        name, source = "the parts", open_collection(data, **keywords)
+    else:
+        name, source = _open_object(data, keywords)
+    _warn(name, source.notes, "", 3)
+    return source
+
+
+def _open_object(data: Any, keywords: dict[str, Any]) -> tuple[str, Source]:
+    """A frame, an AnnData or an array, and what messages call it."""
+    from .files.lazy import oriented
+    from .files.messages import reading
+    from .files.options import FRAME_OPTIONS, Options
+
+    options = Options(**keywords)
+    open_frame: Callable[[Any, Options], Source] | None = None
+    if _is_a(data, "dask.dataframe", "DataFrame"):
         from .dask_tables import dask_table_source as open_frame
-    elif (frame := _other_frame(data)) is not None:
+    elif _is_a(data, "pandas", "DataFrame") or (frame := _other_frame(data)) is not None:
         from .frames import frame_table_source as open_frame
 
-        data = frame.to_pandas()
-    else:
-        raise TypeError(f"open_matrix takes a path or a frame, not {type(data).__name__}")
-    options = Options(**keywords)
-    with reading("the frame", is_file=False):
-        options.allow("a frame", *FRAME_OPTIONS)
-        source = oriented(open_frame(data, options), transpose)
-    _warn("the frame", source.notes, "", 3)
+        data = data if _is_a(data, "pandas", "DataFrame") else frame.to_pandas()
+    elif not _is_matrix(data):
+        raise TypeError(
+            "open_matrix takes a path, a frame, an array, an AnnData or a list of them, "
+            f"not {type(data).__name__}"
+        )
+    with reading(name := "the frame" if open_frame else "the data", is_file=False):
+        if open_frame:
+            options.allow("a frame", *FRAME_OPTIONS)
+            source = open_frame(data, options)
+        elif _is_a(data, "anndata", "AnnData"):
+            options.allow("an AnnData object", "layer")
+            source = _from_anndata(data, options.layer)
+        elif isinstance(data, Source) or scipy.sparse.issparse(data):
+            options.allow("a sparse or an opened matrix")
+            source = as_source(data)
+        else:
+            options.allow("an array", "features")
+            is_cube = len(data.shape) > 2 or options.features is not None
+            source = _from_cube(data, options.features) if is_cube else as_source(data)
+        return name, oriented(source, options.transpose)
+
+
+def is_collection(data: Any) -> bool:
+    """Whether it lists paths or matrices. A list of rows is one matrix."""
+    items = list(data.values()) if isinstance(data, dict) else data
+    if not (isinstance(items, list | tuple) and items):
+        return False
+    return all(isinstance(item, str | os.PathLike) or _is_matrix(item) for item in items)
+
+
+def _is_matrix(data: Any) -> bool:
+    return isinstance(data, Source) or len(getattr(data, "shape", ())) >= 2
+
+
+def open_collection(parts: Any, **keywords: Any) -> Source:
+    """A list of paths or matrices, or a dictionary whose keys name them."""
+    from .files import open_file, path_member
+    from .files.messages import reading
+    from .files.options import Options
+    from .files.parts import Member, held_member, join_parts
+
+    options, is_named = Options(**keywords), isinstance(parts, dict)
+    if not is_named and all(isinstance(part, str | os.PathLike) for part in parts):
+        return open_file(parts, **keywords)
+    is_judged = options.is_long or options.label_columns is not None
+
+    def member(label: str, part: Any) -> Member:
+        if isinstance(part, str | os.PathLike):
+            path, source = path_member(part, options)
+            return label if is_named else path, source
+        if not is_judged and _is_a(part, "pandas", "DataFrame") and not options.transpose:
+            return held_member(label, as_source(part))  # It keeps its columns, as it would alone.
+        return held_member(label, _open_object(part, keywords)[1])
+
+    with reading("the parts", is_file=False):
+        labelled = parts.items() if is_named else enumerate(parts)
+        source = join_parts((member(str(key), part) for key, part in labelled), options.join, None)
+    if is_named and source.parts and len(source.parts.names) == len(parts):
+        source.parts = source.parts._replace(names=list(map(str, parts)))
     return source
 
 
@@ -84,6 +155,11 @@ def as_source(data: Any, is_matrix: bool = True) -> Source:
         with _pointing_to_keywords():
             source = open_file(data)
         _warn(hide_secrets(str(data)), source.notes, _IN_PYTHON, 4)
+        return source
+    if is_collection(data):
+        with _pointing_to_keywords():
+            source = open_collection(data)
+        _warn("the parts", source.notes, _IN_PYTHON, 4)
         return source
     if _is_a(data, "pandas", "DataFrame"):
         from .frames import cautions_on, frame_source, with_its_index
@@ -183,31 +259,57 @@ def _warn(name: str, notes: Iterable[str], hint: str, stacklevel: int) -> None:
             )
 
 
-def _from_anndata(data: Any) -> Source:
-    """Its X, which may be on disk or on a cluster."""
+def _from_anndata(data: Any, layer: str | None = None) -> Source:
+    """Its X, which may be on disk or on a cluster, or a layer."""
+    from .files.annotated import open_backed, some_obs
     from .files.containers import texts
 
-    if data.isbacked and not data.is_view:
-        from .files.annotated import open_backed
-
+    genes = data.var_names
+    if layer == "raw" and data.raw is not None:
+        source, genes = as_source(data.raw.X[:]), data.raw.var_names
+    elif layer not in (None, "X"):
+        if layer not in data.layers:
+            raise ValueError(f"the AnnData has no layer {layer!r}, only {list(data.layers)}")
+        source = as_source(data.layers[layer])
+    elif data.isbacked and not data.is_view:
         source = open_backed(data)
     elif (matrix := data.X) is None:
         raise ValueError("the AnnData object has no X: pass one of its layers")
     else:
         source = as_source(matrix)
-    source.row_names, source.column_names = texts(data.obs_names), texts(data.var_names)
+    source.row_names, source.column_names = texts(data.obs_names), texts(genes)
+    source.find_obs = partial(some_obs, data.obs)
     return source
 
 
 def _from_xarray(data: Any) -> Source:
     """Its coordinates are the names, as in a netCDF file."""
+    if data.ndim > 2:
+        with _pointing_to_keywords():
+            return _open_object(data, {})[1]  # Its refusal lists the axes.
+    source = as_source(data.data)
+    source.row_names, source.column_names = (_names_along(data, dim) for dim in data.dims)
+    return source
+
+
+def _names_along(data: Any, dim: Any) -> list[str] | None:
     from .files.containers import texts
 
-    def names(axis: Any) -> list[str] | None:
-        if (index := data.indexes.get(axis)) is None:
-            return None
-        return texts(index.values if index.dtype.kind == "f" else index)  # With float32's digits.
+    if (index := data.indexes.get(dim)) is None:
+        return None
+    return texts(index.values if index.dtype.kind == "f" else index)  # With float32's digits.
 
-    source = as_source(data.data)
-    source.row_names, source.column_names = map(names, data.dims)
-    return source
+
+def _from_cube(cube: Any, features: str | int | None) -> Source:
+    """An array of NumPy's or Dask's, or an xarray around either."""
+    from .files.cubes import feature_axis, flattened, on_grid, without
+
+    dims = cube.dims if _is_a(cube, "xarray", "DataArray") else None
+    axis = feature_axis(cube.shape, dims, features)
+    source = as_source(flattened(cube.data if dims else cube, axis))
+    shape = without(cube.shape, axis)
+    if not dims:
+        return on_grid(source, Grid(shape), axis)
+    source.column_names = _names_along(cube, dims[axis])
+    coordinates = cube.coords.to_dataset().drop_dims(dims[axis], errors="ignore").coords
+    return on_grid(source, Grid(shape, without(dims, axis), coordinates.copy), dims[axis])

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._extras import require
 from .._paths import AnyPath
 from .._types import Array
+from .labels import FILE, Grid, Groups, Parts
 
 _ENTRIES_PER_ROW = 50  # Solving a row's code costs about as much as this many of its entries.
 _LENGTHS_AT_ONCE = 1 << 18
@@ -35,9 +37,59 @@ class Source(ABC):
     notes: Sequence[str] = ()
     """What a reader found or assumed, in sentences for the user."""
 
+    parts: Parts | None = None
+    """Where it is a collection, the part that each row came from."""
+    grid: Grid | None = None
+    """Where it is a cube, how its rows are laid out."""
+    find_obs: Callable[[str | None], Any] | None = None
+    """Gives AnnData's `obs` as a frame with numbered rows: that column if it has it, or all."""
+
     @abstractmethod
     def read(self, start: int, stop: int) -> Any:
         """Those rows, as a NumPy array or a SciPy sparse one, in any numeric dtype."""
+
+    def row_index(self) -> Any:
+        """A pandas index of the rows: their names, after their files, or a cube's coordinates."""
+        pandas, names = require("pandas", "io"), self.row_names
+        if self.parts is None:
+            return (
+                self.grid.row_index() if self.grid else pandas.Index(names or range(self.shape[0]))
+            )
+        numbers = np.concatenate([np.arange(length) for length in np.diff(self.parts.bounds)])
+        levels = self.obs_column(FILE), numbers if names is None else names
+        return pandas.MultiIndex.from_arrays(levels, names=[FILE, "sample"])
+
+    def obs(self) -> Any:
+        """A pandas frame with the rows' names, AnnData's annotations and a collection's "file"."""
+        pandas, n_rows = require("pandas", "io"), self.shape[0]
+        obs = self.find_obs(None) if self.find_obs else pandas.DataFrame(index=range(n_rows))
+        if self.parts is not None:
+            obs = obs.rename(columns={FILE: f"original_{FILE}"})
+            obs[FILE] = self.obs_column(FILE)
+        return obs if self.row_names is None else obs.set_axis(self.row_names)
+
+    def obs_column(self, name: str) -> Any:
+        """One column of `obs`, as a series with numbered rows. No names are read for it."""
+        pandas = require("pandas", "io")
+        if name == FILE and self.parts is not None:
+            names, of_rows = self.groups(FILE)
+            return pandas.Series(pandas.Categorical.from_codes(of_rows, names), name=FILE)
+        if self.find_obs and name in (found := self.find_obs(name)):
+            return found[name]
+        known = [
+            *[FILE] * (self.parts is not None),
+            *(self.find_obs(None) if self.find_obs else ()),
+        ]
+        choice = f"choose from {', '.join(map(repr, known))}" if known else "they have none"
+        raise ValueError(f"the rows have no annotation {name!r}: {choice}")
+
+    def groups(self, key: str) -> Groups:
+        """The rows by "file", or by a column of `obs`. Its missing values are a group too."""
+        if key == FILE and self.parts is not None:
+            return Groups(self.parts.names, self.parts.of_rows(0, self.shape[0]))
+        of_rows, values = self.obs_column(key).factorize(sort=True)
+        names = [*map(str, values), *["(missing)"] * bool((of_rows < 0).any())]
+        return Groups(names, of_rows % len(names))
 
     def part(self, start: int, stop: int) -> "Source":
         """The source of one shard."""
@@ -199,9 +251,14 @@ def check_layout(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
     if dtype.kind == "c":
         raise ValueError("Complex data not supported")
     if len(shape) != 2:
+        advice = (
+            "Say which axis holds the features, as in spring_dist.open_matrix(cube, features=-1)"
+            if len(shape) > 2
+            else "Reshape your data with .reshape(1, -1) for one sample, or (-1, 1) for one feature"
+        )
         raise ValueError(
             f"the data must be a matrix with one sample in each row, not {len(shape)}-D with "
-            f"shape {shape}. Reshape your data, for instance with .reshape(len(data), -1)"
+            f"shape {shape}. {advice}"
         )
     if dtype.kind not in "biuf":
         raise ValueError(f"the data must hold numbers, not {dtype}")

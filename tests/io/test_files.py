@@ -208,7 +208,9 @@ def test_a_chunk_is_decoded_once_however_short_the_reads(folder, small_blocks, m
     part, reads, read = open_file(folder / "plain.h5").part(2, 23), [], h5py.Dataset.__getitem__
     monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda d, s: reads.append(s) or read(d, s))
     assert_array_equal(np.vstack([part.read(row, row + 1) for row in range(21)]), A[2:])
-    assert reads == [slice(*span) for span in pairwise([2, 5, 10, 15, 20, 23])]
+    assert [rows for rows, _ in reads] == [
+        slice(*span) for span in pairwise([2, 5, 10, 15, 20, 23])
+    ]
 
 
 @pytest.mark.slow
@@ -381,10 +383,7 @@ def test_pictures(tmp_path):
         ({"a.npy": saved(A), "b.npy": saved(A.T)}, "a.npy has 6 columns, and b.npy has 23"),
         ({"a.npy": saved(A), "b.npy": saved(A)[:200]}, "b.npy: it is cut off"),
         ({"a.npy": saved(A), "b.csv": b"1,2"}, "mixes formats"),
-        (
-            {"a.csv": b"x,y\n1,2", "b.csv": b"y,x\n1,2"},
-            "column 1 is 'x' in a.csv, and 'y' in b.csv",
-        ),
+        ({"a.csv": b"x,y\n1,2", "b.csv": b"u,v\n1,2"}, "no column is in every part"),
     ],
 )
 def test_parts_must_agree(tmp_path, files, message):

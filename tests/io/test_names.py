@@ -128,7 +128,7 @@ def test_unknown_objects_are_refused_at_once(frame):
     cells = anndata.AnnData(frame)
     collection = anndata.experimental.AnnCollection([cells, cells], index_unique="-")
     began = time.process_time()
-    for data in (collection, collection[:5], [cells, cells], {"X": frame}, iter([frame])):
+    for data in (collection, collection[:5], {"X": 1}, iter([frame])):
         with pytest.raises(TypeError, match="cannot take a matrix from"):
             components(data)
     with pytest.raises(TypeError, match="AnnCollection"):

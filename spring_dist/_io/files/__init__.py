@@ -3,77 +3,67 @@
 import errno
 import os
 import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from ..._paths import AnyPath, hide_secrets, locate
 from ..source import Source
-from .formats import is_there, open_any
-from .lazy import settled, transposed
-from .messages import Caution, Turned, reading
-from .options import Columns, Options
+from .formats import is_there, open_any, open_long
+from .lazy import settled
+from .messages import reading
+from .options import Options
+from .parts import Member, file_member, join_parts
 from .text import read_lines
+
+Path = str | os.PathLike[str]
 
 
 def open_file(
-    path: str | os.PathLike[str],
-    *,
-    key: str | None = None,
-    layer: str | None = None,
-    transpose: bool | None = None,
-    column_names: str | os.PathLike[str] | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: int | None = None,
-    label_columns: Columns | str | int | None = None,
-    long: Columns | None = None,
-    events: Columns | None = None,
-    sum_repeats: bool = False,
+    path: Path | Sequence[Path], *, column_names: Path | None = None, **keywords: Any
 ) -> Source:
-    """The matrix in a file, a folder or a pattern of files, with `notes` on how it was read.
+    """The matrix in a file, a folder, a pattern or a list of them, with `notes` on how it was read.
 
     `FILE::KEY` gives the key with the path. `column_names` is a file with a name on each line,
-    for the columns as they are after any transposing. docs/inputs.md describes the rest.
+    for the columns as they are after any transposing. The other keywords are the `Options`.
     """
-    place, key = _locate(os.fspath(path), key)
-    options = Options(
-        key, layer, encoding, delimiter, decimal, header, label_columns, long, events, sum_repeats
-    )
-    with reading(place):
-        source = settled(oriented(open_any(place, options), transpose))
+    options = Options(**keywords)
+    if isinstance(path, str | os.PathLike):
+        place, options = _locate(path, options)
+        with reading(place):
+            source = settled(open_any(place, options))
+    else:
+        places = [_locate(own, options)[0] for own in path]  # A wrong path is told at once.
+        with reading("the files", is_file=False):
+            if options.is_long:  # An id's lines may lie in any of them.
+                source = open_long(places, options)
+            else:
+                source = join_parts((path_member(own, options) for own in path), options.join, None)
     if column_names is not None:
-        name_columns(source, locate(column_names), encoding)
+        name_columns(source, locate(column_names), options.encoding)
     return source
 
 
-def oriented(source: Source, transpose: bool | None) -> Source:
-    """Where the reader has turned the file, that is the transposing that was asked for."""
-    is_turned = any(isinstance(note, Turned) for note in source.notes)
-    if transpose is None or (not transpose and not is_turned):
-        return source
-    if transpose and is_turned:
-        note = "That is what transpose=True asks for. For genes as rows, give transpose=False."
-        source.notes = [*source.notes, Caution(note)]
-        return source
-    source = transposed(source)
-    source.notes = [
-        *source.notes,
-        f"Then {'turned back' if is_turned else 'transposed'}, as asked.",
-    ]
-    return source
+def path_member(path: Path, options: Options) -> Member:
+    """One of the parts in a list. Its rows stay on disk."""
+    place, options = _locate(path, options)
+    return file_member(place, partial(open_any, options=options))
 
 
-def _locate(path: str, key: str | None) -> tuple[AnyPath, str | None]:
+def _locate(given: Path, options: Options) -> tuple[AnyPath, Options]:
+    path = os.fspath(given)
     # In one of fsspec's chains, such as zip://a.h5::s3://b/c.zip, a URL follows the colons.
     head, colons, tail = path.rpartition("::")
     is_archive = re.fullmatch(r"(zip|tar)://[^:]*", head)  # Then the tail is its local path.
     if colons and "://" not in tail and not is_archive and not os.path.exists(path):
-        if key not in (None, tail):
+        if options.key not in (None, tail):
             raise ValueError(f"{hide_secrets(path)} names one key, and key= another")
-        path, key = head, tail
+        path, options = head, replace(options, key=tail)
     place = locate(path)
     if not path or not is_there(place):
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), hide_secrets(path))
-    return place, key
+    return place, options
 
 
 def name_columns(source: Source, file: AnyPath, encoding: str | None) -> None:

@@ -4,6 +4,7 @@ import re
 from functools import partial
 from typing import Any
 
+from ..._extras import require
 from ..._paths import locate
 from ..source import Source
 from .containers import set_names, texts
@@ -50,6 +51,8 @@ def open_anndata(store: Store, root: Any, options: Options) -> Source:
         notes.append(f"layer= can also be {listed(others)}.")
     for axis, frame in enumerate(frames):
         set_names(source, axis, partial(_index, store, frame, source.shape[axis]))
+    if frames:
+        source.find_obs = partial(_obs, store, frames[0])
     source.notes = [*notes, *source.notes]
     return source
 
@@ -62,6 +65,38 @@ def open_backed(data: Any) -> Source:
     store = Store(locate(data.filename), is_zarr=False, is_locked=is_writable)
     with reading(store.file), store.open() as root:
         return settled(open_anndata(store, root, Options()))
+
+
+def some_obs(obs: Any, column: str | None) -> Any:
+    """`Source.find_obs`, from the whole frame."""
+    return (obs if column is None else obs.filter([column])).reset_index(drop=True)
+
+
+def _obs(store: Store, frame: str, column: str | None) -> Any:
+    read = require("anndata.io", "io").read_elem
+    with reading(store.file), store.open() as root:
+        node = root[frame]
+        if not hasattr(node, "keys"):  # Records, before version 0.7.
+            return some_obs(_old_obs(store, root, frame), column)
+        for key, member in store.members(node).items():
+            if hasattr(member, "shape"):
+                store.array(node, key)  # It refuses what is pickled.
+        is_current = texts([node.attrs.get("encoding-version", "")]) == ["0.2.0"]
+        if is_current and column in texts(node.attrs["column-order"]):
+            return require("pandas", "io").DataFrame({column: read(node[column])})
+        return some_obs(read(node), column)
+
+
+def _old_obs(store: Store, root: Any, frame: str) -> Any:
+    pandas, records = require("pandas", "io"), store.read(frame)
+    obs = pandas.DataFrame(index=range(len(records)))
+    for name in (records.dtype.names or ())[1:]:
+        values = records[name]
+        if (key := f"uns/{name}_categories") in root:
+            obs[name] = pandas.Categorical.from_codes(values, store.texts(key))
+        elif values.ndim == 1:
+            obs[name] = values if values.dtype.kind in "biuf" else texts(values)
+    return obs
 
 
 def _index(store: Store, frame: str, length: int) -> list[str]:

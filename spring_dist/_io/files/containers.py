@@ -22,10 +22,16 @@ class Entry(NamedTuple):
     def is_matrix(self) -> bool:
         return len(self.shape) == 2 and self.kind in "biufc"
 
+    @property
+    def is_cube(self) -> bool:
+        return len(self.shape) > 2 and self.kind in "biufc"
 
-def choose(entries: Mapping[str, Entry], key: str | None) -> str:
+
+def choose(entries: Mapping[str, Entry], key: str | None, takes_cubes: bool = False) -> str:
     """`key`, or else that of the only matrix. A vector counts only where there is nothing else."""
     matrices = [name for name, entry in entries.items() if entry.is_matrix]
+    if takes_cubes:
+        matrices += [name for name, entry in entries.items() if entry.is_cube]
     if key in matrices:
         return key
     matrices = [name for name in matrices if min(entries[name].shape) > 1] or matrices
@@ -35,8 +41,8 @@ def choose(entries: Mapping[str, Entry], key: str | None) -> str:
     if key is None and matrices:
         raise Refusal(f"it holds several matrices: {held}. Choose one with key= or as FILE::KEY")
     if key is None:
-        way = ". Reshape one to samples × features" * any(
-            len(e.shape) > 2 for e in entries.values()
+        way = ". Save a cube as .npy, HDF5 or Zarr, and give features=" * any(
+            entry.is_cube for entry in entries.values()
         )
         raise Refusal(f"it holds no 2-D array of numbers{held and ', only '}{held}{way}")
     if key in entries:

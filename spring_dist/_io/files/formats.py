@@ -15,7 +15,7 @@ from .foreign import HEAD_BYTES, check_not_foreign
 from .hierarchy import is_zarr, open_hdf5, open_zarr, zipped_zarr
 from .images import open_image, open_images
 from .lakes import current_files
-from .lazy import OnDisk, bytes_of
+from .lazy import OnDisk, bytes_of, oriented
 from .location import children, file_size, format_suffix, matches, packer_of, unpacked
 from .long import Entries, long_source
 from .matlab import open_matlab
@@ -24,7 +24,7 @@ from .npy import open_npy
 from .npz import open_npz
 from .options import Options
 from .parquet import open_parquet, parquet_entries
-from .parts import open_parts
+from .parts import file_member, join_parts
 from .tables import open_table, table_entries
 from .tenx import name_files, open_counts
 
@@ -53,12 +53,12 @@ _DEEPEST = 4  # Folders within folders: enough for partitions by date, and no wa
 
 
 def open_any(place: AnyPath, options: Options) -> Source:
-    is_pattern = not place.exists()
+    is_pattern, transpose = not place.exists(), options.transpose
     if _is_store(place) or not (is_pattern or place.is_dir()):
         files = _fetched([place])
         if options.is_long:
-            return _open_long(files, options)
-        return _kept_here(_open_one(files[0], options), files)
+            return open_long(files, options)
+        return oriented(_kept_here(_open_one(files[0], options), files), transpose)
     if is_pattern:
         found = [file for match in matches(place) for file in _files(match, _DEEPEST)]
     else:
@@ -68,11 +68,14 @@ def open_any(place: AnyPath, options: Options) -> Source:
         found, notes = current_files(found, None if is_pattern else place)
     files = _fetched(found if is_pattern and _are_alike(found) else _data_among(found))
     if options.is_long:
-        source = _open_long(files, options)
+        source, transpose = open_long(files, options), None
     elif _reader_named(files[0]) is open_image:
         source = open_images(place, files, options)
     elif len(files) > 1:
-        source = open_parts(place, files, partial(_open_one, options=options))
+        open_one = partial(_open_one, options=options)
+        if transpose and not _are_cut_by_features(files, options):
+            open_one, transpose = partial(_open_turned, options=options), None
+        source = join_parts((file_member(file, open_one) for file in files), options.join, place)
     else:
         with reading(files[0]):
             source = _open_one(files[0], options)
@@ -82,7 +85,18 @@ def open_any(place: AnyPath, options: Options) -> Source:
     if others := [file for file in found if file not in used]:
         kind = Caution if any(map(_reader_named, others)) else str
         source.notes = [*source.notes, kind(f"Files left out: {listed(f.name for f in others)}.")]
-    return _kept_here(source, files)
+    return oriented(_kept_here(source, files), transpose)
+
+
+def _are_cut_by_features(files: list[AnyPath], options: Options) -> bool:
+    """Whether files with a sample in each column hold other features of the same samples."""
+    one, two = (file_member(file, partial(_open_one, options=options))[1] for file in files[:2])
+    are_same_samples = one.shape[1] == two.shape[1] and two.column_names in (None, one.column_names)
+    return are_same_samples and {*(one.row_names or ())}.isdisjoint(two.row_names or ())
+
+
+def _open_turned(file: AnyPath, options: Options) -> Source:
+    return oriented(_open_one(file, options), True)
 
 
 def _fetched(files: list[AnyPath]) -> list[AnyPath]:
@@ -120,7 +134,7 @@ def _open_one(file: AnyPath, options: Options) -> Source:
         raise
 
 
-def _open_long(files: list[AnyPath], options: Options) -> Source:
+def open_long(files: list[AnyPath], options: Options) -> Source:
     notes: list[str] = []
 
     def entries() -> Iterator[Entries]:
@@ -133,7 +147,7 @@ def _open_long(files: list[AnyPath], options: Options) -> Source:
 
     source = long_source(entries(), options.adds_up)
     source.notes = [*source.notes, *dict.fromkeys(notes)]
-    return source
+    return oriented(source, options.transpose)
 
 
 def _head(file: AnyPath) -> bytes:

@@ -1,19 +1,22 @@
 """HDF5 and Zarr: which convention a file follows, and which of its arrays is the data."""
 
 import posixpath
+from functools import partial
 from typing import Any
 
 from ..._extras import require
 from ..._paths import AnyPath, Url, is_on_web
+from ..labels import Grid
 from ..source import Source
 from .annotated import is_anndata, open_anndata
 from .containers import Entry, annotate, choose, kind_of
+from .cubes import feature_axis, on_grid, without
 from .location import children
 from .messages import Refusal, quoted
-from .netcdf import auxiliaries, axis_keys
+from .netcdf import auxiliaries, axis_keys, axis_names, coordinates
 from .omics import is_gctx, is_loom, open_gctx, open_loom
 from .options import Options
-from .stores import Store, matrix_at, sparse_layout
+from .stores import Dense, Store, matrix_at, sparse_layout
 from .tenx import groups_of_counts, open_hdf5_counts
 
 # By their members.
@@ -67,16 +70,40 @@ def _open(store: Store, options: Options) -> Source:
             return loom
         if options.key is None:
             _check_convention(root)
-        options.allow(f"{kind} that is not AnnData", "key")
+        options.allow(f"{kind} that is not AnnData", "key", "features")
         wanted = options.key and options.key.strip("/")
         nodes = _nodes(store, root, wanted)
         entries, aside = _entries(nodes), auxiliaries(nodes) - {wanted}
-        key = choose({k: entry for k, entry in entries.items() if k not in aside}, wanted)
-        source = matrix_at(store, root, key)
-        axes = axis_keys(nodes[key])
+        candidates = {k: entry for k, entry in entries.items() if k not in aside}
+        if not wanted:  # A cube's file often has maps too, and a matrix's file may have a cube.
+            is_cube_wanted = options.features is not None
+            suited = [
+                k for k, e in candidates.items() if (e.is_cube if is_cube_wanted else e.is_matrix)
+            ]
+            candidates = {k: candidates[k] for k in suited} or candidates
+        key = choose(candidates, wanted, takes_cubes=True)
+        if entries[key].is_cube or options.features is not None:
+            source, axes = _open_cube(store, root, key, options.features)
+        else:
+            source, axes = matrix_at(store, root, key), axis_keys(nodes[key])
     source.notes = [f"Read {quoted(key) if key else 'an array'} from {kind}.", *source.notes]
     beside = {k: e for k, e in entries.items() if posixpath.dirname(k) == posixpath.dirname(key)}
     return annotate(source, beside, store.read, axes)
+
+
+def _open_cube(store: Store, root: Any, key: str, features: Any) -> tuple[Source, list[str | None]]:
+    """With the keys of its rows' and its columns' names."""
+    array = root[key] if key else root
+    if not hasattr(array, "shape"):
+        raise Refusal("features= does not apply to a sparse matrix")
+    dims, keys = axis_names(array), axis_keys(array)
+    axis = feature_axis(array.shape, dims, features)
+    grid = Grid(without(array.shape, axis))
+    if dims:
+        kept = without(dims, axis)
+        grid = Grid(grid.shape, kept, partial(coordinates, store, key, kept))
+    source = on_grid(Dense(store, root, key, axis), grid, dims[axis] if dims else axis)
+    return source, [None, keys[axis] if keys else None]
 
 
 def _check_convention(root: Any) -> None:

@@ -13,11 +13,12 @@ from ..._backends.heartbeat import beat
 from ..._paths import AnyPath
 from ..._types import Array
 from ..source import InMemory, Source, canonical, float_dtype
-from .messages import Turned, check_fits, reading, size_of
+from .messages import Caution, Turned, check_fits, reading, size_of
 
 _BLOCK_BYTES = 1 << 23
 # Less than a fit of rank 1 holds for each row and column of a sparse matrix, however empty.
 _NUMBERS_PER_ROW, _NUMBERS_PER_COLUMN = 4, 32
+_LABELS = "row_names", "column_names", "notes", "parts", "grid", "find_obs"
 
 
 class OnDisk(Source):
@@ -58,7 +59,7 @@ class OnDisk(Source):
 
     def nameless(self) -> Self:
         bare = copy.copy(self)
-        for name in ("row_names", "column_names", "find_row_names", "notes"):
+        for name in (*_LABELS, "find_row_names"):
             vars(bare).pop(name, None)
         return bare
 
@@ -155,6 +156,23 @@ def transposed(source: Source) -> Source:
     return turned
 
 
+def oriented(source: Source, transpose: bool | None) -> Source:
+    """Where the reader has turned the file, that is the transposing that was asked for."""
+    is_turned = any(isinstance(note, Turned) for note in source.notes)
+    if transpose is None or (not transpose and not is_turned):
+        return source
+    if transpose and is_turned:
+        note = "That is what transpose=True asks for. For genes as rows, give transpose=False."
+        source.notes = [*source.notes, Caution(note)]
+        return source
+    source = transposed(source)
+    source.notes = [
+        *source.notes,
+        f"Then {'turned back' if is_turned else 'transposed'}, as asked.",
+    ]
+    return source
+
+
 def upright(source: Source, what: str, samples: str) -> Source:
     """For a format that has a sample in each column."""
     turned = transposed(source)
@@ -168,6 +186,6 @@ def settled(source: Source) -> Source:
     if not (isinstance(source, OnDisk) and source.is_read_whole):
         return source
     loaded = load(source)
-    loaded.row_names, loaded.column_names = source.row_names, source.column_names
-    loaded.notes, loaded.image_shape = source.notes, source.image_shape
+    for name in (*_LABELS, "image_shape"):
+        setattr(loaded, name, getattr(source, name))
     return loaded

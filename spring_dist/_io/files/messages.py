@@ -23,7 +23,8 @@ QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _VALUE = rf"(?:{QUOTED}|-?[1-9][0-9]*|0|True|False)"
 OPTION = re.compile(
     r"(?<![^\s(])(?P<name>key|layer|transpose|encoding|delimiter|decimal|header|label_columns|long"
-    rf"|events|sum_repeats|absent)=(?P<value>{_VALUE}|\[(?:{_VALUE}(?:, )?)*\])?(?=[.,;)]?(?:\s|$))"
+    rf"|events|sum_repeats|absent|join|features)="
+    rf"(?P<value>{_VALUE}|\[(?:{_VALUE}(?:, )?)*\])?(?=[.,;)]?(?:\s|$))"
 )
 
 

@@ -1,11 +1,13 @@
 """The attributes with which netCDF and xarray pack numbers, mark gaps and name axes."""
 
+import posixpath
 from base64 import b64decode
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..._extras import require
 from ..._types import Array
 from ..source import float_dtype
 from .containers import texts
@@ -20,6 +22,7 @@ _DEFAULT_FILLS = {
     "u4": 2**32 - 1,
     "u8": 2**64 - 2,
 }
+_COORDINATE_ATTRIBUTES = "units calendar long_name standard_name axis scale_factor add_offset"
 
 
 @dataclass(frozen=True)
@@ -117,6 +120,42 @@ def axis_keys(array: Any) -> list[str | None]:
         return [s.name.lstrip("/") if s is not None and _has_values(s) else None for s in scales]
     names = getattr(getattr(array, "metadata", None), "dimension_names", None)
     return list(names or array.attrs.get("_ARRAY_DIMENSIONS", []))
+
+
+def axis_names(array: Any) -> list[str] | None:
+    """Those of its dimensions, if all have one."""
+    names = axis_keys(array)
+    if "DIMENSION_LIST" in array.attrs:  # A dimension without coordinates has a scale too.
+        names = [axis[0].name if len(axis) else None for axis in array.dims]
+    return [posixpath.basename(name or "") for name in names] if names and all(names) else None
+
+
+def coordinates(store: Any, key: str, dims: tuple[str, ...]) -> Any:
+    """Those of that variable which lie along `dims`, with times decoded as xarray does."""
+    found = {}
+    with store.open() as root:
+        array = root[key] if key else root
+        others = texts([array.attrs.get("coordinates", "")])[0].split()
+        for path in filter(None, [*axis_keys(array), *others] if key else ()):
+            name = posixpath.basename(path)
+            paths = [p for p in (posixpath.join(posixpath.dirname(key), name), path) if p in root]
+            if not paths:
+                continue
+            node = store.array(root, paths[0])
+            own = [name] if name in dims else axis_names(node) or []
+            if len(own) == len(node.shape) and {*own} <= {*dims}:
+                values = np.asarray(node[...])
+                if values.dtype.kind in "SOT":
+                    values = np.reshape(texts(values.ravel()), values.shape)
+                kept = [n for n in _COORDINATE_ATTRIBUTES.split() if n in node.attrs]
+                found[name] = own, values, {n: _plain(node.attrs[n]) for n in kept}
+    xarray = require("xarray", "io")
+    return xarray.decode_cf(xarray.Dataset(coords=found)).coords
+
+
+def _plain(attribute: Any) -> Any:
+    value = np.ravel(attribute)[0]
+    return texts([value])[0] if isinstance(value, str | bytes) else value
 
 
 def _has_values(scale: Any) -> bool:

@@ -1,5 +1,6 @@
 """NumPy's .npy, of which a worker reads just its own bytes."""
 
+import math
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from ..._paths import AnyPath
 from ..._types import Array
+from ..labels import Grid
 from ..source import InMemory, Source
+from .cubes import feature_axis, flattened, on_grid, without
 from .lazy import OnDisk, block_height, bytes_of, check_loadable, cuts
 from .location import file_size, packer_of, unpacked
 from .messages import Refusal, check_matrix, reading, size_of
@@ -15,27 +18,33 @@ from .options import Options
 
 
 def open_npy(file: AnyPath, options: Options) -> Source:
-    options.allow("a .npy file")
+    options.allow("a .npy file", "features")
     with unpacked(file) as stream:
         shape, is_by_column, dtype = read_header(stream)
         offset = stream.tell()
-    check_matrix(shape, dtype)
+    is_cube = len(shape) > 2 or options.features is not None
+    axis = feature_axis(shape, None, options.features) if is_cube else 1
+    check_matrix(shape[:2], dtype)
+    flat = math.prod(without(shape, axis)), shape[axis]
+    inner, size = math.prod(shape[axis + 1 :]), bytes_of(flat, dtype)
     source: Source
-    if packer_of(file):
-        check_loadable(shape, dtype)
-        with unpacked(file) as stream:
-            matrix = np.lib.format.read_array(stream, allow_pickle=False)
-            stream.read(1)  # Only at the end is the checksum compared.
-        source = InMemory(matrix.astype(dtype.newbyteorder("="), copy=False))
-    elif (present := file_size(file) - offset) < (size := bytes_of(shape, dtype)):
+    if not packer_of(file) and (present := file_size(file) - offset) < size:
         raise Refusal(
             f"it is cut off: its header declares {size_of(shape)} {dtype.name}, which is "
             f"{size:,} bytes, and {present:,} follow"
         )
+    if packer_of(file) or (is_cube and is_by_column):
+        check_loadable(flat, dtype)
+        with unpacked(file) as stream:
+            array = np.lib.format.read_array(stream, allow_pickle=False)
+            stream.read(1)  # Only at the end is the checksum compared.
+        source = InMemory(flattened(array.astype(dtype.newbyteorder("="), copy=False), axis))
+    elif inner in (1, flat[0]):
+        source = _Npy(file, offset, flat, dtype, is_by_column or inner > 1)
     else:
-        source = _Npy(file, offset, (shape[0], shape[1]), dtype, is_by_column)
+        source = _Interleaved(file, offset, flat, dtype, inner)
     source.notes = ["Read as a NumPy array."]
-    return source
+    return on_grid(source, Grid(without(shape, axis)), axis) if is_cube else source
 
 
 def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -82,3 +91,21 @@ class _Npy(OnDisk):
                 if stream.readinto(run.view(np.uint8)) < run.nbytes:  # type: ignore[attr-defined]
                     raise Refusal("it has been cut off since it was opened")
         return rows.astype(self.dtype, copy=False)
+
+
+class _Interleaved(OnDisk):
+    """A cube with its features on a middle axis: one matrix by columns after another."""
+
+    def __init__(
+        self, file: AnyPath, offset: int, shape: tuple[int, int], stored: np.dtype[Any], height: int
+    ) -> None:
+        self.file, self.shape, self.dtype = file, shape, stored.newbyteorder("=")
+        self._offset, self._stored, self._height = offset, stored, height
+
+    def blocks(self, start: int, stop: int) -> Iterator[Array]:
+        shape = self._height, self.shape[1]
+        for first, last in cuts(start, stop, self._height):
+            top = first - first % self._height
+            offset = self._offset + bytes_of((top, shape[1]), self._stored)
+            matrix = _Npy(self.file, offset, shape, self._stored, True)
+            yield from matrix.blocks(first - top, last - top)

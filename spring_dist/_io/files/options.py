@@ -1,9 +1,11 @@
 """What the user may say about a file."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from .columns import Roles
+from .joining import JOINS
 from .long import composed
 from .messages import Refusal, listed, quoted
 
@@ -26,7 +28,10 @@ class Options:
     long: Columns | None = None
     events: Columns | None = None
     sum_repeats: bool = False
-    _guessed: dict[int, Roles] = field(default_factory=dict)
+    transpose: bool | None = None
+    features: str | int | None = None
+    join: str | None = None
+    _guessed: dict[tuple[int, int], Roles] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         given = [n for n in ("long", "events", "label_columns") if getattr(self, n) is not None]
@@ -34,6 +39,10 @@ class Options:
             raise ValueError(f"give {given[0]}= or {given[1]}=, not both")
         if self.sum_repeats and not self.is_long:
             raise ValueError("sum_repeats=True needs long= to name the table's columns")
+        if self.join not in (None, *JOINS):
+            raise ValueError(f"join= must be 'inner' or 'outer', not {self.join!r}")
+        if self.features is not None and self.transpose:
+            raise ValueError("give features= or transpose=True, not both")
 
     @property
     def is_long(self) -> bool:
@@ -46,19 +55,21 @@ class Options:
 
     def allow(self, kind: str, *names: str) -> None:
         """Refuse any other choice, which would silently have no effect."""
-        for name in ("key", "layer", *TABLE_OPTIONS):
+        for name in ("key", "layer", "features", *TABLE_OPTIONS):
             value = getattr(self, name)
             if name not in names and value is not None and value is not False:
                 raise Refusal(f"{name}= does not apply to {kind}")
 
     def roles(self, names: Sequence[str] | None, width: int, guess: Callable[[], Roles]) -> Roles:
-        """As given, or as guessed from the first of a table's parts, so that all of them agree."""
+        """As given, or as guessed from the first part with this header, so that they agree."""
         if self.label_columns is not None:
             places = _find("label_columns", self.label_columns, names, width)
             return Roles(places[:1], set(places))
-        if width not in self._guessed:
-            self._guessed[width] = guess()
-        return self._guessed[width]
+        header = zlib.crc32(ascii(list(names)).encode()) if names else 0
+        if (width, header) not in self._guessed:
+            self._guessed[width, header] = roles = guess()
+            self._guessed.setdefault((width, 0), roles)  # For later parts that have no header.
+        return self._guessed[width, header]
 
     def long_places(self, names: Sequence[str] | None, width: int) -> list[int]:
         """The columns with the row, the column and, but for events, the value."""

@@ -14,6 +14,7 @@ from ..._paths import AnyPath, Url, is_on_web
 from ..._types import Array
 from ..source import InMemory, Source, pointed_lengths
 from .containers import texts
+from .cubes import flattened, slabs, without
 from .lazy import OnDisk, block_height, bytes_of, check_loadable, cuts
 from .location import count_files
 from .messages import Caution, Refusal, check_fits, check_matrix, quoted, reading, size_of
@@ -144,34 +145,45 @@ def _unwritten(source: Source, share: float) -> list[str]:
 
 
 class Dense(OnDisk):
-    def __init__(self, store: Store, root: Any, key: str) -> None:
+    """A matrix or a cube, with its features along `axis`."""
+
+    def __init__(self, store: Store, root: Any, key: str, axis: int | None = None) -> None:
         array = store.array(root, key)
-        check_matrix(array.shape, array.dtype)
-        self.file, self.shape, self.dtype = store.file, array.shape, array.dtype.newbyteorder("=")
-        self._store, self._key, self._is_turned = store, key, False
+        check_matrix(array.shape if axis is None else array.shape[:2], array.dtype)
+        self.file, self.dtype = store.file, array.dtype.newbyteorder("=")
+        self._store, self._key, self._stored_shape = store, key, array.shape
+        self._set_axis(1 if axis is None else axis)
         self.notes = _unwritten(self, store.share_written(array))
         self._packing = packing_of(array)
         if self._packing:
             self.dtype, self.notes = self._packing.dtype, [*self.notes, self._packing.note]
+
+    def _set_axis(self, axis: int) -> None:
+        self._axis, self._grid = axis, without(self._stored_shape, axis)
+        self.shape = math.prod(self._grid), self._stored_shape[axis]
 
     def files(self) -> list[AnyPath]:
         return self._store.files(self._key)
 
     def turned(self) -> Source:
         turned = self.nameless()
-        turned.shape, turned._is_turned = self.shape[::-1], not self._is_turned
+        turned._set_axis(1 - self._axis)
         return turned
 
     def blocks(self, start: int, stop: int) -> Iterator[Array]:
         with self._store.open() as root:
-            array = self._store.array(root, self._key)
-            if array.shape != (self.shape[::-1] if self._is_turned else self.shape):
+            array, axis = self._store.array(root, self._key), self._axis
+            if array.shape != self._stored_shape:
                 raise Refusal("it has changed since it was opened")
             height = block_height(self.shape[1], self.dtype)
-            chunk = _chunk_length(array, self._is_turned)
-            height = min(-(-height // chunk) * chunk, _MOST_BLOCKS_IN_BAND * height)
-            for first, last in cuts(start, stop, height):
-                block = array[:, first:last].T if self._is_turned else array[first:last]
+            most = _MOST_BLOCKS_IN_BAND * height
+            # Cut the first axis of which one index is few enough rows, and along its chunks.
+            sizes = [math.prod(self._grid[split + 1 :]) for split in range(len(self._grid))]
+            split, size = next((s, size) for s, size in enumerate(sizes) if size <= most)
+            chunk = _chunk_length(array, split + (split >= axis))
+            step = min(-(-height // (size * chunk)) * chunk, most // size)
+            for box, rows in slabs(self._grid, split, step, start, stop):
+                block = flattened(array[(*box[:axis], slice(None), *box[axis:])], axis)[rows]
                 yield (
                     self._packing.unpack(block)
                     if self._packing
