@@ -12,8 +12,8 @@ import spring_dist
 PACKAGE = Path(spring_dist.__file__).parent
 LAYERS = [
     *("_types", "_extras", "_paths", "_files", "_losses", "_kernels", "_backends", "_rows", "_io"),
-    *("prox", "_subproblems", "_datafits", "_problems", "_solver", "_fitting", "_models"),
-    *("_deblur", "_cli", "__main__", "__init__"),
+    *("prox", "_subproblems", "_datafits", "_problems", "_solver", "_fitting", "_report"),
+    *("_models", "_deblur", "_cli", "__main__", "__init__"),
 ]
 
 

@@ -29,7 +29,7 @@ def consensus(
     ] = None,
 ) -> None:
     """Stable components from 100 starts at each rank, and the largest rank that is stable."""
-    candidates, inputs = parse_ranks(ranks), [file, reading.column_names, reference]
+    candidates, inputs = parse_ranks(ranks), [*file, reading.column_names, reference]
     with Run("consensus", output, solver, [*FIT_FILES, *_FILES], inputs) as run:
         from .._models.consensus import ConsensusNMF
         from . import results, stability

@@ -154,8 +154,8 @@ def _kernel_pixels(kernel: "Array") -> "Array":
 def _present(
     run: Run, photograph: "Photograph", result: "Deblurred", keywords: dict[str, Any]
 ) -> None:
+    from .. import _report as report
     from .._deblur.photographs import preview
-    from . import report
 
     run.record |= {"status": result.status, "n_iter": result.n_iter, "verdict": result.verdict}
     run.record["history"] = [vars(progress) for progress in result.history]

@@ -34,10 +34,10 @@ def demo(
 
         from .._io.source import InMemory
         from .._models.nmf import NMF
+        from .._report.page import by_phase
+        from .._report.pictures import beside, mosaic, picture
         from . import results
         from .reading import Input, describe
-        from .report.page import by_phase
-        from .report.pictures import beside, mosaic, picture
 
         patches = [
             extract_patches_2d(

@@ -70,20 +70,15 @@ def watch(
     verbose: bool, backend: str | None, is_brief: bool = False
 ) -> Iterator[Callable[..., None]]:
     """A solver's callback, which redraws one line on a terminal and adds lines to a log."""
-    is_live = sys.stdout.isatty() and os.getenv("TERM") != "dumb" and not verbose
-    with (
-        _live() if is_live else _logged(verbose, is_brief) as show,
-        _announcing_compilation(backend),
-    ):
-        yield show
+    from .._solver.progress_bar import progress_bar
+
+    with progress_bar(not verbose, is_kept=False) as bar, _announcing_compilation(backend):
+        yield (
+            (lambda progress, _="": bar.show_epoch(progress)) if bar else _logger(verbose, is_brief)
+        )
 
 
-def _describe(progress: "Progress", fit: str) -> str:
-    return f"{fit}  epoch {progress.epoch:4d}  objective {progress.objective:.7g}".lstrip()
-
-
-@contextmanager
-def _logged(verbose: bool, is_brief: bool) -> Iterator[Callable[..., None]]:
+def _logger(verbose: bool, is_brief: bool) -> Callable[..., None]:
     due, count = 0.0, 0
 
     def show(progress: "Progress", fit: str = "") -> None:
@@ -91,30 +86,11 @@ def _logged(verbose: bool, is_brief: bool) -> Iterator[Callable[..., None]]:
         count += 1
         is_early = count <= _EPOCHS_ALWAYS_LOGGED or progress.epoch == 1
         if verbose or (is_early and not is_brief) or time.monotonic() >= due:
-            say(f"{_describe(progress, fit)}  {progress.seconds:.2f} s")
+            figures = f"epoch {progress.epoch:4d}  objective {progress.objective:.7g}"
+            say(f"{fit}  {figures}  {progress.seconds:.2f} s".lstrip())
             due = time.monotonic() + _SECONDS_BETWEEN_LINES
 
-    yield show
-
-
-@contextmanager
-def _live() -> Iterator[Callable[..., None]]:
-    from rich import progress as rich
-
-    # No bar: the stopping rule, not max_iter, ends most fits.
-    columns = rich.SpinnerColumn(), rich.TimeElapsedColumn(), rich.TextColumn("{task.description}")
-    with rich.Progress(*columns, transient=True, redirect_stderr=sys.stderr.isatty()) as display:
-        task = display.add_task("starting", total=None)
-        last = 0.0
-
-        def show(progress: "Progress", fit: str = "") -> None:
-            nonlocal last
-            is_next = last and progress.epoch > 1
-            change = f"  ({(progress.objective - last) / abs(last):+.3%})" if is_next else ""
-            display.update(task, description=_describe(progress, fit) + change)
-            last = progress.objective
-
-        yield show
+    return show
 
 
 @contextmanager

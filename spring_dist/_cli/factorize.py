@@ -21,7 +21,7 @@ from .flags import (
 )
 from .run import Run
 
-CODE_FILES = "codes.npy", "codes.csv", "outliers.npy"
+CODE_FILES = "codes.npy", "codes.csv", "outliers.npy", "results.h5ad", "maps.npy", "maps.nc"
 FIT_FILES = *CODE_FILES, "components.npy", "components.csv", "mean.npy", "model.npz"
 _BRIEF_BYTES = 1 << 20
 
@@ -83,17 +83,17 @@ def _fit(
     command: str,
     estimator: str,
     keywords: dict[str, Any],
-    file: str,
+    file: list[str],
     output: OutputFlags,
     reading: InputFlags,
     solver: SolverFlags,
 ) -> None:
-    with Run(command, output, solver, FIT_FILES, [file, reading.column_names]) as run:
+    with Run(command, output, solver, FIT_FILES, [*file, reading.column_names]) as run:
         from .._fitting.needs import check_memory
         from .reading import read
 
         # What is quicker comes first, so that either kind of mistake is told at once.
-        is_brief = os.path.isfile(file) and os.path.getsize(file) < _BRIEF_BYTES
+        is_brief = all(map(os.path.isfile, file)) and sum(map(os.path.getsize, file)) < _BRIEF_BYTES
         if data := read(run, file, reading) if is_brief else None:
             check_memory(data.source, max(keywords["n_components"], 1), solver)
         package = importlib.import_module("spring_dist")
@@ -120,7 +120,7 @@ def transform(
     """The codes of new data under a saved model. Named columns may come in any order."""
     path = as_path(model)
     path = path / "model.npz" if path.is_dir() else path
-    with Run("transform", output, workers, CODE_FILES, [path, file, reading.column_names]) as run:
+    with Run("transform", output, workers, CODE_FILES, [path, *file, reading.column_names]) as run:
         from .._models.loading import load_model
         from . import results
         from .reading import read

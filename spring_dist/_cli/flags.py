@@ -84,10 +84,10 @@ option, _input, _solver, _workers = map(_panel, ("Options", "Input", "Solver", "
 _table = _panel("Tables, where the guess is wrong")
 
 File = Annotated[
-    str,
+    list[str],
     typer.Argument(
-        metavar="FILE",
-        help="The matrix, with one sample in each row: a file, a folder, a glob or a URL.",
+        metavar="FILE...",
+        help="The matrix, with one sample in each row: files, a folder, a glob or a URL.",
         show_default=False,
     ),
 ]
@@ -156,6 +156,16 @@ class InputFlags:
     image_shape: Annotated[
         str | None, _input("Draw each row, or else each column, as a picture.", "HxW")
     ] = None
+    join: Annotated[
+        str | None,
+        _input("inner keeps the columns that all files have, and outer fills with zeros.", "HOW"),
+    ] = None
+    features: Annotated[
+        str | None, _input("A cube's axis of features, by name or by number from 0.", "AXIS")
+    ] = None
+    group_by: Annotated[
+        str | None, _input("Report each component's use by this column of obs.", "COLUMN")
+    ] = None
 
     encoding: Annotated[str | None, _table("Like utf-8 or cp1252.", "NAME")] = None
     delimiter: Annotated[str | None, _table("A character, tab or space.", "CHAR")] = None
@@ -169,7 +179,7 @@ class InputFlags:
     def keywords(self) -> dict[str, Any]:
         """Those of `open_file`."""
         keywords = asdict(self) | {"label_columns": self.label_columns or None}
-        return {name: value for name, value in keywords.items() if name != "image_shape"}
+        return {n: value for n, value in keywords.items() if n not in ("image_shape", "group_by")}
 
     def __post_init__(self) -> None:
         self.picture_shape = None

@@ -28,10 +28,10 @@ def rank(
 ) -> None:
     """Choose NMF's rank by the error on held-out entries, or by stability."""
     candidates = parse_ranks(ranks)
-    with Run("rank", output, solver, ["ranks.csv"], [file, reading.column_names]) as run:
+    with Run("rank", output, solver, ["ranks.csv"], [*file, reading.column_names]) as run:
         from .._models.rank import model_for, select_rank
+        from .._report.record import settings_of
         from .reading import read
-        from .results import settings_of
 
         keywords = given(**vars(model)) | solver.keywords()
         choices = given(holdout=holdout, by=by)
@@ -61,7 +61,8 @@ def parse_ranks(text: str) -> list[int]:
 
 
 def _present(run: Run, found: "RankSelection", error: str) -> None:
-    from . import display, report, writing
+    from .. import _report as report
+    from . import display, writing
 
     errors = {f"held-out {error}": found.errors, f"training {error}": found.training_errors}
     stabilities = {"stability": found.stabilities} if found.stabilities else {}

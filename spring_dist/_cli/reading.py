@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from .._io.files import open_file
 from .._io.files.messages import Caution
 from .._io.source import Source
+from .._report.record import size_of_data
+from .._report.view import pictured_axis
 from .flags import InputFlags, with_flags
 from .run import Run
 
@@ -18,6 +20,7 @@ _SPREADSHEET_ROWS = 1 << 20
 class Input:
     source: Source
     image_shape: tuple[int, ...] | None = None
+    group_by: str | None = None
 
     @property
     def has_rows_listed(self) -> bool:
@@ -27,34 +30,28 @@ class Input:
         return is_held or source.shape[0] < _SPREADSHEET_ROWS
 
     def is_pictured(self, axis: int) -> bool:
-        """Whether that axis runs over a picture's pixels. Where both could, it is the columns."""
-        pixels = math.prod(self.image_shape or [-1])
-        return next((a for a in (1, 0) if self.source.shape[a] == pixels), None) == axis
+        return pictured_axis(self.source.shape, self.image_shape) == axis
 
 
-def read(run: Run, file: str, flags: InputFlags) -> Input:
-    source = open_file(file, **flags.keywords())
-    data = Input(source, flags.picture_shape or source.image_shape)
+def read(run: Run, files: list[str], flags: InputFlags) -> Input:
+    source = open_file(files if len(files) > 1 else files[0], **flags.keywords())
+    data = Input(source, flags.picture_shape or source.image_shape, flags.group_by)
+    if flags.group_by is not None:
+        source.groups(flags.group_by)  # A wrong name is told before the fit.
     if flags.picture_shape and not (data.is_pictured(0) or data.is_pictured(1)):
         raise ValueError(
             f"--image-shape {flags.image_shape} has {math.prod(flags.picture_shape):,} values, "
             f"and the data has {source.shape[0]:,} rows and {source.shape[1]:,} columns"
         )
-    describe(run, file, data)
+    describe(run, files[0] + f" and {len(files) - 1:,} more" * (len(files) > 1), data)
+    run.record["input"] |= {"file": files[0], "files": files}
     return data
 
 
 def describe(run: Run, name: str, data: Input) -> None:
     source = data.source
     n_rows, n_columns = source.shape
-    storage = "dense"
-    if source.n_stored is not None:
-        share = source.n_stored / max(n_rows * n_columns, 1)
-        storage = f"sparse with {source.n_stored:,} stored entries ({100 * share:.3g}%)"
-    run.say(
-        f"Read {name}: {n_rows:,} rows (samples) x {n_columns:,} columns (features), "
-        f"{source.dtype}, {storage}"
-    )
+    run.say(f"Read {name}: {size_of_data(source)}")
     for note in source.notes:
         if isinstance(note, Caution):
             warnings.warn(note, stacklevel=2)
@@ -74,3 +71,5 @@ def describe(run: Run, name: str, data: Input) -> None:
         "dtype": str(source.dtype),
         "n_stored": None if source.n_stored is None else int(source.n_stored),
     }
+    if source.parts is not None:
+        run.record["input"]["parts"] = {"names": source.parts.names, "bounds": source.parts.bounds}

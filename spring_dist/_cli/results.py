@@ -5,39 +5,28 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._fitting.identity import plain
+from .. import _report as report
+from .._fitting.use import use_by_group
+from .._io.labels import FILE
+from .._report.pictures import picture
+from .._report.record import course, outcome, settings_of
+from .._report.view import View
 from .._solver.estimators import ESTIMATORS
-from . import report, writing
+from . import writing
+from .labelled import write_labelled
 from .reading import Input
-from .report import components as drawn
-from .report.pictures import picture
 from .run import Run
 
 _FRAMES_SHOWN = 4
-_MOST_MAPPED = 1 << 25  # Codes, which are read whole to be drawn.
 
 
 def fit(run: Run, model: Any, data: Input) -> None:
     """Fit `model`, and write and show all that it gives."""
     with run.watch() as model.callback:
         fit_and_write(run, model, data)
-    outcome = "Converged" if model.status_ == "converged" else "Stopped"
-    run.say(
-        f"{outcome} after {_counted(model.n_iter_, 'epoch')} in "
-        f"{model.history_[-1].seconds:.2f} s: objective {model.objective_:.7g}, "
-        f"reconstruction error {model.reconstruction_err_:.7g}"
-    )
-    phases = (f"{phase.name} ({_counted(phase.rounds, 'round')})" for phase in model.phases_)
-    run.say(f"Phases: {', '.join(phases)}")
-    if "explained_variance_ratio" in run.record:
-        run.say(
-            f"The components explain {model.explained_variance_ratio_.sum():.1%} of the variance"
-        )
+    for line in outcome(model):
+        run.say(line)
     present(run, model, data)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def fit_and_write(run: Run, model: Any, data: Input) -> None:
@@ -55,9 +44,7 @@ def fit_and_write(run: Run, model: Any, data: Input) -> None:
             run.record[name] = np.asarray(getattr(model, f"{name}_")).tolist()
     names = [phase.name for phase in model.phases_ if phase.name in ESTIMATORS]
     run.record["method"] = names[-1] if names else None
-    run.record["phases"] = [vars(phase) for phase in model.phases_]
-    # The model's history is that of the best start, and begins before a checkpoint.
-    run.record["history"] = [vars(progress) for progress in model.history_]
+    run.record |= course(model)
     run.note_settings(settings_of(model))
 
 
@@ -74,32 +61,20 @@ def transform(run: Run, model: Any, data: Input) -> None:
     present(run, model, data)
 
 
-def settings_of(model: Any) -> dict[str, Any]:
-    parameters = model.get_params() | {"checkpoint": model.checkpoint and str(model.checkpoint)}
-    return {k: plain(v) for k, v in parameters.items() if k not in ("callback", "verbose")}
-
-
 def present(run: Run, model: Any, data: Input) -> None:
-    source, shape, components = data.source, data.image_shape or (), model.components_
-    names = list(getattr(model, "feature_names_in_", ())) or source.column_names
+    source, view = data.source, View.of(model)
+    with run.writing():
+        write_labelled(run, model, data)
     if hasattr(model, "outliers"):
         _present_outliers(run, model, data)
-    ratios = getattr(model, "explained_variance_ratio_", None)
-    remarks = (
-        [""] * len(components) if ratios is None else [f"({r:.1%} of variance)" for r in ratios]
-    )
     if "reference" in run.record:
         likeness = zip(run.record["reference"], run.record["cosine"], strict=True)
-        remarks = [f"(like {name}, {cosine:.2f})" for name, cosine in likeness]
-    if data.is_pictured(1):
-        run.sections.append(drawn.as_pictures(components, shape, remarks))
-        return
-    maps, scores = None, getattr(model, "gene_scores_", None)
-    if data.is_pictured(0) and source.shape[0] * len(components) <= _MOST_MAPPED:
-        maps = np.load(run.folder / "codes.npy").reshape(*shape, -1)
-    run.sections.append(
-        drawn.as_cards(components, names, remarks, source.n_stored is not None, maps, scores)
-    )
+        view.remarks = [f"(like {name}, {cosine:.2f})" for name, cosine in likeness]
+    view.describe(source, data.image_shape, np.load(run.folder / "codes.npy", mmap_mode="r"))
+    if key := data.group_by or (FILE if source.parts else None):
+        codes = writing.codes_in(run.folder, source.shape[0], len(view.components))
+        view.use = use_by_group(source, key, codes, view.components)
+    run.sections += view.sections()
 
 
 def _present_outliers(run: Run, model: Any, data: Input) -> None:

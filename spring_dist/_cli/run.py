@@ -180,7 +180,7 @@ class Run:
     def _finish(self) -> None:
         from importlib.metadata import version
 
-        from .report import page
+        from .._report import page
 
         files = sorted({REPORT, RECORD, *(path.name for path in self.folder.iterdir())})
         self.record |= {"version": version("spring-dist"), "files": files}
@@ -189,6 +189,7 @@ class Run:
         plain = json.loads(json.dumps(self.record, default=str), parse_constant=lambda _: None)
         plain = hide_secrets(plain)
         (self.folder / RECORD).write_text(json.dumps(plain, indent=1) + "\n")
-        (self.folder / REPORT).write_text(page(plain, self.sections), "utf-8", "backslashreplace")
+        text = page(f"spring-dist {plain['command']}", plain, self.sections)
+        (self.folder / REPORT).write_text(text, "utf-8", "backslashreplace")
         self._results.publish()
         display.say(f"Wrote {', '.join(files)} to {self.out}")

@@ -1,14 +1,14 @@
 """What a consensus adds to a fit's files, record and report."""
 
-import importlib.util
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
+from .. import _report as report
 from .._fitting.clustering import FOUND, STABLE_AT_LEAST, STABLE_ON_AVERAGE
 from .._types import Array
-from . import display, report, writing
+from . import display, writing
 from .reading import Input
 from .references import References
 from .run import Run
@@ -22,7 +22,6 @@ def present(run: Run, model: Any, data: Input, known: References | None) -> None
         _present_ranks(run, model)
         _present_components(run, model, known)
         _write_features(run, model, data)
-        _write_anndata(run, model, data)
 
 
 def _present_ranks(run: Run, model: Any) -> None:
@@ -104,24 +103,3 @@ def _write_features(run: Run, model: Any, data: Input) -> None:
         used = np.flatnonzero(every.any(axis=0))
         labels = [str(column) if names is None else names[column] for column in used]
         writing.write_csv(run.folder / "all_ranks.csv", ["feature", *header], labels, every.T[used])
-
-
-def _write_anndata(run: Run, model: Any, data: Input) -> None:
-    """For single cells: the results under their names, without the counts."""
-    is_wanted = model.n_genes or run.record["input"]["file"].endswith(".h5ad")
-    if not (is_wanted and data.has_rows_listed):
-        return
-    if importlib.util.find_spec("anndata") is None:
-        run.say("With the anndata package installed, the results would be in an .h5ad file too")
-        return
-    import anndata
-    import pandas as pd
-
-    source = data.source
-    obs, var = (
-        pd.DataFrame(index=pd.Index(names or list(map(str, range(length))), dtype=object))
-        for names, length in zip((source.row_names, source.column_names), source.shape, strict=True)
-    )
-    adata = anndata.AnnData(obs=obs, var=var, obsm={"X_nmf": np.load(run.folder / "codes.npy")})
-    model._annotate_features(adata, "nmf", slice(None))
-    adata.write_h5ad(run.folder / "consensus.h5ad")

@@ -4,6 +4,7 @@ import csv
 import shutil
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._files import replace_file
 from .._fitting.codes import gather
 from .._fitting.codes_file import CodesFile, check_room
 from .._fitting.placement import Placed
+from .._io.labels import FILE, Parts
 from .._io.source import InMemory, Source, float_dtype
 from .._paths import Url, draft_of
 from .._types import Array
@@ -70,10 +72,17 @@ def _spans(n_rows: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + height, n_rows)) for start in range(0, n_rows, height))
 
 
+def codes_in(folder: Path, n_rows: int, rank: int) -> Iterator[Array]:
+    return (read_rows(folder / "codes.npy", span) for span in _spans(n_rows, 4 * rank))
+
+
 def write_tables(run: Run, data: Input, components: Array, with_components: bool) -> None:
     """For labelled input: codes.csv, and components.csv, which has a line for each feature."""
     source, folder = data.source, run.folder
-    if source.column_names is None and not (data.has_rows_listed and source.row_names):
+    names, parts = source.row_names if data.has_rows_listed else None, source.parts
+    if parts and parts.is_one_table and len({*(names or ())}) == len(names or ()):
+        parts = None  # The rows need no file to tell them apart.
+    if not (source.column_names or names or parts):
         return
     header = [f"component_{k}" for k in range(len(components))]
     if with_components:
@@ -81,24 +90,31 @@ def write_tables(run: Run, data: Input, components: Array, with_components: bool
             folder / "components.csv", ["feature", *header], source.column_names, components.T
         )
     if data.has_rows_listed:
-        spans = _spans(source.shape[0], len(header))
-        rows = (row for span in spans for row in read_rows(folder / "codes.npy", span))
-        write_csv(folder / "codes.csv", ["sample", *header], source.row_names, rows)
+        rows = chain.from_iterable(codes_in(folder, source.shape[0], len(header)))
+        write_csv(folder / "codes.csv", ["sample", *header], names, rows, parts)
     else:
         run.say("There are too many rows for codes.csv. codes.npy has them in the input's order")
 
 
 def write_csv(
-    path: Path, header: list[str], names: Sequence[str] | None, rows: Iterable[Array]
+    path: Path,
+    header: list[str],
+    names: Sequence[str] | None,
+    rows: Iterable[Array],
+    parts: Parts | None = None,
 ) -> None:
-    """A CSV file. Without `names`, the lines are numbered from 0."""
-    encoding = _encoding(names or ())
+    """A CSV file. Without `names`, the lines are numbered from 0. `parts` give a last column."""
+    encoding = _encoding(chain(names or (), parts.names if parts else ()))
+    ends: Iterable[str] = repeat("")
+    if parts is not None:
+        cells = (f",{_quoted(_as_text(name))}" for name in parts.names)
+        header, ends = [*header, FILE], chain(*map(repeat, cells, np.diff(parts.bounds).tolist()))
     with path.open("w", encoding=encoding, errors="backslashreplace", newline="") as file:
         csv.writer(file).writerow(header)
         # Each name is quoted, so that no separator that a spreadsheet may choose splits it.
-        for index, row in enumerate(rows):
+        for index, (row, end) in enumerate(zip(rows, ends, strict=False)):
             label = index if names is None else _quoted(_as_text(names[index]))
-            file.write(f"{label},{','.join(map(str, row))}\r\n")
+            file.write(f"{label},{','.join(map(str, row))}{end}\r\n")
 
 
 def write_rows(path: Path, header: list[str], rows: Iterable[Sequence[object]]) -> None:

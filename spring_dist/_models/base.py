@@ -36,11 +36,13 @@ from .._io.opening import as_source
 from .._io.source import Source
 from .._problems.codes import attach
 from .._problems.factorization import Factorization
+from .._solver.progress_bar import progress_bar
 from .._solver.settings import Settings, check_count, check_settings, seed_of
 from .._solver.signals import answering_if
 from .._solver.state import Status
 from .._solver.timer import Timer
 from .._types import Array, Index
+from .results import Results
 from .transformer import Transformer
 
 Deliver = Callable[[Placed, Array], Any]
@@ -48,7 +50,9 @@ Deliver = Callable[[Placed, Array], Any]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Settings, ABC):
+class Factorizer(
+    Results, ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Settings, ABC
+):
     n_init: int = 1
 
     _allowed: ClassVar[Allowed]
@@ -103,7 +107,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
                 make_room(placed, len(components))
             placed.shards.install("problem", attach, self._pose_transform(placed, order))
             x = placed.inward(components[:, order])
-            return deliver(placed, x.astype(placed.dtype, order="C"))
+            return self._labelled(deliver(placed, x.astype(placed.dtype, order="C")), source, X)
 
     def _components(self) -> Array:
         """`components_`, which the user may have set."""
@@ -113,9 +117,9 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
     def inverse_transform(self, X: Any) -> Array:
         """The data that the codes `X` stand for."""
         components = self._components()
-        X = check_array(X, accept_sparse=True, dtype=[np.float64, np.float32])
-        if X.shape[1] != len(components):
-            raise ValueError(f"the codes have {X.shape[1]} columns, not {len(components)}")
+        X = check_array(X, accept_sparse=True, dtype=[np.float64, np.float32], allow_nd=True)
+        if X.shape[-1] != len(components):
+            raise ValueError(f"the codes have {X.shape[-1]} columns, not {len(components)}")
         return X @ components
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -155,10 +159,11 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
             are_codes_ready = self._adopt(placed, problem, fit)
             x = placed.inward(self.components_).astype(fit.x.dtype, order="C")
             self.components_ = self.components_.astype(placed.result_dtype, order="C")
-            if deliver is not None and not are_codes_ready:
+            if (deliver is not None or source.parts) and not are_codes_ready:
                 placed.shards.install("problem", attach, self._pose_transform(placed, slice(None)))
+            self._note_data(placed, x)
             try:
-                result = None if deliver is None else deliver(placed, x)
+                result = None if deliver is None else self._labelled(deliver(placed, x), source, X)
             except Exception as error:  # Raised below, where it no longer undoes the fit.
                 error.add_note("The model is fitted: save it, or call transform for the codes.")
                 result = error
@@ -187,7 +192,10 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Se
                 vars(self).get("absent") == "missing" and source.n_stored is not None
             )
             kind = kind_of_fit(model, vars(self), is_absent_missing or weights[1] is not None)
-            with self._place(source, rank, weights, n_fits, kind) as placed:
+            with (
+                progress_bar(self.verbose),
+                self._place(source, rank, weights, n_fits, kind) as placed,
+            ):
                 if placed.n_missing:
                     effort = n_fits * self._effort(rank)
                     check_memory(source, rank, self._settings(), "gaps", effort, is_loaded=True)

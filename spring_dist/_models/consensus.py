@@ -10,10 +10,8 @@ from .._fitting.factorize import Fit, Start, adopted
 from .._fitting.genes import gene_scores, gene_units, keep_genes
 from .._fitting.many import Trial, fit_many
 from .._fitting.many.trial import RESAMPLINGS, check_counts
-from .._fitting.names import check_columns
 from .._fitting.placement import Placed
 from .._fitting.sketch import FOR_A_CONSENSUS
-from .._io.opening import as_source
 from .._io.source import Source
 from .._problems.codes import code_sizes
 from .._problems.factorization import Factorization
@@ -71,17 +69,8 @@ class ConsensusNMF(NMF):
     def partial_fit(self) -> Any:
         raise AttributeError("a consensus needs all the rows at once: use NMF's partial_fit")
 
-    def annotate(self, adata: Any, key: str = "nmf") -> None:
-        """Put the codes in `adata.obsm["X_" + key]`, the components in `adata.varm[key]`, any gene
-        scores in `adata.varm[key + "_scores"]`, and the stabilities in `adata.uns[key]`."""
-        source = as_source(adata)
-        adata.obsm[f"X_{key}"] = np.asarray(self.transform(source))
-        self._annotate_features(adata, key, check_columns(self, source))
-
-    def _annotate_features(self, adata: Any, key: str, order: Index) -> None:
-        adata.varm[key] = self.components_[:, order].T
-        if hasattr(self, "gene_scores_"):
-            adata.varm[f"{key}_scores"] = self.gene_scores_[:, order].T
+    def _annotate_features(self, adata: Any, key: str) -> None:
+        super()._annotate_features(adata, key)
         adata.uns[key] = {"stability": self.stability_, "share": self.share_}
 
     @property

@@ -63,12 +63,16 @@ class RobustPCA(Factorizer):
     max_iter: int = 500
 
     _allowed = Allowed("RobustPCA", negative=True, missing=False)
+    _key = "rpca"
     _penalties = ("alpha", "threshold")
 
     def outliers(self, X: Any, codes: Any = None) -> Array:
         """The sparse part S of `X`, as a dense array in memory. Pass `codes` if you have them."""
         source = as_source(X)
-        fitted = self.inverse_transform(np.asarray(self.transform(X) if codes is None else codes))
+        fitted = self.inverse_transform(
+            np.asarray(self.transform(source) if codes is None else codes)
+        )
+        fitted = fitted.reshape(-1, fitted.shape[-1])  # A cube's codes are maps.
         if len(fitted) != source.shape[0]:
             raise ValueError(f"there are {len(fitted)} codes for {source.shape[0]} rows")
         rows = source.read(0, source.shape[0])

@@ -78,6 +78,7 @@ class SparsePCA(Factorizer):
     max_iter: int = 1000
 
     _allowed = Allowed("SparsePCA", negative=True, missing=False)
+    _key = "spca"
     _fewest_epochs = 0
     _penalties = ("alpha", "code_alpha", "code_prox", "component_prox")
 

@@ -10,6 +10,7 @@ from . import safeguard
 from .checkpoint import Checkpoints
 from .objective import Objective
 from .phases import Move, Phase, Round, Verdict, first_main_phase
+from .progress_bar import current_bar
 from .settings import Settings
 from .state import PhaseReport, Progress, State, Status
 from .timer import Timer
@@ -48,6 +49,8 @@ class Monitor:
     def after_round(self, phases: Sequence[Phase], state: State, moves: Sequence[Move]) -> None:
         phase, epoch = phases[state.phase], int(state.clock.epochs)
         report = self._count(phase, state, moves)
+        if bar := current_bar.get():
+            bar.show_phase(phase.name)
         self._has_new_epoch = state.clock.epochs >= epoch + 1 or self._timer.is_up
         is_unmeasured = state.clock.round == 1 or not self._has_new_epoch
         if is_unmeasured and (estimate := self._objective.estimate(state, moves)) is not None:
@@ -114,7 +117,9 @@ class Monitor:
 
 
 def announce(progress: Progress, settings: Settings) -> None:
-    if settings.verbose:
+    if settings.verbose and (bar := current_bar.get()):
+        bar.show_epoch(progress)
+    elif settings.verbose:
         epoch, seconds, objective = progress.epoch, progress.seconds, progress.objective
         print(f"epoch {epoch:4d}  {seconds:8.2f} s  objective {objective:.8g}", flush=True)
     if settings.callback is not None:

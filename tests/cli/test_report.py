@@ -12,9 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from spring_dist._cli import main, report
-from spring_dist._cli.report.charts import profile
-from spring_dist._cli.report.components import as_cards, as_pictures, specificity
+from spring_dist import _report as report
+from spring_dist._cli import main
+from spring_dist._fitting.use import Use
+from spring_dist._report.charts import profile
+from spring_dist._report.components import as_cards, as_pictures
+from spring_dist._report.groups import use_table
+from spring_dist._report.ranking import specificity
 
 
 class Page(HTMLParser):
@@ -75,8 +79,9 @@ def test_text_stays_text_wherever_it_stands(text):
         record["workers"] = [{"name": text, "rows": 1, "seconds": 1}]
         record["history"] = [{"epoch": 1, "seconds": 1, "objective": 1, "fit": text}]
         cards = as_cards(np.ones((1, 1)), [text], [text], is_sparse=True)
+        use = use_table(Use(text, [text], np.ones(1, int), np.ones((1, 1))))
         pictures = report.gallery([(text, Image.new("L", (1, 1)))], 9)
-        return Page(report.page(record, [cards, pictures, text]))
+        return Page(report.page(text, record, [cards, pictures, use, text]))
 
     hostile, harmless = page(text), page("a")
     assert [(e["tag"], *e) for e in hostile.elements] == [(e["tag"], *e) for e in harmless.elements]

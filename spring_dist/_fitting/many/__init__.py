@@ -16,6 +16,7 @@ from ..._backends.cpus import allowed_cpus
 from ..._io.source import Source, float_dtype
 from ..._problems.matrix_shard import MatrixShard
 from ..._solver.monitor import announce
+from ..._solver.progress_bar import current_bar
 from ..._solver.settings import Settings
 from ..factorize import Fit, identify
 from ..placement import Placed
@@ -49,6 +50,7 @@ def fit_many(
     """
     if settings.checkpoint is not None:
         identity = identity | identify(placed)
+    _show(trials, trials[0])
     if len(trials) == 1:
         return {trials[0].name: _run(trials[0], settings, began, identity, placed)}
     ledger, cluster = Ledger(settings), placed.cluster
@@ -62,6 +64,7 @@ def fit_many(
             stack.enter_context(copied(placed))
         pace = None
         while left := [trial for trial in left if not trial.is_left_out(began, settings)]:
+            _show(trials, left[0], "a fit on each CPU" if has_copies else "starting")
             if has_copies:
                 n_cpus, called = len(placed.bounds) - 1, time.perf_counter()
                 group = left[: _wave(n_cpus, pace)]
@@ -78,6 +81,12 @@ def fit_many(
                 cluster.cut_anew(weights)
     placed.has_had_copies = is_small and settings.n_shards is None
     return {trial.name: ledger.fits[trial.name] for trial in trials if trial.name in ledger.fits}
+
+
+def _show(trials: Sequence[Trial], current: Trial, phase: str = "starting") -> None:
+    if bar := current_bar.get():
+        number = [trial.name for trial in trials].index(current.name)
+        bar.show_fit([trial.start.rank for trial in trials], number, phase)
 
 
 def _run(

@@ -1,4 +1,4 @@
-"""The page around a command's own sections: what every run has to tell."""
+"""The page around a command's or a model's own sections: what every run has to tell."""
 
 import math
 import shlex
@@ -35,13 +35,17 @@ img { display: block; max-width: 100%; outline: 1px solid #dde1e6 }
 .card li.negative { --bar: #f7d6c3 }
 .chart { width: 480px; max-width: 100%; font-size: 12px }
 .profile { display: block; margin: .4em 0 }
+.use { overflow-x: auto; overflow-wrap: normal; white-space: nowrap }
+.use th, .use td { padding: .15em .5em; text-align: right; unicode-bidi: plaintext }
+.use th:first-child { text-align: left; position: sticky; left: 0; background: #fff }
+.use tr + tr th { font-weight: normal }
+.use td { background: rgb(110 168 226 / var(--shade, 0)) }
 .warning { background: #fff4d6; border-left: 4px solid #d99a00; padding: .5em .8em }
 """)
 
 
-def page(record: dict[str, Any], sections: Sequence[str]) -> str:
-    """`record` is what result.json holds."""
-    title = f"spring-dist {record['command']}"
+def page(title: str, record: dict[str, Any], sections: Sequence[str]) -> str:
+    """`record` is what result.json holds, or as much of that as a model knows."""
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -98,7 +102,7 @@ def _fits(history: Sequence[dict[str, Any]]) -> list[list[dict[str, Any]]]:
 
 
 def _how_it_ran(record: dict[str, Any]) -> Iterator[Html]:
-    if phases := record.get("phases"):
+    if (phases := record.get("phases")) and record["history"]:
         figures = (
             (p["name"], p["rounds"], f"{p['rows']:,}", f"{p['seconds']:.2f}") for p in phases
         )
@@ -116,7 +120,10 @@ def _how_it_ran(record: dict[str, Any]) -> Iterator[Html]:
     if workers := record.get("workers"):
         rows = ((w["name"], f"{w['rows']:,}", f"{w['seconds']:.2f}") for w in workers)
         yield section("Workers", table(rows, ["Worker", "Rows", "Seconds at work"]))
-    settings = record.get("settings", {}).items()
+    settings = table(pair for pair in record.get("settings", {}).items() if pair[1] is not None)
+    if "arguments" not in record:
+        yield section("Settings", settings)
+        return
     yield section(
         "To repeat this run",
         tag("pre", shlex.join(["spring-dist", *record["arguments"]])),
@@ -124,5 +131,5 @@ def _how_it_ran(record: dict[str, Any]) -> Iterator[Html]:
             f"Run it in {record['directory']}, with another --out or with --overwrite. "
             f"It took {record['seconds']:.1f} s with version {record['version']}."
         ),
-        table((name, value) for name, value in settings if value is not None),
+        settings,
     )

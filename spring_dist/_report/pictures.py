@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image
 
-from ..._types import Array
+from .._types import Array
 
 _BELOW, _ABOVE = np.array([200, 87, 27]), np.array([31, 102, 176])
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ..._types import Array
+from .._types import Array
 from .markup import Html, tag
 
 _WIDTH, _HEIGHT = 480, 280
