@@ -31,6 +31,7 @@ def figure(view: View, n_names: int) -> Any:
     # Names are the user's own, and a dollar sign in one is no formula.
     with pyplot.rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):
         whole = pyplot.figure(figsize=(_WIDTH * max(n_across, 2), sum(bands)), layout="constrained")
+        whole.get_layout_engine().set(w_pad=0.08, h_pad=0.08)
         top, *below = whole.subfigures(len(bands), squeeze=False, height_ratios=bands)[:, 0]
         grid = top.add_gridspec(n_down * len(heights), n_across, height_ratios=heights * n_down)
         for k in range(rank):
@@ -79,4 +80,4 @@ def _shares(axes: Any, use: Use, rank: int) -> None:
     some = f" (the {len(groups)} largest of {len(use.names):,})" * (len(groups) < len(use.names))
     axes.set(xticks=range(rank), xlabel="Component")
     axes.set_title(f"Mean share of a row, by {use.key}{some}", fontsize="medium")
-    axes.figure.colorbar(image, pad=0.01)
+    axes.figure.colorbar(image, pad=0.02, aspect=3 + len(groups), format="{x:.0%}")

@@ -35,9 +35,10 @@ img { display: block; max-width: 100%; outline: 1px solid #dde1e6 }
 .card li.negative { --bar: #f7d6c3 }
 .chart { width: 480px; max-width: 100%; font-size: 12px }
 .profile { display: block; margin: .4em 0 }
-.use { overflow-x: auto; overflow-wrap: normal; white-space: nowrap }
+.use { overflow: auto; max-height: 36em; overflow-wrap: normal; white-space: nowrap }
 .use th, .use td { padding: .15em .5em; text-align: right; unicode-bidi: plaintext }
 .use th:first-child { text-align: left; position: sticky; left: 0; background: #fff }
+.use tr:first-child th { position: sticky; top: 0; z-index: 1; background: #fff }
 .use tr + tr th { font-weight: normal }
 .use td { background: rgb(110 168 226 / var(--shade, 0)) }
 .warning { background: #fff4d6; border-left: 4px solid #d99a00; padding: .5em .8em }

@@ -92,7 +92,7 @@ def _in_notebook() -> Iterator[Bar]:
         text = f"{time.perf_counter() - bar.began:.1f} s  {bar}"
         value = f' value="{bar.n_done}"' * (bar.n_fits > 1 or is_over)
         line = f'<span style="white-space: pre-wrap">  {html.escape(text)}</span>'
-        markup = f'<progress max="{bar.n_fits}"{value}></progress>{line}'
+        markup = f'<div><progress max="{bar.n_fits}"{value}></progress>{line}</div>'
         return {"text/html": markup, "text/plain": text}
 
     def draw(bar: Bar) -> None:
