@@ -21,7 +21,14 @@ from .flags import (
 )
 from .run import Run
 
-CODE_FILES = "codes.npy", "codes.csv", "outliers.npy", "results.h5ad", "maps.npy", "maps.nc"
+CODE_FILES = (
+    "codes.npy",
+    "codes.csv",
+    "outliers.npy",
+    "labelled.h5ad",
+    "code_maps.npy",
+    "code_maps.nc",
+)
 FIT_FILES = *CODE_FILES, "components.npy", "components.csv", "mean.npy", "model.npz"
 _BRIEF_BYTES = 1 << 20
 

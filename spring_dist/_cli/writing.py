@@ -4,7 +4,7 @@ import csv
 import shutil
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, repeat
+from itertools import chain, pairwise, repeat
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from .reading import Input
 from .run import Run
 
 _ENTRIES_PER_BLOCK = 1 << 22
+_NUMBERS_PER_NAME = 128  # About the memory that a row's name takes while it is written.
 _MOST_BYTES_DENSIFIED = 4e9
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
@@ -73,14 +74,21 @@ def _spans(n_rows: int, width: int) -> Iterator[slice]:
 
 
 def codes_in(folder: Path, n_rows: int, rank: int) -> Iterator[Array]:
-    return (read_rows(folder / "codes.npy", span) for span in _spans(n_rows, 4 * rank))
+    return (
+        read_rows(folder / "codes.npy", span)
+        for span in _spans(n_rows, max(4 * rank, _NUMBERS_PER_NAME))
+    )
+
+
+def has_repeats(names: Sequence[str] | None) -> bool:
+    return any(one == other for one, other in pairwise(sorted(names or ())))
 
 
 def write_tables(run: Run, data: Input, components: Array, with_components: bool) -> None:
     """For labelled input: codes.csv, and components.csv, which has a line for each feature."""
     source, folder = data.source, run.folder
     names, parts = source.row_names if data.has_rows_listed else None, source.parts
-    if parts and parts.is_one_table and len({*(names or ())}) == len(names or ()):
+    if parts and parts.is_one_table and not has_repeats(names):
         parts = None  # The rows need no file to tell them apart.
     if not (source.column_names or names or parts):
         return

@@ -20,7 +20,7 @@ def test_several_files_keep_their_names_and_obs(cli, planted):
     anndata.AnnData(frame[list("zyx")], obs[["donor"]]).write_h5ad("two.h5ad")
     (warning,) = cli("nmf =one.h5ad two.h5ad --rank 2 --out out --group-by donor").err
     assert "leaves out 1. two.h5ad costs the most" in warning and "--join outer" in warning
-    codes, adata = pd.read_csv("out/codes.csv"), anndata.read_h5ad("out/results.h5ad")
+    codes, adata = pd.read_csv("out/codes.csv"), anndata.read_h5ad("out/labelled.h5ad")
     assert list(codes) == ["sample", "component_0", "component_1", "file"]
     assert codes.iloc[[0, 7], [0, 3]].values.tolist() == [["A", "'=one"], ["B", "two"]]
     assert adata.obs.loc["C-=one"].tolist() == ["q", 2, "=one"]
@@ -31,11 +31,20 @@ def test_several_files_keep_their_names_and_obs(cli, planted):
     assert parts == {"names": ["=one", "two"], "bounds": [0, 6, 12]}
 
     assert not cli("spca '*.h5ad' --join outer --rank 1 --out all").err
-    assert anndata.read_h5ad("all/results.h5ad").varm["spca"].shape == (4, 1)
+    assert anndata.read_h5ad("all/labelled.h5ad").varm["spca"].shape == (4, 1)
     cli("transform out two.h5ad =one.h5ad --out again --join inner")
-    again = anndata.read_h5ad("again/results.h5ad")
+    again = anndata.read_h5ad("again/labelled.h5ad")
     assert_array_equal(again.varm["nmf"], adata.varm["nmf"])
     assert "no annotation 'sex'" in cli("nmf two.h5ad --rank 1 --out no --group-by sex", 1).err[0]
+
+
+def test_annotations_that_cannot_be_read_do_not_cost_the_fit(cli, planted):
+    anndata, h5py = pytest.importorskip("anndata"), pytest.importorskip("h5py")
+    anndata.AnnData(planted(6, 4, 2), {"age": range(6)}).write_h5ad("a.h5ad")
+    with h5py.File("a.h5ad", "a") as file:
+        file["obs/age"].attrs["encoding-type"] = "of a later version"
+    assert "labelled.h5ad is left out" in cli("nmf a.h5ad --rank 2 --out out").err[0]
+    assert Path("out/codes.csv").exists() and not Path("out/labelled.h5ad").exists()
 
 
 def test_the_pieces_of_one_table_need_no_file_column(cli, planted):
@@ -54,9 +63,9 @@ def test_a_cube_gives_maps(cli, planted):
     assert "--features and one of 'band', 'y', 'x'" in cli("nmf a.nc --rank 2 --out no", 1).err[0]
     cli("nmf a.nc --features band --rank 2 --out named")
     cli("nmf a.npy --features 0 --rank 2 --out plain")
-    maps = xarray.load_dataarray("named/maps.nc")
+    maps = xarray.load_dataarray("named/code_maps.nc")
     assert maps.dims == ("y", "x", "component") and maps["x"][-1] == 2.5
-    assert_allclose(maps, np.load("plain/maps.npy"))
+    assert_allclose(maps, np.load("plain/code_maps.npy"))
     assert Path("named/report.html").read_text("utf-8").count("<img") == 2
 
 

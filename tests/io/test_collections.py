@@ -95,6 +95,18 @@ def test_the_annotations_of_all_the_rows(folder, cells):
         assert as_source(one).parts is None
 
 
+@pytest.mark.filterwarnings("ignore:Writing zarr")
+def test_the_annotations_in_zarr_and_in_an_old_file(tmp_path, cells):
+    pytest.importorskip("zarr")
+    cells["a"].write_zarr(tmp_path / "new.zarr")
+    with h5py.File(tmp_path / "old.h5ad", "w") as file:
+        file["X"], file["var"] = np.ones((2, 1)), np.array([("A",)], [("index", "S1")])
+        file["obs"] = np.array([("u", 1), ("v", 0)], [("index", "S1"), ("kind", "i1")])
+        file["uns/kind_categories"] = np.array(["NK", "T"], "S2")
+    kinds = open_matrix([tmp_path / "new.zarr", tmp_path / "old.h5ad"]).obs_column("kind")
+    assert list(kinds) == [*cells["a"].obs["kind"], "T", "NK"]
+
+
 def test_opening_reads_no_entries_and_a_shard_is_sent_only_its_own_files(tmp_path, monkeypatch):
     genes = np.array([f"gene{n}" for n in range(2000)])
     for n in range(6):

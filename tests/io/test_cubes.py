@@ -82,6 +82,13 @@ def test_named_axes_give_maps_with_their_coordinates(cube, form, tmp_path):
     assert_allclose(maps.values.reshape(-1, 2), model.transform(ROWS), atol=1e-6)
 
 
+def test_a_cube_on_a_cluster_leaves_its_maps_there(cube, dask_client):
+    model = NMF(2, random_state=0, backend=dask_client)
+    maps = model.fit_transform(open_matrix(cube.chunk({"y": 2}), features="band"))
+    rows = dask_client.compute(maps.data).result().reshape(-1, 2)
+    assert_allclose(rows, model.set_params(backend=None).transform(ROWS), atol=1e-6)
+
+
 def test_a_frame_of_a_cubes_codes_is_indexed_by_its_coordinates(cube):
     model = NMF(2, random_state=0).set_output(transform="pandas")
     codes = model.fit_transform(open_matrix(cube, features="band"))
