@@ -12,6 +12,9 @@ Scalar = Any
 Index = slice | Array
 """Some rows of a shard."""
 
+Batch = Index | None
+"""Some rows, which are sorted, or `None` for all."""
+
 Point = dict[str, Array]
 """The value of each block, by name."""
 

@@ -4,6 +4,7 @@ import itertools
 import math
 import time
 import warnings
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -11,6 +12,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
+from .._kernels.pool import using
 from . import tree
 from .balance import Balance, deal
 from .cpus import allowed_cpus, single_threaded_blas
@@ -54,10 +56,13 @@ class Check(Protocol):
 
 
 class Layout(NamedTuple):
-    """How to make the shard of any rows: as `create(slot, *describe(start, stop))`, on a worker."""
+    """How to make the shard of any rows: as `create(slot, *describe(start, stop))`, on a worker.
+
+    If it is threaded, `describe` also gets the bounds between, which cut a part for each thread.
+    """
 
     create: Callable[..., Any]
-    describe: Callable[[int, int], tuple[Any, ...]]
+    describe: Callable[..., tuple[Any, ...]]
     cut: Callable[[Sequence[int]], list[int]]
     """From a weight for each shard to its first row, and then the number of rows."""
     locate: Callable[[int, int], str | None] = lambda start, stop: None
@@ -97,7 +102,7 @@ class Cluster(Shards):
                 raise RuntimeError(f"no {backend.name} worker has both PyTorch and a GPU")
             self.team = self.workers[0].team or Team(allowed_cpus(n_cpus or at_most))
             stack.callback(self.team.close)
-            self.spread = self.team.map
+            stack.enter_context(using(self.team))
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -164,7 +169,7 @@ class Cluster(Shards):
     def sum(self, function: Callable[..., _Result], *common: Any, own: Own = None) -> _Result:
         """The `tree.added` results of `map`. They go by the tree, so this is what a loop calls."""
         parts = self._run(Call(function, common, dict(enumerate(own)) if own else None, "sum"))
-        (total,) = tree.fold(parts, len(self.owners), self.team.map).values()
+        (total,) = tree.fold(parts, len(self.owners)).values()
         return total
 
     def better_cut(self) -> dict[Worker, int] | None:
@@ -196,13 +201,14 @@ class Cluster(Shards):
             self.workers += self._admitted([worker])
 
     def _make_all(self, owners: list[Worker], weights: list[int]) -> None:
+        self._cuts = self.bounds = self._layout.cut(weights)
         if self._layout.is_threaded and not self._is_pinned:
             merged: Counter[Worker] = Counter()
             for owner, weight in zip(owners, weights, strict=True):
                 merged[owner] += weight
+            self.bounds = [*(self._cuts[owners.index(owner)] for owner in merged), self._cuts[-1]]
             owners, weights = list(merged), list(merged.values())
         self.owners, self._weights, self._dealt_to = owners, weights, set(self.workers)
-        self.bounds = self._layout.cut(weights)
         self._total_weight = sum(self._weights)
         self._shard_losses.clear()
         self._make(set(range(len(owners))))
@@ -259,8 +265,9 @@ class Cluster(Shards):
         for index in indices:
             owner, (start, stop) = self.owners[index], spans[index]
             budgets = owner.n_budgets * self._weights[index] / held[owner.name]
+            cuts = self._cuts[bisect_left(self._cuts, start) : bisect_left(self._cuts, stop) + 1]
             slot = Slot(index, start, budgets, self.upsets > 0, owner.gpu)
-            arguments[index] = (slot, *self._layout.describe(start, stop))
+            arguments[index] = (slot, *self._layout.describe(*cuts))
         own = dict.fromkeys(indices, ())
         calls = [replace(call, own=own) for call in self._setup.values()]
         check = self._layout.check

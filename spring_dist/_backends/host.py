@@ -9,10 +9,11 @@ from typing import Any
 
 import cloudpickle
 
+from .._kernels.pool import using
 from . import heartbeat, wire
 from .cpus import single_threaded_blas
 from .protocol import Call, Reply
-from .team import Team, in_turn
+from .team import Team, spread
 from .tree import Branch, fold, joined, send
 
 _BRIEF_SECONDS = 1e-4
@@ -23,7 +24,7 @@ class Host:
 
     def __init__(self, cpus: int) -> None:
         self.team = Team(cpus)
-        weakref.finalize(self, self.team.dismiss)
+        weakref.finalize(self, self.team.dismiss).atexit = False  # A call may be under way then.
         self._name, self._n_shards, self._attempt = "", 0, 0
         self._shards: dict[int, Any] = {}
         self._answers: dict[int, tuple[int, Any]] = {}
@@ -68,7 +69,7 @@ class Host:
         self._awaits_children = True
         reply = joined([own, *collect()])
         if call.kind == "sum" and len(reply.results) > 1:
-            reply.results = fold(reply.results, self._n_shards, self.team.map)
+            reply.results = fold(reply.results, self._n_shards)
         return reply
 
     def _work(self, call: Call) -> Reply:
@@ -97,10 +98,12 @@ class Host:
 
         # A call that has been brief of late is not worth waking a thread for.
         peak = self._seconds.get(call.function, math.inf)
-        spread = in_turn if peak < _BRIEF_SECONDS * len(indices) else self.team.map
+        is_brief = peak < _BRIEF_SECONDS * len(indices)
         began = time.perf_counter()
         try:
-            outcomes = spread(timed, indices)
+            # One shard has all the threads. With several, each has one, as when alone.
+            with using(None if is_brief and len(indices) > 1 else self.team):
+                outcomes = spread(timed, indices)
         except Exception as error:
             return Reply(error=self._sendable(error))
         seconds = time.perf_counter() - began
@@ -118,7 +121,7 @@ class RemoteHost(Host):
     itself raises means a lost worker."""
 
     def run(self, call: Call) -> Reply:
-        with single_threaded_blas():
+        with single_threaded_blas(), using(self.team):
             return super().run(call)
 
     def answer(self, frames: list[Any]) -> list[Any]:

@@ -18,8 +18,6 @@ ray = require("ray", "ray")
 _START_SECONDS = 120.0
 _NODE_SECONDS = 900.0  # For an autoscaler to get a machine.
 _POLL_SECONDS = 0.25
-# Each holds the interpreter's lock for a twelfth of its work, so a larger node gets several actors.
-_MOST_THREADS = 8
 _ASIDE = "aside"  # A thread of the actor that answers while a call is under way.
 
 
@@ -144,16 +142,15 @@ class RayBackend(Backend):
                 cpus = max(1, nodes[node] // gpus[node])
                 workers += [_RayWorker(node, cpus, 1) for _ in range(count)]
         else:
-            for node, cpus in zip(nodes, allot(n_cpus, list(nodes.values())), strict=True):
-                n_actors = -(-cpus // _MOST_THREADS)
-                workers += [_RayWorker(node, n, 0) for n in allot(cpus, [_MOST_THREADS] * n_actors)]
+            counts = zip(nodes, allot(n_cpus, list(nodes.values())), strict=True)
+            workers = [_RayWorker(node, cpus, 0) for node, cpus in counts if cpus]
         self._taken |= {worker.location for worker in workers}
         return workers
 
     def replace(self, lost: Worker) -> Worker | None:
         if lost.location in _by_node("CPU"):
             return _RayWorker(lost.location, lost.cpus, int(lost.gpu is not None))
-        return next(iter(self.recruit(min(lost.cpus, _MOST_THREADS))), None)
+        return next(iter(self.recruit(lost.cpus)), None)
 
     def close(self) -> None:
         self._stack.close()

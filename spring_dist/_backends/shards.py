@@ -1,15 +1,11 @@
-"""What the mathematics asks of shards, and the shards that need no cluster."""
+"""What the mathematics asks of shards, and a shard that needs no cluster."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import reduce
-from itertools import accumulate
 from typing import Any, TypeVar
 
 from .heartbeat import beat
-from .team import Spread, in_turn
 from .threads import ThreadBackend
-from .tree import added
 
 _Result = TypeVar("_Result")
 Own = Sequence[tuple[Any, ...]] | None
@@ -19,8 +15,6 @@ Own = Sequence[tuple[Any, ...]] | None
 class Shards(ABC):
     bounds: list[int]
     """Each shard's first row, and then the number of rows."""
-    spread: Spread
-    """Shares the caller's own work among its threads."""
     upsets = 0
     """How often shards were made anew, and so lost their state."""
 
@@ -31,6 +25,10 @@ class Shards(ABC):
     @abstractmethod
     def sum(self, function: Callable[..., _Result], *common: Any, own: Own = None) -> _Result:
         """The `tree.added` results of `map`."""
+
+    @property
+    def cpus(self) -> int:
+        return 1
 
     @property
     def round_trip(self) -> float:
@@ -57,19 +55,15 @@ class Shards(ABC):
         raise NotImplementedError
 
 
-class LocalShards(Shards):
-    """Shards that the caller holds itself, such as a sketch or a worker's copy of small data."""
+class LocalShard(Shards):
+    """One shard that the caller holds itself, such as a sketch or a worker's copy of small data."""
 
-    def __init__(self, shards: Sequence[Any], spread: Spread = in_turn) -> None:
-        self._shards, self.spread = shards, spread
-        self.bounds = [0, *accumulate(shard.n_rows for shard in shards)]
+    def __init__(self, shard: Any) -> None:
+        self._shard, self.bounds = shard, [0, shard.n_rows]
 
     def map(self, function: Callable[..., _Result], *common: Any, own: Own = None) -> list[_Result]:
-        def call(index: int) -> _Result:
-            return function(self._shards[index], *(own[index] if own else ()), *common)
-
-        beat()
-        return self.spread(call, range(len(self._shards)))
+        return [self.sum(function, *common, own=own)]
 
     def sum(self, function: Callable[..., _Result], *common: Any, own: Own = None) -> _Result:
-        return reduce(added, self.map(function, *common, own=own))
+        beat()
+        return function(self._shard, *(own[0] if own else ()), *common)

@@ -1,17 +1,31 @@
-"""Threads that share out a list."""
+"""A worker's threads. They share a kernel's tasks, or else a list of calls in Python."""
 
 import contextvars
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, TypeVar
 
-Spread = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
-"""`map`, which may use several threads."""
+from .._kernels.pool import Pool, current_pool, using
+from .cpus import allowed_cpus
+
+_Result = TypeVar("_Result")
 
 
-def in_turn(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def spread(function: Callable[[Any], _Result], items: Sequence[Any]) -> list[_Result]:
+    """`map` on this thread's team, for work that is NumPy's or a reader's, and not our kernels'.
+
+    Unless there is only one item, each runs its own kernels alone.
+    """
+    team = current_pool()
+    if isinstance(team, Team) and min(team.size, len(items)) > 1:
+        with using(None):
+            return team.map(function, items)
+    return in_turn(function, items)
+
+
+def in_turn(function: Callable[[Any], _Result], items: Sequence[Any]) -> list[_Result]:
     return [function(item) for item in items]
 
 
@@ -33,19 +47,17 @@ class _Helper:
             del job  # It may hold the last reference to a large array.
 
 
-class Team:
+class Team(Pool):
     """The caller would only wait, so it is one of the `size` threads."""
 
     def __init__(self, size: int) -> None:
-        self._helpers = [_Helper() for _ in range(size - 1)]
-        self._idle = self._helpers
+        super().__init__(size, lambda: allowed_cpus(size) == size)
+        self._helpers: list[_Helper] = []
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """The first item runs in the caller, and it alone may use what is left of the team."""
-        idle, size = self._idle, min(len(self._idle) + 1, len(items))
-        if size < 2:
-            return in_turn(function, items)
-        helpers, self._idle = idle[: size - 1], idle[size - 1 :]
+    def map(self, function: Callable[[Any], _Result], items: Sequence[Any]) -> list[_Result]:
+        size = min(self.size, len(items))
+        self._helpers += [_Helper() for _ in range(size - 1 - len(self._helpers))]
+        helpers = self._helpers[: size - 1]
         shares = [items[len(items) * i // size : len(items) * (i + 1) // size] for i in range(size)]
         for helper, share in zip(helpers, shares[1:], strict=True):
             helper.jobs.put(partial(contextvars.copy_context().run, in_turn, function, share))
@@ -53,7 +65,6 @@ class Team:
             results = in_turn(function, shares[0])
         finally:
             outcomes = [helper.outcomes.get() for helper in helpers]
-            self._idle = idle
         for more, error in outcomes:
             if error is not None:
                 raise error
@@ -61,10 +72,12 @@ class Team:
         return results
 
     def dismiss(self) -> None:
+        """`close`, without waiting for the threads that run Python."""
+        super().close()
         for helper in self._helpers:
             helper.jobs.put(None)
 
     def close(self) -> None:
         self.dismiss()
-        for helper in self._helpers:
-            helper.thread.join()
+        while self._helpers:
+            self._helpers.pop().thread.join()

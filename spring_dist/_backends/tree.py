@@ -12,7 +12,7 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 from .protocol import Call, Link, NoAnswerError, Reply, Worker, WorkerLostError
-from .team import Spread, in_turn
+from .team import in_turn, spread
 
 _ROOTS = 4  # The coordinator's children. It has the step to take as well.
 _CHILDREN = 8
@@ -109,7 +109,7 @@ Span = tuple[int, int]
 """A power of two, and the first of that many shards, which is a multiple of it."""
 
 
-def fold(parts: dict[Span, Any], n_shards: int, spread: Spread = in_turn) -> dict[Span, Any]:
+def fold(parts: dict[Span, Any], n_shards: int) -> dict[Span, Any]:
     """`parts`, with each pair of neighbours added, for as long as there is one."""
     parts, size = dict(parts), 1
     while size < n_shards:

@@ -4,21 +4,20 @@ A `DataFit` begins a `Pass`, which solves the codes W of some rows tile by tile,
 `Statistics`. Those are all that the coordinator needs for a step on X.
 """
 
-import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from .._backends.team import Spread, in_turn
+from .._kernels.arrays import combination, rows_at
 from .._kernels.coordinate_descent import Accuracy
-from .._kernels.entrywise import extrapolate
+from .._kernels.entrywise import extrapolate, slope_along
 from .._losses import Loss
-from .._rows.rows import Rows, rows_at
+from .._rows.rows import Rows
 from .._subproblems.penalties import separable
-from .._types import Array, Index
+from .._types import Array, Batch, Index
 from ..prox import Prox
 
 
@@ -34,21 +33,25 @@ class Statistics(ABC):
     """At the components for which the codes were solved."""
     code_penalty: float = field(default=0.0, kw_only=True)
 
-    def _entrywise(self, operation: Callable[..., Any], other: Any) -> Self:
+    def _combined(self, alpha: float, other: Self | None = None, beta: float = 0.0) -> Self:
         new = object.__new__(type(self))
         vars(new).update(vars(self))
         for name in (*self.__match_args__, "loss", "code_penalty"):
-            setattr(new, name, operation(getattr(self, name), getattr(other, name, other)))
+            setattr(
+                new,
+                name,
+                combination(getattr(self, name), alpha, other and getattr(other, name), beta),
+            )
         return new
 
     def __add__(self, other: Self) -> Self:
-        return self._entrywise(operator.add, other)
+        return self._combined(1, other, 1)
 
     def __sub__(self, other: Self) -> Self:
-        return self._entrywise(operator.sub, other)
+        return self._combined(1, other, -1)
 
     def __mul__(self, factor: float) -> Self:
-        return self._entrywise(operator.mul, factor)
+        return self._combined(factor)
 
     @property
     @abstractmethod
@@ -56,15 +59,14 @@ class Statistics(ABC):
         """The squared norm of each component's codes, or a number that is zero when that is."""
 
     @abstractmethod
-    def gradient(self, x: Array, spread: Spread = in_turn) -> Array: ...
+    def gradient(self, x: Array) -> Array: ...
 
     @abstractmethod
     def lipschitz(self, x: Array) -> float: ...
 
-    def change(self, old: Array, new: Array, spread: Spread = in_turn) -> float:
+    def change(self, old: Array, new: Array) -> float:
         """How far the model rises between two points. This formula holds for any quadratic."""
-        slopes = self.gradient((old + new) / 2, spread)
-        return float(np.einsum("jk,jk->j", slopes, new - old).sum(dtype=np.float64))
+        return slope_along(self.gradient(combination(old, 0.5, new, 0.5)), old, new)
 
     @abstractmethod
     def step(self, step: "ProxStep") -> Array:
@@ -83,7 +85,6 @@ class ProxStep(NamedTuple):
     """The first components stay as they are."""
     prox: Prox
     """J, for the others."""
-    spread: Spread
 
 
 class CodePrior(NamedTuple):
@@ -122,7 +123,7 @@ class Pass(ABC):
         self.data, self.squares, self.x, self.prox, _ = problem
 
     @abstractmethod
-    def tiles(self, batch: Array | None) -> Iterator[tuple[Index, Any]]: ...
+    def tiles(self, batch: Batch) -> Iterator[tuple[Index, Any]]: ...
 
     def stored(self, table: Array, index: Index) -> Any:
         """Those rows' codes, as `solve` takes them."""
@@ -166,6 +167,8 @@ class DataFit(ABC):
     is_majorised: ClassVar[bool] = True
     """Whether the model bounds the loss from above. If not, the loss takes a pass of its own."""
 
+    is_compiled: ClassVar[bool] = False
+    """Whether a pass's work is in our kernels, which use all the threads."""
     step_share: ClassVar[float] = 1.0
     """Roughly what a step gains, against one under the loss's true curvature."""
 

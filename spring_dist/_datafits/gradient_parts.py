@@ -4,7 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._kernels.entrywise import at_or_above
+from .._kernels.arrays import column_sums
+from .._kernels.multiplicative import NEGATIVE_PART, POSITIVE_PART, VALUE, lifted
 from .._losses import Divergence
 from .._rows.entries import Entries, products_for
 from .._rows.observed import Observed
@@ -15,47 +16,38 @@ from .._types import Array
 FLOOR = 1e-9
 
 
-def floored(x: Array) -> Array:
+def floored(x: Array, of_zeros: float = FLOOR) -> Array:
     """A multiplicative update cannot lift an exact zero. An entry's floor follows the sizes of both
     its component and its feature, whose units may differ."""
-    means = np.ones(len(x), x.dtype) @ x / len(x)
+    means = column_sums(x)[0] / len(x)
+    of_zeros = of_zeros if means.any() else FLOOR
     means = np.maximum(means, FLOOR * (means.max() or 1.0))
-    levels = np.maximum(x @ (1 / len(means) / means), FLOOR)
-    return at_or_above(x, np.minimum(levels, 1), FLOOR * means)
+    return lifted(x, 1 / len(means) / means, FLOOR * means, (FLOOR, 1.0, of_zeros))
 
 
 def for_codes(x: Array) -> Array:
     """`floored`, but counts in a feature that no component has must say nothing of the codes."""
-    lifted, sums = floored(x), x @ np.ones(x.shape[1], x.dtype)
-    lifted[(sums == 0) & sums.any()] = 0
-    return lifted
-
-
-def raised(x: Array, exponent: float) -> Array | float:
-    return 1.0 if exponent == 0 else x if exponent == 1 else x**exponent
-
-
-def positive_fit(entries: Entries, codes: Array) -> Array:
-    m = entries.fitted(codes)
-    return m.clip(np.finfo(m.dtype).tiny ** 0.5, np.inf, out=m)  # This is faster than `maximum`.
+    return floored(x, of_zeros=0.0)
 
 
 class GradientParts:
     """Each method takes a tile's entries, and their fit m."""
 
     def __init__(self, data: Rows, x: Array, loss: Divergence) -> None:
-        self._loss, self.sizes = loss, np.ones(len(x), x.dtype) @ x
+        self._loss, self.sizes = loss, column_sums(x)[0].astype(x.dtype)
         self.is_empty = self.sizes < 2 * FLOOR**2 * self.sizes.max()
         """The components that are all floor. A ridge keeps huge codes from making use of them."""
+        self.code_floors = FLOOR / self.sizes * ~self.is_empty
+        """As shares of the sum of a row's fit."""
         self._negative = products_for(data, x, loss.skips_zeros)
-        self._positive: _PositivePart = _AllOnes(x)
+        self._positive: _PositivePart = _AllOnes(self.sizes)
         if not loss.skips_zeros or (isinstance(data, Observed) and not data.is_sparse):
             self._positive = _OfEachEntry(products_for(data, x, False), loss)
         elif isinstance(data, Observed):
             self._positive = _OnesWhereObserved(data, x)
 
     def floored_codes(self, codes: Array) -> Array:
-        codes = np.maximum(codes, (codes @ self.sizes)[:, None] * (FLOOR / self.sizes))
+        codes = lifted(codes, self.sizes, self.code_floors, (0.0, np.inf, 0.0))
         codes[:, self.is_empty] = 0
         return codes
 
@@ -64,18 +56,17 @@ class GradientParts:
         return self._positive.right(entries, m)
 
     def negative_in_codes(self, entries: Entries, m: Array) -> Array:
-        return self._negative.right(entries.tile(self._loss.negative_part(entries.values, m)))
+        return self._negative.right(entries.tile(self._loss, NEGATIVE_PART, m))
 
     def losses(self, entries: Entries, m: Array, codes: Array) -> Array:
-        values = self._loss.value(entries.values.astype(m.dtype, copy=False), m)
-        if not entries.omits_zeros:
-            return entries.row_sums(values)
-        values -= m  # The positive part sums m over all the entries, listed or not.
-        return entries.row_sums(values) + np.vecdot(self.positive_in_codes(entries, m), codes)
+        losses = entries.row_sums(entries.each(self._loss, VALUE, m))
+        if entries.omits_zeros:  # The positive part sums m over all the entries, listed or not.
+            losses -= entries.row_sums(entries.weigh(m))
+            losses += np.vecdot(self.positive_in_codes(entries, m), codes)
+        return losses
 
     def add(self, entries: Entries, m: Array, weighted_codes: Array) -> None:
-        negative = entries.tile(self._loss.negative_part(entries.values, m))
-        self._negative.add(negative, weighted_codes)
+        self._negative.add(entries.tile(self._loss, NEGATIVE_PART, m), weighted_codes)
         self._positive.add(entries, m, weighted_codes)
 
     def in_components(self) -> tuple[Array, Array]:
@@ -92,15 +83,14 @@ class _PositivePart(Protocol):
 
 
 class _AllOnes:
-    def __init__(self, x: Array) -> None:
-        self._of_components = np.ones((1, len(x)), x.dtype) @ x
-        self._of_codes = np.zeros(self._of_components.shape)
+    def __init__(self, sizes: Array) -> None:
+        self._of_components, self._of_codes = sizes[None], np.zeros((1, len(sizes)))
 
     def right(self, entries: Entries, m: Array) -> Array:
         return self._of_components
 
     def add(self, entries: Entries, m: Array, codes: Array) -> None:
-        self._of_codes += np.ones(len(codes), codes.dtype) @ codes
+        self._of_codes += column_sums(codes)
 
     def total(self) -> Array:
         return self._of_codes.astype(self._of_components.dtype)
@@ -127,10 +117,10 @@ class _OfEachEntry:
         self._products, self._loss = products, loss
 
     def right(self, entries: Entries, m: Array) -> Array:
-        return self._products.right(entries.tile(self._loss.positive_part(entries.values, m)))
+        return self._products.right(entries.tile(self._loss, POSITIVE_PART, m))
 
     def add(self, entries: Entries, m: Array, codes: Array) -> None:
-        self._products.add(entries.tile(self._loss.positive_part(entries.values, m)), codes)
+        self._products.add(entries.tile(self._loss, POSITIVE_PART, m), codes)
 
     def total(self) -> Array:
         return self._products.total()

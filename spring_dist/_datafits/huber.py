@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from .._kernels.coordinate_descent import Accuracy
+from .._kernels.entrywise import row_losses
 from .._kernels.newton import Effort, newton
 from .._losses import Loss
-from .._rows.products import dense_products
+from .._rows.products import DenseProducts
 from .._subproblems.entrywise import active_set_penalty
 from .._subproblems.penalties import separable
-from .._types import Array, Index
+from .._types import Array, Batch, Index
 from . import CodeProblem, DataFit, Pass, Weigh
-from .squared import SquaredPass, precise_enough, row_losses_of
+from .squared import SquaredPass, precise_enough
 
 _CONTINUATION = 0.7  # The factor by which a cold row's threshold falls in each iteration.
 _MOST_CONTINUATIONS = 200  # That reaches a threshold thirty decades below the outliers.
@@ -35,9 +36,13 @@ class Robust(DataFit):
 
     def row_losses(self, problem: CodeProblem, codes: Array) -> Array:
         losses = problem.data.vector()
-        for index, tile in problem.data.dense_tiles():
-            fitted = codes[index] @ problem.x.T
-            losses[index] = self.loss.value(tile, fitted).sum(axis=1, dtype=np.float64)
+
+        def fill(piece: Batch) -> None:
+            for index, tile in problem.data.dense_tiles(piece):
+                fitted = codes[index] @ problem.x.T
+                losses[index] = self.loss.value(tile, fitted).sum(axis=1, dtype=np.float64)
+
+        problem.data.on_threads(fill)
         return losses
 
 
@@ -54,9 +59,9 @@ class _RobustPass(SquaredPass):
         self._loss, self._threshold = loss, loss.parameter
 
     def _products(self) -> Any:
-        return dense_products(self.x)
+        return DenseProducts(self.x)
 
-    def tiles(self, batch: Array | None) -> Iterator[tuple[Index, _Tile]]:
+    def tiles(self, batch: Batch) -> Iterator[tuple[Index, _Tile]]:
         for index, rows in self.data.dense_tiles(batch):
             yield index, _Tile(cast := rows.astype(self.x.dtype, copy=False), cast)
 
@@ -96,7 +101,7 @@ class _RobustPass(SquaredPass):
         assert penalty is not None
         ridge = penalty.l2 + _LEAST_RIDGE * np.square(x).sum(axis=0) + np.finfo(float).tiny
         indptr, values = np.arange(len(rows) + 1) * len(x), rows.astype(np.float64).reshape(-1)
-        listed = indptr, np.arange(len(x)), values, values[:0]
+        listed = indptr, np.arange(len(x), dtype=np.int32), values, values[:0]
         bounds = active_set_penalty(penalty, x.shape[1])
         newton(self._loss, listed, x, 0 * ridge[None], ridge[None], bounds, codes, _EXACT)
         return codes.astype(self.x.dtype)
@@ -107,6 +112,9 @@ class _RobustPass(SquaredPass):
         cleaned, weighted = tile.cleaned, weigh(codes)
         self.products.add(cleaned, weighted)
         self.code_gram += codes.T @ weighted
-        squares, targets = np.vecdot(cleaned, cleaned), self.products.right(cleaned)
-        losses = row_losses_of(squares, codes, codes @ self.gram, targets)
+        squares, targets = (
+            np.vecdot(cleaned, cleaned).astype(np.float64),
+            self.products.right(cleaned),
+        )
+        losses = row_losses(squares, codes, codes @ self.gram, targets)
         return losses + self._threshold * np.abs(tile.rows - cleaned).sum(axis=1)

@@ -35,7 +35,7 @@ _SAFETY = 0.25  # A slow row moves less than it has left to go.
 
 @dataclass(frozen=True)
 class Imputed(LeastSquares):
-    codes_are_table = False
+    codes_are_table = is_compiled = False
 
     def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
         return _ImputedPass(precise_enough(problem, is_exact))

@@ -8,25 +8,29 @@ zero, so exact codes come from Newton's method.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from .._backends.team import Spread, in_turn
+from .._kernels.arrays import combination
 from .._kernels.coordinate_descent import Accuracy
-from .._kernels.entrywise import extrapolate_logarithm, multiplicative_update
-from .._kernels.newton import Effort, newton
+from .._kernels.multiplicative import (
+    extrapolate_logarithm,
+    multiplicative_update,
+    rise_of_powers,
+    times_power,
+)
+from .._kernels.newton import OVER_RELAXATION, Effort, newton
 from .._losses import Divergence
 from .._rows.entries import Entries, entries_of
 from .._subproblems.entrywise import active_set_penalty
 from .._subproblems.penalties import separable
-from .._subproblems.pieces import pieces
-from .._types import Array, Index
+from .._types import Array, Batch, Index
 from . import CodeProblem, DataFit, Pass, ProxStep, Statistics, Weigh
-from .gradient_parts import GradientParts, floored, for_codes, positive_fit, raised
+from .gradient_parts import GradientParts, floored, for_codes
 from .own_grams import prior_on
 
 _LARGEST_FACTOR = 5.0  # By which momentum or a noisy gradient may change an entry.
-_OVER_RELAXATION = 1.7  # The power of each update of a code but the last.
 _LIFT = 0.02
 _UPDATES, _COLD_UPDATES = 2, 6
 _MOST_NEWTON_STEPS = 100
@@ -45,43 +49,36 @@ class JensenBound(Statistics):
     def code_squares(self) -> Array:
         return self.positive.clip(0, np.inf).sum(axis=0)
 
-    def gradient(self, x: Array, spread: Spread = in_turn) -> Array:
-        (p, q), x = self.exponents, floored(x)
-        return self.positive * raised(x, p - 1) - self.negative * raised(x, q - 1)
+    def _parts_at(self, x: Array) -> tuple[Array, Array]:
+        """The negative and the positive part of the gradient."""
+        p, q = self.exponents
+        return times_power(self.negative, x, q - 1), times_power(self.positive, x, p - 1)
+
+    def gradient(self, x: Array) -> Array:
+        negative, positive = self._parts_at(floored(x))
+        return combination(negative, -1, positive, 1)
 
     def lipschitz(self, x: Array) -> float:
         """There is no such constant. This is the bound's curvature at a usual entry."""
         return float(self.positive.max()) * (float(x.mean()) or 1.0) ** (self.exponents[0] - 2)
 
-    def change(self, old: Array, new: Array, spread: Spread = in_turn) -> float:
+    def change(self, old: Array, new: Array) -> float:
         (p, q), old, new = self.exponents, floored(old), floored(new)
-        rise = (raised(new, p) - raised(old, p)) / p
-        fall = (raised(new, q) - raised(old, q)) / q if q else np.log(new / old)
-        return float(np.sum(self.positive * rise - self.negative * fall, dtype=np.float64))
+        rise = rise_of_powers(self.positive, old, new, p)
+        return rise - rise_of_powers(self.negative, old, new, q)
 
     def step(self, step: ProxStep) -> Array:
-        (p, q), x, terms = self.exponents, floored(step.x), separable(step.prox)
+        x, terms, free = floored(step.x), separable(step.prox), slice(step.n_fixed, None)
         assert terms is not None
-        new, free = x.copy(), slice(step.n_fixed, None)
+        negative, positive = self._parts_at(x)
+        if step.gradient is not None or step.gamma != 1:
+            gradient = positive - negative if step.gradient is None else step.gradient
+            # An estimate's noise may be of either sign.
+            negative = np.maximum(positive - step.gamma * gradient, positive / _LARGEST_FACTOR)
+        parts = x[:, free], negative[:, free], positive[:, free]
         penalty = terms.table(x.shape[1] - step.n_fixed, x.dtype)
-        gradient = step.gradient
-        if gradient is None and step.gamma != 1:
-            gradient = self.gradient(x)
-
-        def improve(piece: slice) -> None:
-            old = x[piece, free]
-            rows = piece if len(self.positive) > 1 else slice(None)
-            positive = self.positive[rows, free] * raised(old, p - 1)
-            if gradient is None:
-                negative = self.negative[piece, free] * raised(old, q - 1)
-            else:  # An estimate's noise may be of either sign.
-                negative = positive - step.gamma * gradient[piece, free]
-                negative = np.maximum(negative, positive / _LARGEST_FACTOR)
-            parts = old, negative, positive, penalty, (p, q)
-            new[piece, free] = multiplicative_update(*parts, 1.0, step.gamma * _LIFT)
-
-        step.spread(improve, pieces(x, True))
-        return floored(new)[:, free]
+        new = multiplicative_update(*parts, penalty, self.exponents, 1.0, step.gamma * _LIFT)
+        return floored(np.hstack([x[:, : step.n_fixed], new]) if step.n_fixed else new)[:, free]
 
 
 @dataclass(frozen=True)
@@ -89,6 +86,7 @@ class Multiplicative(DataFit):
     loss: Divergence
 
     estimator = "sag"
+    is_compiled = True
     step_share = 0.05
 
     def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
@@ -101,9 +99,13 @@ class Multiplicative(DataFit):
         data = problem.data
         x: Array = np.asarray(floored(problem.x), dtype)
         parts, losses = GradientParts(data, x, self.loss), data.vector()
-        for index, entries in entries_of(data, x, None, self.loss.skips_zeros):
-            w: Array = np.asarray(codes[index], dtype)
-            losses[index] = parts.losses(entries, positive_fit(entries, w), w)
+
+        def fill(piece: Batch) -> None:
+            for index, entries in entries_of(data, x, piece, self.loss.skips_zeros):
+                w: Array = np.asarray(codes[index], dtype)
+                losses[index] = parts.losses(entries, entries.fitted(w), w)
+
+        data.on_threads(fill, is_compiled=True)
         return losses
 
     def null_loss(self, squares: float) -> None:
@@ -132,12 +134,13 @@ class Multiplicative(DataFit):
 def bound_at(x: Array, negative: Array, positive: Array, loss: Divergence) -> JensenBound:
     """From the two parts of the gradient at `x`."""
     p, q = loss.exponents
-    return JensenBound(negative * raised(x, 1 - q), positive * raised(x, 1 - p), exponents=(p, q))
+    return JensenBound(
+        times_power(negative, x, 1 - q), times_power(positive, x, 1 - p), exponents=(p, q)
+    )
 
 
-def update_powers(is_cold: bool) -> list[float]:
-    """One for each update of a rough code."""
-    return [_OVER_RELAXATION] * ((_COLD_UPDATES if is_cold else _UPDATES) - 1) + [1.0]
+def rough_effort(is_cold: bool) -> Effort:
+    return Effort(_COLD_UPDATES if is_cold else _UPDATES, steps=0)
 
 
 def exact_effort(is_cold: bool, itemsize: int) -> Effort:
@@ -153,32 +156,39 @@ class MultiplicativePass(Pass):
         assert terms is not None
         self.loss, self.terms, self.parts = loss, terms, GradientParts(self.data, self.x, loss)
 
-    def tiles(self, batch: Array | None) -> Iterator[tuple[Index, Entries]]:
+    def tiles(self, batch: Batch) -> Iterator[tuple[Index, Entries]]:
         return entries_of(self.data, self.x, batch, self.loss.skips_zeros)
 
     def solve(self, index: Index, tile: Entries, old: Array | None, accuracy: Accuracy) -> Array:
-        sizes, rank = self.parts.sizes, self.x.shape[1]
-        codes = np.zeros((tile.n_rows, rank), self.x.dtype) if old is None else old.copy()
-        if (is_cold := ~(codes @ sizes > 0)).any():  # They begin with equal shares of their sums.
-            codes[is_cold] = tile.row_sums(tile.values)[is_cold, None] / rank / sizes
+        sizes, codes = self.parts.sizes, old
+        is_cold: Any = np.True_ if old is None else ~(old @ sizes > 0)
+        if is_cold.any():  # They begin with equal shares of their sums.
+            sums = tile.row_sums(tile.weigh(tile.values)).astype(sizes.dtype)
+            codes = sums[:, None] * (1 / len(sizes) / sizes)
+            codes = codes if old is None else np.where(is_cold[:, None], codes, old)
+        assert codes is not None
         is_mostly_cold = bool(is_cold.mean() > 0.5)
         if not accuracy.is_exact:
             return self.improve(tile, codes, is_mostly_cold)
         effort = exact_effort(is_mostly_cold, codes.itemsize)
-        return self.by_newton(tile, codes, effort, *prior_on(self.problem, index))
+        return self.by_rows(tile, codes, effort, *prior_on(self.problem, index))
 
     def improve(self, tile: Entries, codes: Array, is_cold: bool) -> Array:
-        for power in update_powers(is_cold):
-            m = positive_fit(tile, codes := self.parts.floored_codes(codes))
+        """Dense rows share their products. A sparse one gathers its columns only once."""
+        effort = rough_effort(is_cold)
+        if tile.is_listed:
+            return self.by_rows(tile, codes, effort)
+        for left in reversed(range(effort.updates)):
+            m = tile.fitted(codes := self.parts.floored_codes(codes))
             parts = self.parts.negative_in_codes(tile, m), self.parts.positive_in_codes(tile, m)
-            codes = self.updated(codes, *parts, power)
+            codes = self.updated(codes, *parts, OVER_RELAXATION if left else 1.0)
         return codes
 
     def updated(self, codes: Array, negative: Array, positive: Array, power: float) -> Array:
         penalty, exponents = self.terms.table(codes.shape[1], codes.dtype), self.loss.exponents
         return multiplicative_update(codes, negative, positive, penalty, exponents, power, 0.0)
 
-    def by_newton(
+    def by_rows(
         self,
         tile: Entries,
         codes: Array,
@@ -186,21 +196,20 @@ class MultiplicativePass(Pass):
         prior_strength: Array | float = 0.0,
         prior_centre: Array | float = 0.0,
     ) -> Array:
-        (l1, l2, lower, upper), zeros = self.terms, np.zeros((1, codes.shape[1]))
+        (l1, l2, _, _), zeros = self.terms, np.zeros((1, codes.shape[1]))
         linear = zeros + l1 - prior_strength * prior_centre
         if self.loss.skips_zeros:
             linear = linear + self.parts.positive_in_codes(tile, tile.values)
         ridge = zeros + l2 + prior_strength + self.parts.is_empty
         bounds = active_set_penalty(self.terms._replace(l1=0.0), codes.shape[1])
-        codes = np.clip(self.parts.floored_codes(codes), lower, upper, dtype=self.x.dtype)
-        listed = tile.listed(self.loss.skips_zeros)
-        newton(self.loss, listed, tile.x, linear, ridge, bounds, codes, effort)
+        codes = self.parts.floored_codes(codes)
+        newton(self.loss, tile.listed(), tile.x, linear, ridge, bounds, codes, effort)
         return codes
 
     def add(
         self, index: Index, tile: Entries, codes: Array, weigh: Weigh, less: Array | None
     ) -> Array:
-        self.add_at(tile, m := positive_fit(tile, codes), codes, weigh)
+        self.add_at(tile, m := tile.fitted(codes), codes, weigh)
         return self.parts.losses(tile, m, codes)
 
     def add_at(self, tile: Entries, m: Array, codes: Array, weigh: Weigh) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._kernels.coordinate_descent import Accuracy
 from .._kernels.grams import outer_rows, times_each
+from .._kernels.multiplicative import CURVATURE
 from .._kernels.newton import Effort
 from .._losses import Divergence
 from .._rows.entries import Entries, products_for
@@ -20,7 +21,7 @@ from .._subproblems.penalties import separable
 from .._types import Array
 from ..prox import Prox
 from . import CodeProblem, DataFit, Pass, ProxStep, Statistics, Weigh
-from .gradient_parts import floored, positive_fit, raised
+from .gradient_parts import floored
 from .multiplicative import Multiplicative, MultiplicativePass
 from .weighted import ColumnGrams, WeightedSquares
 
@@ -29,7 +30,6 @@ _LEAST_KEPT = 0.15  # Of an entry, in one move. The loss has a pole at zero, whi
 _MOST_STRETCH = 3.0
 _COLD_UPDATES = 3
 _PRECISION = 1e-4  # Of the loss.
-CURVATURES = 0.5, 1e4  # The limits, as multiples of that of an entry that is fitted exactly.
 
 
 def _stretched_targets(grams: Array, x: Array, gradient: Array, prox: Prox, q: float) -> Array:
@@ -40,7 +40,7 @@ def _stretched_targets(grams: Array, x: Array, gradient: Array, prox: Prox, q: f
     slope = gradient + terms.l1 + terms.l2 * x
     positive = np.maximum(negative + np.minimum(slope, 0), negative / _MOST_STRETCH)
     ratio = np.divide(negative, positive, out=np.ones_like(x), where=positive > 0)
-    stretch = raised(ratio, min(1, 1 - q))
+    stretch = ratio if q <= 0 else ratio ** (1 - q)
     return (negative - gradient - (stretch - 1) * slope).astype(x.dtype, copy=False)
 
 
@@ -61,7 +61,7 @@ class NewtonModel(ColumnGrams):
 @dataclass(frozen=True)
 class ProjectedNewton(Multiplicative):
     estimator = "ipalm"  # A table of stale curvatures would mislead.
-    is_majorised = False
+    is_majorised = is_compiled = False
     step_share = 1.0
 
     def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
@@ -105,15 +105,15 @@ class _NewtonPass(MultiplicativePass):
         self._outers = products_for(self.data, outer_rows(self.x), loss.skips_zeros)
 
     def _curvatures(self, tile: Entries, m: Array) -> Array:
-        return tile.tile(self.loss.clipped_curvature(tile.values, m, *CURVATURES))
+        return tile.tile(self.loss, CURVATURE, m)
 
     def improve(self, tile: Entries, codes: Array, is_cold: bool) -> Array:
         if tile.omits_zeros:
-            return self.by_newton(tile, codes, rough_effort(is_cold))
+            return self.by_rows(tile, codes, rough_effort(is_cold))
         # Dense rows get all their Hessians sooner from one matrix product.
         parts, prox = self.parts, self.prox
         codes = parts.floored_codes(super().improve(tile, codes, True) if is_cold else codes)
-        m = positive_fit(tile, codes)
+        m = tile.fitted(codes)
         negative, positive = parts.negative_in_codes(tile, m), parts.positive_in_codes(tile, m)
         grams, new = self._outers.right(self._curvatures(tile, m)), codes.copy()
         slopes = positive - negative
@@ -121,7 +121,7 @@ class _NewtonPass(MultiplicativePass):
         improve_packed(grams, targets, new, prox, _ACCURACY)
         new = prox(np.maximum(new, _LEAST_KEPT * codes), 0.0)
         # Where the trapezoid rule finds that a row went uphill, it takes the safe update instead.
-        m = positive_fit(tile, new)
+        m = tile.fitted(new)
         slopes += parts.positive_in_codes(tile, m) - parts.negative_in_codes(tile, m)
         slopes += 2 * self.terms.l1 + self.terms.l2 * (codes + new)
         if (is_worse := ~(np.vecdot(slopes, new - codes) <= 0)).any():

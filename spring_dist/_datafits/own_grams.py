@@ -9,15 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.arrays import padded
 from .._kernels.coordinate_descent import Accuracy
 from .._kernels.grams import add_outers
-from .._kernels.simd import padded, padded_zeros
+from .._kernels.multiplicative import VALUE
+from .._kernels.simd import padded_zeros
+from .._losses.beta import Squared
 from .._rows.entries import entries_of
 from .._rows.observed import Observed, Pattern
 from .._rows.products import SparseTile
 from .._rows.rows import Rows, spans
 from .._subproblems import improve_each
-from .._types import Array, Index
+from .._types import Array, Batch, Index
 from . import CodeProblem
 
 _GRAM_BYTES = 1 << 21  # Of the matrices that are held at once.
@@ -117,16 +120,20 @@ def observed_losses(problem: CodeProblem, codes: Array) -> Array:
     """Each row's squared error on the entries that count, in float64."""
     data, x = observed(problem.data), problem.x.astype(np.float64)
     losses = data.vector()
-    if not data.is_sparse or data.lists_all:
-        for index, entries in entries_of(data, x, None, skips_zeros=False):
-            residual = entries.values - entries.fitted(codes[index])
-            losses[index] = entries.row_sums(residual * residual) / 2
-        return losses
-    # The zeros of these sparse rows count too, and are never listed.
-    own, products = OwnGrams(x, data.seen_by_groups(x)), data.products(x)
-    for index, values, pattern in data.patterned_tiles():
-        w, slopes = codes[index].astype(np.float64), -products.right(values)
-        for span, grams in own.of(pattern):
-            slopes[span] += (grams @ w[span, :, None])[..., 0] / 2
-        losses[index] = np.maximum(problem.squares[index] / 2 + np.vecdot(slopes, w), 0)
+
+    def of_listed(piece: Batch) -> None:
+        for index, entries in entries_of(data, x, piece, skips_zeros=False):
+            fits = entries.fitted(codes[index])
+            losses[index] = entries.row_sums(entries.each(Squared(2.0), VALUE, fits))
+
+    def with_zeros(piece: Batch) -> None:
+        """The zeros of these sparse rows count too, and are never listed."""
+        own, products = OwnGrams(x, data.seen_by_groups(x)), data.products(x)
+        for index, values, pattern in data.patterned_tiles(piece):
+            w, slopes = codes[index].astype(np.float64), -products.right(values)
+            for span, grams in own.of(pattern):
+                slopes[span] += (grams @ w[span, :, None])[..., 0] / 2
+            losses[index] = np.maximum(problem.squares[index] / 2 + np.vecdot(slopes, w), 0)
+
+    data.on_threads(with_zeros if data.is_sparse and not data.lists_all else of_listed)
     return losses

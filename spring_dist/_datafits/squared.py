@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends.team import Spread, in_turn
+from .._kernels.arrays import combination
 from .._kernels.coordinate_descent import Accuracy
-from .._kernels.entrywise import quadratic_values
+from .._kernels.dense import matmul, transposed_matmul
+from .._kernels.entrywise import row_losses
 from .._losses import Loss
 from .._losses.beta import Squared
 from .._rows.spilled import mapped
 from .._subproblems import solver_for
 from .._subproblems.inverses import variance_inflation
-from .._subproblems.pieces import pieces, product
-from .._types import Array, Index
+from .._types import Array, Batch, Index
 from . import CodeProblem, DataFit, Pass, ProxStep, Statistics, Weigh
 
 # A step starts from a point that is one round old, so few sweeps do. Small ones are nearly free.
@@ -39,38 +39,28 @@ class SharedGram(Statistics):
     def code_squares(self) -> Array:
         return np.diagonal(self.gram)
 
-    def gradient(self, x: Array, spread: Spread = in_turn) -> Array:
-        gradient = product(x, self.gram, spread)
-        gradient -= self.products
-        return gradient
+    def gradient(self, x: Array) -> Array:
+        return matmul(x, self.gram, less=self.products)
 
     def lipschitz(self, x: Array) -> float:
         return float(np.linalg.norm(self.gram, 2))
-
-    def change(self, old: Array, new: Array, spread: Spread = in_turn) -> float:
-        def of(piece: slice) -> float:
-            return Statistics.change(
-                SharedGram(self.products[piece], self.gram), old[piece], new[piece]
-            )
-
-        return sum(spread(of, pieces(old, True)))
 
     def step(self, step: ProxStep) -> Array:
         x, free = step.x, slice(step.n_fixed, None)
         gram, targets = self.gram[free, free] / step.gamma, self.products
         if step.n_fixed or step.gradient is not None or step.gamma != 1:
-            gradient = self.gradient(x, step.spread) if step.gradient is None else step.gradient
-            targets = product(x[:, free], gram, step.spread) - gradient[:, free]
+            gradient = self.gradient(x) if step.gradient is None else step.gradient
+            targets = matmul(x[:, free], gram, less=gradient[:, free])
         solver = solver_for(gram, step.prox, x.dtype)
         accuracy = _SMALL_STEP_ACCURACY if x.size <= _SMALL_STEP else _STEP_ACCURACY
-        return solver.solve_in_pieces(targets, x[:, free], accuracy, step.spread)
+        return solver.solve_in_pieces(targets, x[:, free], accuracy)
 
 
 @dataclass(frozen=True)
 class LeastSquares(DataFit):
     loss: Loss = Squared(2.0)  # noqa: RUF009  (it is a tuple)
 
-    codes_are_table = True
+    codes_are_table = is_compiled = True
 
     def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
         return SquaredPass(precise_enough(problem, is_exact))
@@ -86,7 +76,11 @@ class LeastSquares(DataFit):
 def precise_enough(problem: CodeProblem, is_exact: bool) -> CodeProblem:
     """In float64, if exact codes need that."""
     x = problem.x
-    if is_exact and x.dtype == np.float32 and variance_inflation(x.T @ x) > _FLOAT32_INFLATION:
+    if (
+        is_exact
+        and x.dtype == np.float32
+        and variance_inflation(transposed_matmul(x, x)) > _FLOAT32_INFLATION
+    ):
         return problem._replace(x=x.astype(np.float64))
     return problem
 
@@ -102,14 +96,14 @@ class SquaredPass(Pass):
 
     def __init__(self, problem: CodeProblem) -> None:
         super().__init__(problem)
-        self.gram = self.x.T @ self.x
+        self.gram = transposed_matmul(self.x, self.x)
         self.solver = solver_for(self.gram, self.prox, self.x.dtype)
         self.products, self.code_gram = self._products(), np.zeros(self.gram.shape)
 
     def _products(self) -> Any:
         return self.data.products(self.x)
 
-    def tiles(self, batch: Array | None) -> Iterator[tuple[Index, Any]]:
+    def tiles(self, batch: Batch) -> Iterator[tuple[Index, Any]]:
         for index, rows in self.data.tiles(batch):
             yield index, Tile(rows, self.products.right(rows))
 
@@ -117,18 +111,13 @@ class SquaredPass(Pass):
         return self.solver.solve(tile.targets, old, accuracy)
 
     def add(self, index: Index, tile: Any, codes: Array, weigh: Weigh, less: Array | None) -> Array:
-        change = weigh(codes if less is None else codes - less)
+        change = weigh(codes if less is None else combination(codes, 1, less, -1))
         self.products.add(tile.rows, change)
-        self.code_gram += (codes if less is None else codes + less).T @ change
-        return row_losses_of(self.squares[index], codes, codes @ self.gram, tile.targets)
+        self.code_gram += transposed_matmul(
+            codes if less is None else combination(codes, 1, less, 1), change
+        )
+        return row_losses(self.squares[index], codes, matmul(codes, self.gram), tile.targets)
 
     def statistics(self) -> Statistics:
         gram = (self.code_gram + self.code_gram.T) / 2
         return SharedGram(self.products.total(), gram.astype(self.x.dtype))
-
-
-def row_losses_of(squares: Array, codes: Array, times_gram: Array, targets: Array) -> Array:
-    """`½‖a‖² + ½ wᵀGw − tᵀw` for each row, which needs no look at the row itself."""
-    quadratic_values(codes, times_gram, targets, losses := np.empty(len(codes)))
-    losses += squares / 2
-    return losses

@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.team import Spread, in_turn
+from .._backends.team import spread
 from .._kernels.coordinate_descent import Accuracy
+from .._kernels.entrywise import row_losses
 from .._kernels.grams import outer_rows, packed_places, times_each
 from .._losses import Loss
 from .._losses.beta import Squared
 from .._rows.observed import Pattern
 from .._subproblems import improve_each, improve_packed
 from .._subproblems.penalties import separable
-from .._subproblems.pieces import pieces
-from .._types import Array, Index
+from .._subproblems.solver import pieces
+from .._types import Array, Batch, Index
 from ..prox import Prox
 from . import CodeProblem, DataFit, Pass, ProxStep, Statistics, Weigh
 from .own_grams import ExactCodes, gram_rounding, gram_spans, observed, observed_losses
-from .squared import row_losses_of
 
 _ACCURACY = Accuracy(sweeps=30, slowdown=0.003)
 _COLD_ACCURACY = Accuracy(sweeps=60, slowdown=1e-5, is_exact=True)
@@ -44,7 +44,7 @@ class ColumnGrams(Statistics):
     def code_squares(self) -> Array:
         return self._diagonals.max(axis=0)
 
-    def gradient(self, x: Array, spread: Spread = in_turn) -> Array:
+    def gradient(self, x: Array) -> Array:
         return times_each(self.grams, x) - self.products
 
     def lipschitz(self, x: Array) -> float:
@@ -71,7 +71,7 @@ class ColumnGrams(Statistics):
             targets = self.targets(grams, new[piece], gradient[:, n_fixed:], prox)
             improve_packed(grams, targets, new[piece], prox, _ACCURACY)
 
-        step.spread(improve, pieces(x, separable(prox) is not None))
+        spread(improve, [slice(None)] if separable(prox) is None else pieces(x))
         return new
 
 
@@ -112,7 +112,7 @@ class _WeightedPass(Pass):
         self._outers = self._data.pattern_products(outer_rows(self.x))
         self._exact = ExactCodes(problem) if is_exact else None
 
-    def tiles(self, batch: Array | None) -> Iterator[tuple[Index, _Tile]]:
+    def tiles(self, batch: Batch) -> Iterator[tuple[Index, _Tile]]:
         for index, values, pattern in self._data.patterned_tiles(batch):
             yield index, _Tile(values, pattern, self._data.weigh(values, pattern))
 
@@ -150,7 +150,7 @@ class _WeightedPass(Pass):
         self._products.add(tile.weighted, weigh(codes if less is None else codes - less))
         self._outers.add(tile.pattern, weigh(outers))
         grams, targets = self._quadratics(tile)
-        return row_losses_of(self.squares[index], codes, times_each(grams, codes), targets)
+        return row_losses(self.squares[index], codes, times_each(grams, codes), targets)
 
     def statistics(self) -> Statistics:
         return ColumnGrams(self._products.total(), self._outers.total())

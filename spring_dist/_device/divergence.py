@@ -12,7 +12,7 @@ from .._backends.heartbeat import beat
 from .._datafits import CodeProblem, Statistics, Weigh, multiplicative, newton
 from .._datafits.gradient_parts import FLOOR, for_codes
 from .._kernels.coordinate_descent import Accuracy
-from .._kernels.newton import BACKTRACKING, Effort
+from .._kernels.newton import BACKTRACKING, OVER_RELAXATION, Effort
 from .._losses.beta import KullbackLeibler
 from .._types import Array, Index
 from .passes import DevicePass
@@ -52,8 +52,11 @@ class MultiplicativePass(DevicePass):
         return self.improve(tile, codes, is_mostly_cold)
 
     def improve(self, tile: Tile, codes: Tensor, is_cold: bool) -> Tensor:
-        for power in multiplicative.update_powers(is_cold):
-            codes = self._updated(tile, codes, power)
+        return self._after_updates(tile, codes, multiplicative.rough_effort(is_cold).updates)
+
+    def _after_updates(self, tile: Tile, codes: Tensor, count: int) -> Tensor:
+        for left in reversed(range(count)):
+            codes = self._updated(tile, codes, OVER_RELAXATION if left else 1.0)
         return codes
 
     def _floored(self, codes: Tensor) -> Tensor:
@@ -61,7 +64,7 @@ class MultiplicativePass(DevicePass):
         return torch.maximum(codes, least).masked_fill_(self._is_empty, 0)
 
     def _updated(self, tile: Tile, codes: Tensor, power: float) -> Tensor:
-        """`_kernels.entrywise.multiplier`, at the exponents of this loss."""
+        """`_kernels.multiplicative.updated`, at the exponents of this loss."""
         codes = self._floored(codes)
         negative, positive = tile.negative_part(codes, self.components), self._sizes + self.l1
         if self.terms.l1 < 0:  # Shrinkage pulls the codes up.
@@ -74,8 +77,7 @@ class MultiplicativePass(DevicePass):
     def by_newton(self, tile: Tile, codes: Tensor, effort: Effort) -> Tensor:
         """Each pass tries a step for every row that has not ended. A row whose loss fell takes its
         next step from there, and any other shortens the last."""
-        for _ in range(effort.updates):
-            codes = self._updated(tile, codes, 1.0)
+        codes = self._after_updates(tile, codes, effort.updates)
         linear, ridge = self._sizes + self.l1, self.l2 + self._is_empty
         codes, eps = self._floored(codes), torch.finfo(codes.dtype).eps
         rows, w = torch.arange(len(codes), device=codes.device), codes

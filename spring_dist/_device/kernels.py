@@ -12,8 +12,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .._datafits.newton import CURVATURES
 from .._kernels.coordinate_descent import SWEEPS_BEFORE_MOMENTUM, Accuracy
+from .._kernels.multiplicative import CURVATURES
 from .._losses.beta import LARGEST_RATIO
 from .tiles import Divergences, SparseTile, least_fit
 

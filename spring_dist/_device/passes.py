@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._datafits import CodeProblem, Pass, Weigh
 from .._subproblems.penalties import separable
-from .._types import Array, Index
+from .._types import Array, Batch, Index
 from ..prox import Prox
 from .rows import DeviceRows
 from .tiles import Tile
@@ -41,7 +41,7 @@ class DevicePass(Pass):
         """A sum over the rows, with the shape of the components."""
         return torch.zeros_like(self.components, dtype=torch.float64)
 
-    def tiles(self, batch: Array | None) -> Iterator[tuple[Index, Tile]]:
+    def tiles(self, batch: Batch) -> Iterator[tuple[Index, Tile]]:
         return self.data.tiles(batch, self.numbers_per_row)
 
     @property

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._rows.products import Products
 from .._rows.rows import Rows, dense_height, lengths_of, listed, spans, spans_by_size, within
 from .._rows.streamed import Streamed
-from .._types import Array, Index
+from .._types import Array, Batch, Index
 from .solvers import has_kernels
 from .tiles import GATHERED_COLUMNS, Csr, DenseTile, SparseTile, Tile
 from .transfer import copy_to_device, free_bytes, index_on, to_device, to_host, torch_dtype
@@ -71,9 +71,7 @@ class DeviceRows(Rows):
             copy_to_device(data[start : start + len(own.data)], own.data)
         return sparse_tile(Csr(to_device(indptr, device), indices, data, self.shape[1]))
 
-    def tiles(
-        self, batch: Array | None = None, numbers_per_row: int = 64
-    ) -> Iterator[tuple[Index, Tile]]:
+    def tiles(self, batch: Batch = None, numbers_per_row: int = 64) -> Iterator[tuple[Index, Tile]]:
         """`numbers_per_row` is what the caller will hold for each row of a tile."""
         if self._held is None and isinstance(self._host, Streamed):
             yield from ((index, self._upload(tile)) for index, tile in self._host.tiles(batch))
@@ -85,9 +83,7 @@ class DeviceRows(Rows):
             else:
                 yield index, self._held.subset(index_on(index, self.device))
 
-    def _spans(
-        self, batch: Array | None, numbers_per_row: int, is_in_place: bool
-    ) -> Iterator[Index]:
+    def _spans(self, batch: Batch, numbers_per_row: int, is_in_place: bool) -> Iterator[Index]:
         """Sparse rows that Triton reads in place need no room for their entries."""
         width = max(numbers_per_row, 0 if self.is_sparse else self.shape[1])
         for index in spans(self.shape[0], batch, max(1, self._tile_size // width)):
@@ -98,13 +94,16 @@ class DeviceRows(Rows):
             lengths = lengths_of(self._host.indptr, index)
             yield from (within(index, span) for span in spans_by_size(lengths, most))
 
+    def on_threads(self, work: Any, batch: Batch = None, is_compiled: bool = False) -> list[Any]:
+        return [work(batch)]
+
     def products(self, x: Array) -> Products:
         return _Products(to_device(x, self.device))
 
-    def dense_tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Array]]:
+    def dense_tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Array]]:
         return self._host.dense_tiles(batch)
 
-    def entries(self, batch: Array | None = None) -> Any:
+    def entries(self, batch: Batch = None) -> Any:
         return self._host.entries(batch)
 
     def scan(self) -> tuple[Array, Sequence[int]]:
@@ -177,7 +176,7 @@ class CopiedBack(Rows):
             self.indptr = to_host(held.csr.indptr)
             self.n_stored = int(self.indptr[-1])
 
-    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
+    def tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Any]]:
         height = dense_height(self.shape[1], self.dtype.itemsize)
         if self.n_stored is not None:
             height = max(1, _HOST_ENTRIES * self.shape[0] // max(self.n_stored, 1))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._datafits.newton import CURVATURES
+from .._kernels.multiplicative import CURVATURES
 from .._losses.beta import LARGEST_RATIO
 from .._rows.products import SparseTile as HostTile
 from .transfer import to_host
@@ -91,7 +91,7 @@ class Tile(ABC):
     def add_ratios(
         self, codes: Tensor, x: Tensor, left: Tensor, total: Tensor, as_curvatures: bool = False
     ) -> None:
-        """`add_transposed` of a/m, or of the loss's `clipped_curvature`."""
+        """`add_transposed` of a/m, or of the curvatures within `CURVATURES`."""
         ratios, fitted = self._ratios(codes, x)
         entries = ratios.clamp_(*CURVATURES).div_(fitted) if as_curvatures else ratios
         self._add_transposed(entries, left, total)

@@ -13,7 +13,7 @@ from .._io.source import Source, float_dtype
 SHARE_FOR_ROWS = 0.5  # Of a worker's memory.
 
 _SLIGHT = 1 << 26  # Bytes that are not worth asking the system about.
-_LEAST_WORK_PER_THREAD = 40_000_000  # Multiply-adds in a pass. Less is lost to Python's lock.
+_LEAST_WORK_PER_THREAD = 4_000_000  # Multiply-adds in a pass.
 _PADDING_BYTES = 32  # The products pad each row of a factor to a multiple of this.
 _OVERSAMPLING = 10  # The vectors of the start's SVD beyond the rank.
 _DENSE_PRODUCTS = 2  # The arrays that a thread's dense products hold beyond the sparse ones.

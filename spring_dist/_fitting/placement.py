@@ -34,7 +34,7 @@ _LARGEST_FLOAT32 = 1e33
 # Of a worker's memory. What these and the rows leave is for buffers and Python.
 _SHARE_FOR_CODES = 0.15
 _SHARE_FOR_A_VECTOR = 0.02  # Of one number for each row, such as its loss. A fit has up to six.
-_USUAL_EFFORT = 1000
+_USUAL_EFFORT = 100
 
 
 @contextmanager
@@ -201,13 +201,20 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
     is_checked = placed.same_rows is not None
     if placed.same_rows is not None:
         placed.same_rows.forget()
+
+    def describe(*cuts: int) -> tuple[Any, ...]:
+        whole = cuts[0], cuts[-1]
+        spans = [whole] if source.is_in_memory else pairwise(cuts)
+        parts = [source.part(*span) for span in spans]
+        return parts, placed.weights.part(*whole), dtype, budget, is_checked
+
     layout = Layout(
         partial(open_shard, device=placed.device),
-        lambda *span: (source.part(*span), placed.weights.part(*span), dtype, budget, is_checked),
+        describe,
         source.bounds,
         source.location,
         placed.same_rows,
-        is_threaded=placed.device is not None,
+        is_threaded=settings.step in ("auto", "metric"),
     )
     placed.cluster.place(layout, n_shards)
     found = placed.shards.install("inspection", _inspect, allowed)
@@ -223,7 +230,7 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
 
 def open_shard(
     slot: Slot,
-    source: Source,
+    parts: list[Source],
     weights: Weights,
     dtype: np.dtype[Any],
     budget: int | None,
@@ -231,18 +238,18 @@ def open_shard(
     device: str | None = None,
 ) -> MatrixShard:
     # Rows that the caller has chosen to hold in memory stay there.
-    is_held = source.is_in_memory and not slot.has_moved
+    is_held = parts[0].is_in_memory and not slot.has_moved
     room = math.inf if is_held and not budget else slot.budgets * (budget or memory_per_worker())
     for_rows = math.inf if is_held else SHARE_FOR_ROWS * room
     first_row = slot.start if is_checked else None
-    read = partial(load, source, dtype, for_rows, _SHARE_FOR_A_VECTOR * room, first_row)
+    read = partial(load, parts, dtype, for_rows, _SHARE_FOR_A_VECTOR * room, first_row)
     if device is None:
         shard = MatrixShard(slot.number, slot.start, read(), room=_SHARE_FOR_CODES * room)
     else:
         require("torch", "gpu")
         from .._device.shard import DeviceShard, chosen_device, device_rows
 
-        rows = device_rows(source, dtype, chosen_device(device, slot.gpu), read)
+        rows = device_rows(parts[0], dtype, chosen_device(device, slot.gpu), read)
         shard = DeviceShard(slot.number, slot.start, rows, room=_SHARE_FOR_CODES * room)
     shard.row_weights = weights.rows
     shard.entry_weights = weights.load_entries(slot.start, dtype, is_checked)

@@ -17,6 +17,7 @@ from .._subproblems.penalties import separable, unpinned
 from .._types import Array
 from ..prox import Prox
 from .placement import Placed
+from .projection import column_totals
 
 _LARGEST_GRAMS = 1 << 26  # Bytes of one for each column, if the data and the factors are smaller.
 _MOST_NEWTON_RANK, _MOST_NEWTON_ENTRIES = 32, 10_000_000  # Beyond that, sampling gains more.
@@ -88,18 +89,10 @@ def _suits_newton(placed: Placed, rank: int) -> bool:
 def clear_unseen_features(placed: Placed, problem: Factorization, x: Array) -> None:
     """A divergence's steps keep `x` above a floor. In a feature that has only ever been zero, that
     floor would later draw new counts into the codes."""
-    is_unseen = placed.shards.sum(_column_totals) == 0
+    is_unseen = placed.shards.sum(column_totals)[:, 0] == 0
     if problem.past is not None:
         is_unseen &= ~problem.past.x.any(axis=1)
     x[:] = problem.feasible(x * ~is_unseen[:, None])
-
-
-def _column_totals(shard: MatrixShard) -> Array:
-    data = shard.data
-    products = data.products(np.zeros((data.shape[1], 1), data.dtype))
-    for index, tile in data.tiles():
-        products.add(tile, shard.weighted(index, np.ones((len(listed(index)), 1), data.dtype)))
-    return products.total()[:, 0]
 
 
 def refuse_zeros(placed: Placed) -> None:

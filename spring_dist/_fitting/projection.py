@@ -1,6 +1,8 @@
 """The workers' half of the randomized SVD: their rows, scaled and imputed, along some vectors."""
 
 from collections.abc import Iterator
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +11,9 @@ from .._datafits.own_grams import observed
 from .._kernels.gaps import put, zero_filled
 from .._problems.matrix_shard import MatrixShard
 from .._rows.imputation import Imputer
-from .._rows.products import Products, dense_products
-from .._rows.rows import DenseRows
-from .._types import Array, Index
+from .._rows.products import DenseProducts, Products
+from .._rows.rows import DenseRows, count_of
+from .._types import Array, Batch, Index
 
 FAINT = 0.1  # Of the usual row or column. Evening does not blow up those below it.
 
@@ -31,11 +33,11 @@ class Projection(NamedTuple):
         return matrix if self.units is None else matrix / self.units
 
     def products(self, shard: MatrixShard) -> Products:
-        make = shard.data.products if self.trust is None else dense_products
+        make = shard.data.products if self.trust is None else DenseProducts
         return make(self.equilibrated(self.vectors))
 
     def tiles(
-        self, shard: MatrixShard, rows: Array | None, products: Products
+        self, shard: MatrixShard, rows: Batch, products: Products
     ) -> Iterator[tuple[Index, Any, Array]]:
         """Each with its coordinates."""
         if self.trust is None:
@@ -43,7 +45,7 @@ class Projection(NamedTuple):
                 yield index, tile, products.right(tile)
             return
         guides = self.vectors[:, : len(self.trust)] * self.trust
-        imputer, of_guides = Imputer(guides, self.noise), dense_products(self.equilibrated(guides))
+        imputer, of_guides = Imputer(guides, self.noise), DenseProducts(self.equilibrated(guides))
         for index, raw, gaps in observed(shard.data).gapped_tiles(rows):
             imputer.fill(gaps, of_guides.right(tile := zero_filled(raw)))
             if self.units is not None:
@@ -60,10 +62,27 @@ class Projection(NamedTuple):
 
 def gram_product(shard: MatrixShard, rows: Array | None, along: Projection) -> Array:
     """`AᵀA` times the vectors, with its rows still to be equilibrated."""
-    products = along.products(shard)
-    for index, tile, left in along.tiles(shard, rows, products):
-        products.add(tile, along.weighted(shard, index, left))
-    return products.total()
+
+    def of(piece: Batch) -> Array:
+        products = along.products(shard)
+        for index, tile, left in along.tiles(shard, piece, products):
+            products.add(tile, along.weighted(shard, index, left))
+        return products.total()
+
+    return reduce(add, shard.data.on_threads(of, rows, is_compiled=True))
+
+
+def column_totals(shard: MatrixShard, rows: Array | None = None) -> Array:
+    """The weighted sum of those rows, as a column."""
+    data = shard.data
+
+    def of(piece: Batch) -> Array:
+        products = data.products(np.zeros((data.shape[1], 1), data.dtype))
+        for index, tile in data.tiles(piece):
+            products.add(tile, shard.weighted(index, np.ones((count_of(index), 1), data.dtype)))
+        return products.total()
+
+    return reduce(add, data.on_threads(of, rows, is_compiled=True))
 
 
 def signed_squares(shard: MatrixShard, rows: Array | None, along: Projection) -> Array:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.shards import Shards
 from .._kernels.coordinate_descent import Accuracy
+from .._kernels.dense import matmul, transposed_matmul
 from .._solver.fast import FLOAT32_FLOOR
 from .._solver.sketched import Fitted, fit_product
 from .._subproblems import solver_for
@@ -65,12 +65,14 @@ class Sketch(NamedTuple):
         rows = sample_rows(placed, size, np.random.default_rng([seed, 7]))
         along, squares = left_factor(placed, found, rows)
         # Rounding bends the faint vectors, so the rows are projected on their span anew.
-        root = inverse_root((found.vectors.T @ found.vectors).astype(np.float64), along.dtype)
-        left = along @ (root @ root.T)
+        root = inverse_root(
+            (transposed_matmul(found.vectors, found.vectors)).astype(np.float64), along.dtype
+        )
+        left = matmul(along, root @ root.T)
         unexplained = max(squares - np.vecdot(left, along).sum(dtype=np.float64), 0) / 2
         return cls(left, found, unexplained, squares / placed.squares if squares else 1.0)
 
-    def fitted(self, x: Array, shards: Shards, launch: Launch) -> Array:
+    def fitted(self, x: Array, launch: Launch) -> Array:
         """The components, from the start `x`."""
         left, right, squares = self.left, self.found.vectors, np.square(self.found.values)
         if (
@@ -81,16 +83,16 @@ class Sketch(NamedTuple):
         count = max(_COLUMNS_PER_COMPONENT * x.shape[1], _FEWEST_COLUMNS)
         if len(right) - count > len(left) + count:  # Most of the way needs few of the columns.
             keep = leverage_sample(right, count, np.random.default_rng([launch.seed, 8]))
-            codes = self._fit(left, keep(right), keep(x), _MOST_ROUNDS, _TOL, shards, launch).codes
+            codes = self._fit(left, keep(right), keep(x), _MOST_ROUNDS, _TOL, launch).codes
             x = _components_for(codes, left, right)
-        return self._fit(left, right, x, _MOST_ROUNDS, _TOL, shards, launch).x
+        return self._fit(left, right, x, _MOST_ROUNDS, _TOL, launch).x
 
     def random_start(self, rank: int, how: "Restarts", launch: Launch) -> Array:
         rng, count = np.random.default_rng([launch.seed, 2]), how.kept * rank
         left, vectors = leverage_sample(self.left, count, rng)(self.left), self.found.vectors
         right = leverage_sample(vectors * self.found.values.astype(left.dtype), count, rng)(vectors)
         first = np.abs(rng.standard_normal((len(right), rank), np.float32)).astype(right.dtype)
-        codes = self._fit(left, right, first, how.rounds, 0.0, None, launch).codes
+        codes = self._fit(left, right, first, how.rounds, 0.0, launch).codes
         return _components_for(codes, left, vectors)
 
     def _fit(
@@ -100,7 +102,6 @@ class Sketch(NamedTuple):
         x: Array,
         n_rounds: int,
         tol: float,
-        shards: Shards | None,
         launch: Launch,
     ) -> Fitted:
         """Its report has the squared errors on the scale of the whole data."""
@@ -111,7 +112,6 @@ class Sketch(NamedTuple):
             n_rounds,
             tol,
             unexplained=self.unexplained,
-            beside=shards,
             timer=launch.timer,
         )
         fit.report.objectives = [value / self.share for value in fit.report.objectives]
@@ -133,8 +133,10 @@ def leverage_sample(sizes: Array, count: int, rng: np.random.Generator) -> Calla
 
 def _components_for(codes: Array, left: Array, right: Array) -> Array:
     """Roughly the non-negative X for which `codes @ X.T` is nearest to `left @ right.T`."""
-    solver = solver_for(codes.T @ codes, NonNegative(), codes.dtype)
-    return solver.solve(right @ (left.T @ codes), None, Accuracy(_WARM_SWEEPS, 0.02))
+    solver = solver_for(transposed_matmul(codes, codes), NonNegative(), codes.dtype)
+    return solver.solve(
+        matmul(right, transposed_matmul(left, codes)), None, Accuracy(_WARM_SWEEPS, 0.02)
+    )
 
 
 class Restarts(NamedTuple):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.team import Spread
-from .._problems.matrix_shard import MatrixShard
-from .._subproblems.pieces import LIGHT_PIECE_ENTRIES, pieces, product
+from .._backends.team import spread
+from .._kernels.dense import matmul
+from .._subproblems.solver import pieces
 from .._types import Array
 from .placement import Placed
-from .projection import FAINT, Projection, coordinates, gram_product, signed_squares
+from .projection import FAINT, Projection, column_totals, coordinates, gram_product, signed_squares
 
 _OVERSAMPLING = 10
 _SAMPLE_ROWS_PER_COMPONENT = 60
@@ -80,7 +80,7 @@ def spectrum(placed: Placed, rank: int, seed: int, effort: Effort) -> Spectrum:
         if effort.is_signed:  # This keeps directions that are faint beside the first.
             basis, values, _ = np.linalg.svd(image / scale, full_matrices=False)
         else:
-            basis, values = _orthonormal(image, scale, shards.spread)
+            basis, values = _orthonormal(image, scale)
         along = along._replace(vectors=basis)
         if along.trust is not None:
             along = _trusted(along, values, rank)
@@ -105,7 +105,7 @@ def _imputes_gaps(placed: Placed) -> bool:
 def _led_by_means(placed: Placed, along: Projection, own: list[tuple[Array | None]]) -> Projection:
     """The first imputation: each row is a multiple of the columns' means."""
     assert placed.column_counts is not None
-    sums = placed.shards.sum(_column_sums, own=own)
+    sums = placed.shards.sum(column_totals, own=own)
     means = along.equilibrated(sums / np.maximum(placed.column_counts, 1)[:, None])
     along.vectors[:, :1] = means / (np.linalg.norm(means) or 1)
     return along._replace(trust=np.ones(1, along.vectors.dtype))
@@ -140,7 +140,7 @@ def positive_shares(placed: Placed, found: Spectrum) -> Array:
 
 def _equilibration(placed: Placed, own: list[tuple[Array | None]]) -> tuple[Array, float]:
     """Each column's unit, and the norm of a usual row."""
-    sums = placed.shards.sum(_column_sums, own=own)
+    sums = placed.shards.sum(column_totals, own=own)
     units = (sums / (sums.mean() or 1) + FAINT) ** _COLUMN_EVENING
     return units, float(placed.squares / placed.total_weight) ** 0.5
 
@@ -155,7 +155,7 @@ def sample_rows(placed: Placed, size: int, rng: np.random.Generator) -> list[tup
     return [(part - start,) for part, start in zip(parts, starts, strict=True)]
 
 
-def _orthonormal(image: Array, scale: float, spread: Spread) -> tuple[Array, Array]:
+def _orthonormal(image: Array, scale: float) -> tuple[Array, Array]:
     """The left singular vectors and values of `image / scale`, by way of its small Gram matrix.
 
     QR is far slower.
@@ -165,16 +165,8 @@ def _orthonormal(image: Array, scale: float, spread: Spread) -> tuple[Array, Arr
         wide = np.multiply(image[piece], 1 / scale, dtype=np.float64)
         return wide.T @ wide
 
-    squares, rotation = np.linalg.eigh(sum(spread(gram, pieces(image, True, LIGHT_PIECE_ENTRIES))))
+    squares, rotation = np.linalg.eigh(sum(spread(gram, pieces(image))))
     squares, rotation = squares[::-1], rotation[:, ::-1]
     values = np.sqrt(np.maximum(squares, 1e-15 * squares[0]))
     rotation = np.divide(rotation / scale, values, out=np.zeros_like(rotation), where=values > 0)
-    return product(image, rotation.astype(image.dtype), spread), values
-
-
-def _column_sums(shard: MatrixShard, rows: Array | None) -> Array:
-    products = shard.data.products(np.zeros((shard.data.shape[1], 1), shard.data.dtype))
-    for index, tile in shard.data.tiles(rows):
-        ones = np.ones((len(shard.squares[index]), 1), shard.data.dtype)
-        products.add(tile, shard.weighted(index, ones))
-    return products.total()
+    return matmul(image, rotation.astype(image.dtype)), values

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
+from .._kernels.dense import matmul, transposed_matmul
 from .._types import Array
 from .factorize import Launch
 from .placement import Placed
@@ -88,7 +89,7 @@ class NonnegativeStart:
         if shape:
             squares = np.einsum("jk,jk->k", x, x)
             sketch = Sketch.of(placed, whole, shape[0], launch.seed)
-            x = _with_squared_norms(sketch.fitted(x, placed.shards, launch), squares)
+            x = _with_squared_norms(sketch.fitted(x, launch), squares)
         return x if whole.along.units is None else x * whole.along.units
 
     def _rough(self, placed: Placed, found: Spectrum, launch: Launch) -> Array:
@@ -128,12 +129,12 @@ def _rotated(found: Spectrum) -> Array:
     leading = leading * lengths
     turn = last = _nearest_rotation(leading[np.resize(distinct, len(values))].T)
     for _ in range(_ROTATIONS):
-        clipped = np.maximum(leading @ (turn + _ROTATION_MOMENTUM * (turn - last)), 0)
-        turn, last = _nearest_rotation(leading.T @ clipped), turn
+        clipped = matmul(leading, turn + _ROTATION_MOMENTUM * (turn - last), floor=0)
+        turn, last = _nearest_rotation(transposed_matmul(leading, clipped)), turn
     strengths = values @ np.square(turn)
     order = np.argsort(-strengths)
-    x = vectors @ (lengths[:, None] * turn[:, order])
-    return _with_squared_norms(x.clip(0, np.inf, out=x), strengths[order])
+    x = matmul(vectors, lengths[:, None] * turn[:, order], floor=0)
+    return _with_squared_norms(x, strengths[order])
 
 
 def _nearest_rotation(matrix: Array) -> Array:

@@ -50,7 +50,7 @@ class Weights(NamedTuple):
     def load_entries(self, start: int, dtype: np.dtype[Any], is_checked: bool) -> Rows | None:
         if self.entries is None:
             return None
-        rows = load(self.entries, dtype, math.inf, first_row=start if is_checked else None)
+        rows = load([self.entries], dtype, math.inf, first_row=start if is_checked else None)
         for index, values, locate in rows.entries():
             if not (is_good := np.isfinite(values) & (values >= 0)).all():
                 row, column = locate(place := int(is_good.argmin()))

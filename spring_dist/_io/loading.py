@@ -2,79 +2,101 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .._backends.heartbeat import beat
+from .._backends.team import spread
 from .._rows.rows import Rows, rows_of, spans_by_size, sparse_bytes
 from .._rows.streamed import Streamed
+from .._types import Array
 from .rereading import Checksum
-from .source import InMemory, Source, canonical
+from .source import InMemory, Source, canonical, csr_view
 
 _BLOCK_BYTES = 1 << 25
 
 
 def load(
-    source: Source,
+    parts: Sequence[Source],
     dtype: np.dtype[Any],
     budget: float,
     vector_room: float = math.inf,
     first_row: int | None = None,
 ) -> Rows:
-    """The rows of `source`, in memory if they fit in `budget` bytes.
+    """The rows of `parts`, in memory if they fit in `budget` bytes. A thread reads each part.
 
-    Given the place of the first in the whole matrix, they come with their `checksum`.
+    Given the place of the first row in the whole matrix, they come with their `checksum`.
     """
-    if first_row is None:
-        return _load(source, dtype, budget, vector_room, None)
-    checksum = Checksum(first_row, source.shape[1])
-    rows = _load(source, dtype, budget, vector_room, checksum)
-    if not isinstance(rows, Streamed):
-        checksum.add(rows.matrix())
-    rows.checksum = checksum.value
+    (first, *others), starts = parts, [0, *accumulate(part.shape[0] for part in parts)]
+    shape, share = (starts[-1], first.shape[1]), 1 / len(parts)
+    checksums = [None if first_row is None else Checksum(first_row + at, shape[1]) for at in starts]
+    block_bytes, size = min(_BLOCK_BYTES, share * budget / 8), math.prod(shape) * dtype.itemsize
+    if first.n_stored is not None:
+        size = first.n_stored * (dtype.itemsize + 4) + 4 * shape[0]
+
+    def blocks_of(number: int) -> Iterator[Any]:
+        return _blocks(parts[number], dtype, block_bytes, checksums[number])
+
+    def streamed(number: int, blocks: Iterator[Any]) -> Streamed:
+        return Streamed(blocks, parts[number].shape, dtype, block_bytes, share * vector_room)
+
+    def fill(number: int) -> None:
+        start = starts[number]
+        for block in blocks_of(number):
+            array[start : (start := start + len(block))] = block
+
+    def held_or_streamed(number: int) -> deque[Any] | Streamed:
+        # The count of entries may be an estimate, so it is the blocks that tell whether they fit.
+        held, blocks = deque[Any](), blocks_of(number)
+        for block in blocks if first.n_stored is not None else ():
+            held.append(block)
+            sizes[number] += block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
+            if 2 * sum(sizes) > budget:  # Joining the blocks needs them twice.
+                break
+        else:
+            if first.n_stored is not None:
+                return held
+        return streamed(number, _after(held, blocks))
+
+    is_one_read = isinstance(first, InMemory) or (first.fills_in_place and first.dtype == dtype)
+    rows: Rows
+    if is_one_read and not others and size <= budget:
+        matrix = first.matrix if isinstance(first, InMemory) else first.read(0, shape[0])
+        rows = rows_of(canonical(matrix), dtype)
+        if checksums[0] is not None:
+            checksums[0].add(rows.matrix())
+    elif first.n_stored is None and size <= budget:
+        array = np.empty(shape, dtype)
+        spread(fill, range(len(parts)))
+        rows = rows_of(array, dtype)
+    else:
+        sizes = [0] * len(parts)
+        loaded: list[Any] = spread(held_or_streamed, range(len(parts)))
+        if all(isinstance(own, deque) for own in loaded):
+            rows = rows_of(stacked(list(chain(*loaded))), dtype)
+        else:
+            for number, own in enumerate(loaded):
+                if isinstance(own, deque):
+                    loaded[number] = streamed(number, _after(own, iter(())))
+            rows = Streamed.joined(loaded)
+    rows.vector_room = vector_room
+    rows.checksum = sum(checksum.value for checksum in checksums if checksum) % 2**64
     return rows
 
 
-def _load(
-    source: Source,
-    dtype: np.dtype[Any],
-    budget: float,
-    vector_room: float,
-    of_streamed: Checksum | None,
-) -> Rows:
-    block_bytes = min(_BLOCK_BYTES, budget / 8)
-    blocks = _blocks(source, dtype, block_bytes)
-    size = math.prod(source.shape) * dtype.itemsize
-    if source.n_stored is not None:
-        size = source.n_stored * (dtype.itemsize + 4) + 4 * source.shape[0]
-    if isinstance(source, InMemory) and size <= budget:
-        return rows_of(source.matrix, dtype, vector_room)
-    if source.n_stored is not None:
-        # The count of entries may be an estimate, so it is the blocks that tell whether they fit.
-        held, size = deque[Any](), 0
-        for block in blocks:
-            held.append(block)
-            values = block.nnz * max(dtype.itemsize, block.dtype.itemsize)
-            size += values + block.indices.nbytes + block.indptr.nbytes
-            if 2 * size > budget:  # Joining the blocks needs them twice.
-                blocks = _after(held, blocks)
-                break
-        else:
-            return rows_of(scipy.sparse.vstack(held, format="csr"), dtype, vector_room)
-    elif size <= budget:
-        return rows_of(_dense(source, dtype, blocks), dtype, vector_room)
-    if of_streamed is not None:  # On their way, which saves reading them back.
-        blocks = _summed(blocks, dtype, of_streamed)
-    return Streamed(blocks, source.shape, dtype, block_bytes, vector_room)
-
-
-def _blocks(source: Source, dtype: np.dtype[Any], block_bytes: float) -> Iterator[Any]:
+def _blocks(
+    source: Source, dtype: np.dtype[Any], block_bytes: float, checksum: Checksum | None
+) -> Iterator[Any]:
+    """They are canonical, and in `dtype`."""
     for start, stop in _spans(source, dtype, block_bytes):
         beat()
-        yield canonical(source.read(start, stop))
+        block = rows_of(canonical(source.read(start, stop)), dtype).matrix()
+        if checksum is not None:
+            checksum.add(block)
+        yield block
 
 
 def _spans(source: Source, dtype: np.dtype[Any], block_bytes: float) -> Iterator[tuple[int, int]]:
@@ -90,13 +112,6 @@ def _spans(source: Source, dtype: np.dtype[Any], block_bytes: float) -> Iterator
         done += len(lengths)
 
 
-def _summed(blocks: Iterator[Any], dtype: np.dtype[Any], checksum: Checksum) -> Iterator[Any]:
-    for block in blocks:
-        converted = rows_of(block, dtype).matrix()
-        checksum.add(converted)
-        yield converted
-
-
 def _after(held: deque[Any], rest: Iterator[Any]) -> Iterator[Any]:
     """`held` and then `rest`. Unlike `itertools.chain`, it lets go of each block as it passes."""
     while held:
@@ -104,10 +119,22 @@ def _after(held: deque[Any], rest: Iterator[Any]) -> Iterator[Any]:
     yield from rest
 
 
-def _dense(source: Source, dtype: np.dtype[Any], blocks: Iterator[Any]) -> Any:
-    if source.fills_in_place and source.dtype == dtype:
-        return source.read(0, source.shape[0])
-    array, start = np.empty(source.shape, dtype), 0
-    for block in blocks:
-        array[start : (start := start + len(block))] = block
-    return array
+def stacked(blocks: list[Any]) -> Any:
+    """CSR blocks as one matrix. Unlike SciPy, it copies on all the threads, and keeps the columns'
+    numbers in 32 bits however many entries there are."""
+    if len(blocks) == 1:
+        return blocks[0]
+    ends, n_columns = [0, *accumulate(len(block.data) for block in blocks)], blocks[0].shape[1]
+    indices, data = np.empty(ends[-1], _index_for(n_columns)), np.empty(ends[-1], blocks[0].dtype)
+
+    def copy(number: int) -> Array:
+        block, span = blocks[number], slice(ends[number], ends[number + 1])
+        indices[span], data[span] = block.indices, block.data
+        return block.indptr[1:].astype(_index_for(ends[-1])) + span.start
+
+    indptr = np.concatenate([[0], *spread(copy, range(len(blocks)))], dtype=_index_for(ends[-1]))
+    return csr_view(indptr, indices, data, n_columns)
+
+
+def _index_for(largest: int) -> Any:
+    return np.int32 if largest < 2**31 else np.int64

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._backends.team import spread
 from .._extras import require
+from .._kernels.scan import survey_indices
 from .._paths import AnyPath
 from .._types import Array
 from .labels import FILE, Grid, Groups, Parts
@@ -131,7 +133,7 @@ class Source(ABC):
         # By several threads, since the first touch of new memory can take as long as a pass.
         whole = np.empty((sum(map(len, parts)), *parts[0].shape[1:]), np.result_type(*parts))
         places = np.split(whole, np.cumsum([len(part) for part in parts[:-1]]))
-        cluster.team.map(lambda pair: np.copyto(*pair), list(zip(places, parts, strict=True)))
+        spread(lambda pair: np.copyto(*pair), list(zip(places, parts, strict=True)))
         return whole
 
     def location(self, start: int, stop: int) -> str | None:
@@ -216,24 +218,24 @@ def canonical(matrix: Any) -> Any:
     if not scipy.sparse.issparse(matrix):
         return _numeric(matrix)
     check_layout(matrix.shape, matrix.dtype)
-    if matrix.format in ("csr", "csc"):
-        _check_indices(matrix)
-    csr = matrix.tocsr()
     # The flag that SciPy caches is not to be trusted, since the arrays can be edited.
-    csr = scipy.sparse.csr_array((csr.data, csr.indices, csr.indptr), csr.shape)
-    if not csr.has_canonical_format:
-        csr = csr.copy()
+    is_sorted = matrix.format in ("csr", "csc") and _has_sorted_indices(matrix)
+    csr = matrix.tocsr()
+    if not (is_sorted and len(csr.indices) == len(csr.data) == csr.indptr[-1]):
+        csr = scipy.sparse.csr_array((csr.data, csr.indices, csr.indptr), csr.shape, copy=True)
         csr.sum_duplicates()
     return csr_view(csr.indptr, csr.indices, csr.data, csr.shape[1])
 
 
-def _check_indices(matrix: Any) -> None:
-    """The kernels, and SciPy's own, would read outside their arrays."""
+def _has_sorted_indices(matrix: Any) -> bool:
+    """It raises where the kernels, and SciPy's own, would read outside their arrays."""
     n_inner = matrix.shape[matrix.format == "csr"]
     indptr, indices = matrix.indptr, matrix.indices[: matrix.indptr[-1]]
-    is_ordered = indptr[0] == 0 and indptr[-1] == len(indices) and (np.diff(indptr) >= 0).all()
-    if not is_ordered or (len(indices) and (indices.min() < 0 or indices.max() >= n_inner)):
-        raise ValueError("the sparse matrix is damaged: its indices do not fit its shape")
+    if indptr[0] == 0 and indptr[-1] == len(indices) and (np.diff(indptr) >= 0).all():
+        is_inside, is_sorted = survey_indices(indptr, indices, n_inner)
+        if is_inside:
+            return is_sorted
+    raise ValueError("the sparse matrix is damaged: its indices do not fit its shape")
 
 
 def _numeric(matrix: Any) -> Array:

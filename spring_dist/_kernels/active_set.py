@@ -11,7 +11,8 @@ import numpy as np
 
 from .._types import Array
 from .jit import bare, inner
-from .simd import VECTOR_BYTES, load, padded_zeros, store
+from .pool import for_each_thread, parallel, share_of, tasks_for
+from .simd import VECTOR_BYTES, load, store
 
 _ROUNDING = 1e-15
 # Of the diagonal, for each coordinate. Above rounding, so a singular matrix has a factor too.
@@ -165,14 +166,24 @@ def active_set(
         factored, is_solved = count, blocked < 0 or count == 0
 
 
-@bare
+@parallel
 def _solve_rows(
-    grams: Array, targets: Array, x: Array, rows: Array, penalty: Array, free: Array, work: Array
+    task: int,
+    n_tasks: int,
+    seat: int,
+    grams: Array,
+    targets: Array,
+    x: Array,
+    rows: Array,
+    penalty: Array,
+    frees: Array,
+    works: Array,
 ) -> None:
-    rank = x.shape[1]
+    rank, free, work = x.shape[1], frees[seat, 0], works[seat]
+    start, stop = share_of(task, n_tasks, len(rows))
     slope, value = work[rank + _N_WORK_ROWS, :rank], work[rank + _N_WORK_ROWS + 1, :rank]
     note_scales(grams[0], work)
-    for row in rows:
+    for row in rows[start:stop]:
         gram = grams[row if len(grams) > 1 else 0]
         if len(grams) > 1:
             note_scales(gram, work)
@@ -191,12 +202,14 @@ def _solve_rows(
 def solve_exactly(grams: Array, targets: Array, x: Array, rows: Array, penalty: Array) -> None:
     """Solve those rows of `x`. They share the one float64 matrix in `grams`, or have one each."""
     if len(rows):
-        _solve_rows(grams, targets, x, rows, penalty, *active_set_room(x.shape[1]))
+        n_tasks = tasks_for(len(rows) * x.shape[1] ** 2 * 3, len(rows))
+        _solve_rows(n_tasks, grams, targets, x, rows, penalty, *active_set_room(x.shape[1]))
 
 
 def active_set_room(rank: int) -> tuple[Array, Array]:
-    """`free`, and `work` with two rows to spare, for a slope and a point."""
-    return np.empty(rank, np.intp), padded_zeros(rank + _N_WORK_ROWS + 2, rank, np.float64)
+    """For each thread: `free`, and `work` with two rows to spare, for a slope and a point."""
+    height = rank + _N_WORK_ROWS + 2
+    return for_each_thread(1, rank, np.intp), for_each_thread(height, rank, np.float64)
 
 
 @bare

@@ -16,15 +16,16 @@ import numpy as np
 
 from .._types import Array, Scalar
 from .grams import packed_places
-from .jit import bare, inner
+from .jit import inner
 from .lanes import from_lanes, to_lanes
+from .native import carved
+from .pool import n_threads, parallel, room, share_of, tasks_for
 from .simd import (
     PART_BYTES,
     VECTOR_BYTES,
     at_least,
     at_most,
     load_parts,
-    padded_empty,
     store,
     total,
     where,
@@ -99,62 +100,65 @@ def coordinate_descent(
     x: Array,
     penalty: Array,
     accuracy: Accuracy,
-    rows: Array | None = None,
     is_packed: bool = False,
+    start: Array | None = None,
 ) -> Array:
-    """Improve those rows of `x`, or all, in place. Returns the ones that ran out of sweeps.
+    """Improve `x` in place, or fill it from `start`. Returns whether each row ran out of sweeps.
 
     `gram` is one matrix, or if it `is_packed`, a lower triangle for each row. `penalty` is a
-    `Separable.table`. All the arrays have the dtype of `x`.
+    `Separable.table`. All the arrays have the dtype of `x`, which is C-contiguous.
     """
-    rows, rank = np.arange(len(x)) if rows is None else rows, x.shape[1]
-    lanes, height = PANEL_BYTES // x.itemsize, int(_RESULT) + 3 * rank
+    (n_rows, rank), lanes = x.shape, PANEL_BYTES // x.itemsize
+    n_groups, cost = -(-n_rows // lanes), min(accuracy.sweeps, 8) * rank * (rank + 30) / 30
     # Rows with matrices of their own cannot cheaply move between panels, so they get only one.
-    n_panels = 1 if is_packed else max(1, min(_MOST_PANELS, -(-len(rows) // lanes)))
-    n_entries = gram.shape[1] * is_packed
-    room = padded_empty(n_panels * height + 4 * rank + n_entries, 1, x.dtype, PANEL_BYTES)
-    panels, work = (
-        room[: n_panels * height].reshape(n_panels, height, -1),
-        room[n_panels * height :],
-    )
+    n_panels = 1 if is_packed else max(1, min(_MOST_PANELS, n_groups))
+    height = n_panels * (int(_RESULT) + 3 * rank) + 4 * rank + gram.shape[1] * is_packed
     places = packed_places(rank) if is_packed else _UNPACKED
-    unfinished, seats = np.empty(len(rows), np.intp), np.empty((2, n_panels * lanes), np.intp)
-    problem = gram, places, penalty, sweep_orders(rank), targets, x, rows
-    return unfinished[: _descend(*problem, unfinished, panels, work, seats, *accuracy[:3])]
+    given = (np.require(a, None, ["C", "W"]) for a in (targets, x if start is None else start))
+    is_unfinished, seats = np.empty(n_rows, bool), np.empty((n_threads(), n_panels * lanes), int)
+    problem = gram, places, penalty, sweep_orders(rank), *given, x, is_unfinished
+    scratch = room(height * lanes, x.dtype), seats
+    _descend(tasks_for(n_rows * cost, n_groups), *problem, *scratch, *accuracy[:3])
+    return is_unfinished
 
 
-@bare
+@parallel
 def _descend(
+    task: int,
+    n_tasks: int,
+    thread: int,
     grams: Array,
     places: Array,
     penalty: Array,
     orders: Array,
     targets: Array,
+    starts: Array,
     x: Array,
-    rows: Array,
-    unfinished: Array,
-    panels: Array,
-    work: Array,
+    is_unfinished: Array,
+    room: Array,
     seats: Array,
     sweeps: int,
     slowdown: float,
     negligible: float,
-) -> int:
-    """For each lane, `seats` has its row's number and that row's place in `rows`."""
-    rank, lanes, n_unfinished = x.shape[1], work.shape[1], 0
-    seated, seated_at = seats[0], seats[1]
+) -> None:
+    """For each thread, `seats` has the number of the row in each lane."""
+    rank, lanes, seated = x.shape[1], PANEL_BYTES // x.itemsize, seats[thread]
+    panels = carved(room, thread, 0, (len(seated) // lanes, _RESULT + 3 * rank, lanes))
+    work = carved(room, thread, panels.size, ((room.shape[1] - panels.size) // lanes, lanes))
+    first, stop = share_of(task, n_tasks, -(-len(x) // lanes))
+    stop = min(stop * lanes, len(x))
     before, diagonal, gram = work[:rank], work[rank : 4 * rank], grams
     negligible = max(negligible, (2 * np.finfo(x.dtype).eps) ** 2)
-    for start in range(0, len(rows), len(seated)):
-        n_panels = n_live = min(len(panels), -(-(len(rows) - start) // lanes))
+    for start in range(first * lanes, stop, len(seated)):
+        n_panels = n_live = min(len(panels), -(-(stop - start) // lanes))
         for seat in range(n_panels * lanes):  # Spare lanes repeat the last row.
-            seated[seat], seated_at[seat] = rows[min(start + seat, len(rows) - 1)], start + seat
+            seated[seat] = min(start + seat, stop - 1)
         if places.ndim == 2:
-            gram = work[4 * rank :]
+            gram = work[4 * rank : 4 * rank + grams.shape[1]]
             to_lanes(grams, seated, _FIRST, gram, _FIRST)
         _note_diagonal(gram, places, penalty, diagonal)
         for p in range(n_panels):
-            _fill(panels[p], targets, x, seated, p * lanes)
+            _fill(panels[p], targets, starts, seated, p * lanes)
         for sweep in range(sweeps):
             order, n_active = orders[sweep % len(orders)], 0
             limits = slowdown * (sweep == 0), negligible, sweep >= SWEEPS_BEFORE_MOMENTUM
@@ -164,14 +168,11 @@ def _descend(
             if not n_active or sweep + 1 == sweeps:
                 break
             if n_active <= (n_live - 1) * lanes:
-                n_live = _compact(panels, seats, _RESULT + rank, n_live, -(-n_active // lanes))
+                n_live = _compact(panels, seated, _RESULT + rank, n_live, -(-n_active // lanes))
         for p in range(n_panels):
             from_lanes(x, seated, p * lanes, panels[p], _RESULT)
             for lane in range(lanes):
-                if panels[p, _IS_ACTIVE, lane] and seated_at[p * lanes + lane] < len(rows):
-                    unfinished[n_unfinished] = seated[p * lanes + lane]
-                    n_unfinished += 1
-    return n_unfinished
+                is_unfinished[seated[p * lanes + lane]] = panels[p, _IS_ACTIVE, lane] != 0
 
 
 @inner
@@ -297,7 +298,7 @@ def _extrapolate(
 
 
 @inner
-def _compact(panels: Array, seats: Array, n_lasting: int, n_live: int, n_kept: int) -> int:
+def _compact(panels: Array, seated: Array, n_lasting: int, n_live: int, n_kept: int) -> int:
     """Rows end at different sweeps. So the active lanes of the later panels change places with
     ended lanes of the first `n_kept`, which need only their first `n_lasting` numbers."""
     lanes, free = PANEL_BYTES // panels.itemsize, 0
@@ -312,6 +313,5 @@ def _compact(panels: Array, seats: Array, n_lasting: int, n_live: int, n_kept: i
             panels[p, k, lane], panels[q, k, to] = panels[q, k, to], panels[p, k, lane]
         for k in range(np.uint64(n_lasting), np.uint64(panels.shape[1])):
             panels[q, k, to] = panels[p, k, lane]
-        for k in range(2):
-            seats[k, seat], seats[k, free] = seats[k, free], seats[k, seat]
+        seated[seat], seated[free] = seated[free], seated[seat]
     return n_kept

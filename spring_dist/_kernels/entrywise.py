@@ -3,131 +3,98 @@
 import numpy as np
 
 from .._types import Array
-from .jit import bare, brief, inner, kernel
+from .arrays import column_sums, light_tasks, n_sums, plain
+from .jit import bare
+from .pool import parallel, share_of
 
 
-@brief
-def quadratic_values(x: Array, times_gram: Array, targets: Array, out: Array) -> None:
-    """`½ xᵀGx − tᵀx` for each row, given `Gx`."""
-    for i in range(len(x)):
+def row_losses(squares: Array, x: Array, times_gram: Array, targets: Array) -> Array:
+    """`½‖a‖² + ½ xᵀGx − tᵀx` for each row a, which needs no look at the row itself."""
+    losses = np.empty(len(x))
+    _row_losses(light_tasks(x), plain(squares), x, times_gram, targets, losses)
+    return losses
+
+
+@parallel
+def _row_losses(
+    task: int,
+    n_tasks: int,
+    _: int,
+    squares: Array,
+    x: Array,
+    times_gram: Array,
+    targets: Array,
+    out: Array,
+) -> None:
+    start, stop = share_of(task, n_tasks, len(x))
+    for i in range(start, stop):
         value = np.float32(0)
         for k in range(x.shape[1]):
             value += x[i, k] * (np.float32(0.5) * times_gram[i, k] - targets[i, k])
-        out[i] = value
+        out[i] = squares[i] / 2 + value
+
+
+def slope_along(slopes: Array, old: Array, new: Array) -> float:
+    """`⟨slopes, new − old⟩`."""
+    sums = np.empty(n_sums(old))
+    _slope_along(len(sums), plain(slopes), plain(old), plain(new), sums)
+    return float(sums.sum())
+
+
+@parallel
+def _slope_along(
+    task: int, n_tasks: int, _: int, slopes: Array, old: Array, new: Array, sums: Array
+) -> None:
+    (start, stop), total = share_of(task, n_tasks, len(old)), 0.0
+    for j in range(start, stop):
+        own = np.float32(0)
+        for k in range(old.shape[1]):
+            own += slopes[j, k] * (new[j, k] - old[j, k])
+        total += np.float64(own)
+    sums[task] = total
 
 
 def column_growth(x: Array, previous: Array) -> Array:
     """The factor by which the sum of each column has grown."""
-    sums = np.zeros((2, x.shape[1]))
-    _column_growth(x, previous, sums)
-    return sums[0].astype(x.dtype)
-
-
-@bare
-def _column_growth(x: Array, previous: Array, sums: Array) -> None:
-    for j in range(len(x)):
-        for k in range(x.shape[1]):
-            sums[0, k] += x[j, k]
-            sums[1, k] += previous[j, k]
-    for k in range(x.shape[1]):
-        sums[0, k] = sums[0, k] / sums[1, k] if sums[1, k] > 0 else 1
+    now, before = column_sums(x, previous)
+    return np.divide(now, before, out=np.ones_like(x[0]), where=before > 0, casting="unsafe")
 
 
 def extrapolate(x: Array, previous: Array, momentum: float, scales: Array | None = None) -> Array:
     """`x + momentum·(x − previous·scales)`, with a scale for each column."""
     new, scales = np.empty(x.shape, x.dtype), np.ones_like(x[0]) if scales is None else scales
-    _extrapolate(x, previous, x.dtype.type(momentum), scales, new)
+    _extrapolate(light_tasks(x), plain(x), plain(previous), x.dtype.type(momentum), scales, new)
     return new
 
 
-@bare
-def _extrapolate(x: Array, previous: Array, momentum: float, scales: Array, new: Array) -> None:
-    for j in range(len(x)):
+@parallel
+def _extrapolate(
+    task: int,
+    n_tasks: int,
+    _: int,
+    x: Array,
+    previous: Array,
+    momentum: float,
+    scales: Array,
+    new: Array,
+) -> None:
+    start, stop = share_of(task, n_tasks, len(x))
+    for j in range(start, stop):
         for k in range(x.shape[1]):
             new[j, k] = x[j, k] + momentum * (x[j, k] - previous[j, k] * scales[k])
 
 
-@kernel
-def extrapolate_logarithm(x: Array, previous: Array, momentum: float, most: float) -> Array:
-    """`x·(x / previous)^momentum`, of positive numbers, for ratios up to `most` either way.
-
-    The power is Padé's approximation, which is as good a guess and costs no logarithm.
-    """
-    new = np.empty_like(x)
-    one, high, low = np.float32(1), np.float32(most), np.float32(1 / most)
-    more, less = np.float32(1 + momentum), np.float32(1 - momentum)
-    for j in range(len(x)):
-        for k in range(x.shape[1]):
-            ratio = min(max(x[j, k] / previous[j, k], low), high) if previous[j, k] > 0 else one
-            new[j, k] = x[j, k] * (more * ratio + less) / (less * ratio + more)
-    return new
+def zero_where(flags: Array, x: Array) -> Array:
+    """`x`, in place, with zeros where `flags` has none."""
+    _zero_where(light_tasks(x), flags.reshape(-1), x.reshape(-1))
+    return x
 
 
-@kernel
-def at_or_above(x: Array, of_rows: Array, of_columns: Array) -> Array:
-    """The floors are an outer product."""
-    new = np.empty(x.shape, x.dtype)
-    for j in range(len(x)):
-        for k in range(x.shape[1]):
-            floor = of_rows[j] * of_columns[k]
-            new[j, k] = floor if x[j, k] < floor else x[j, k]
-    return new
-
-
-@inner
-def multiplier(
-    x: float, negative: float, positive: float, l1: float, l2: float, p: float, q: float
-) -> tuple[float, float]:
-    """The ratio and the exponent of the multiplicative update `x·ratio^exponent`.
-
-    The loss has the gradient `positive − negative`, and the exponents p and q of a `Divergence`.
-    The update minimises a bound on the loss plus `l1·x + l2·x²/2` (Févotte and Idier 2011).
-    """
-    positive += max(l1, 0) + l2 * x
-    if not positive > 0:
-        return 1.0, 1.0
-    return (negative + max(-l1, 0)) / positive, 1 / (p - q + max(2 - p, 0) * l2 * x / positive)
-
-
-@kernel
-def multiplicative_update(
-    x: Array,
-    negative: Array,
-    positive: Array,
-    penalty: Array,
-    exponents: tuple[float, float],
-    power: float,
-    lift: float,
-) -> Array:
-    """The update of each entry, raised to `power`. `positive` may be one row that stands for all.
-
-    A product takes many rounds to raise an entry from near zero. So one that should rise gets at
-    least `lift` of its row's mass, times the share of its negative part that is unmet.
-    """
-    new, (p, q), zero = np.empty(x.shape, x.dtype), exponents, np.float32(0)
-    l1, l2, lower, upper = penalty[0], penalty[1], penalty[2], penalty[3]
-    is_plain_ratio = p - q == power and not l2.any()  # That loop runs in SIMD.
-    for i in range(len(x)):
-        row, own, mass = new[i], positive[i if len(positive) > 1 else 0], zero
-        if is_plain_ratio:
-            for k in range(len(row)):
-                above, below = negative[i, k] + max(-l1[k], zero), own[k] + max(l1[k], zero)
-                row[k] = x[i, k] * above / below if below > 0 else x[i, k]
-        else:
-            for k in range(len(row)):
-                ratio, exponent = multiplier(x[i, k], negative[i, k], own[k], l1[k], l2[k], p, q)
-                row[k] = x[i, k] * x.dtype.type(ratio) ** x.dtype.type(exponent * power)
-        for k in range(len(row) if lift else 0):
-            mass += x[i, k] * (own[k] + max(l1[k], zero) + l2[k] * x[i, k])
-        mass *= np.float32(lift)
-        for k in range(len(row)):
-            above = negative[i, k] + max(-l1[k], zero)
-            below = own[k] + max(l1[k], zero) + l2[k] * x[i, k]
-            least = (above - below) / above * (mass / below) if above > below > 0 else zero
-            least = least if least > lower[k] else lower[k]
-            value = least if row[k] < least else row[k]
-            row[k] = upper[k] if value > upper[k] else value
-    return new
+@parallel
+def _zero_where(task: int, n_tasks: int, _: int, flags: Array, x: Array) -> None:
+    start, stop = share_of(task, n_tasks, len(x))
+    for j in range(np.uint64(start), np.uint64(stop)):
+        x[j] *= flags[j] == 0
 
 
 @bare

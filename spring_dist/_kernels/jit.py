@@ -19,13 +19,23 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: _Function, **options: Any) -> _Function:
     """Compile `function` on its first call, and keep the code on disk where that is possible."""
-    compiled: Any = numba.njit(**_OPTIONS | options)(function)
+    return _cached(numba.njit(**_OPTIONS | options)(function), function)
+
+
+def standing_for(function: Callable[..., Any], wrapper: _Function) -> _Function:
+    """`wrapper` as a `bare` kernel, named and cached as the function that it holds."""
+    wrapper.__module__, wrapper.__qualname__ = function.__module__, f"{function.__name__}_wrapper"
+    options: Any = _OPTIONS | {"_nrt": False}
+    return _cached(numba.njit(**options)(wrapper), function)
+
+
+def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
     # There may be no folder to write to, and the cache rests on private parts of Numba.
     with suppress(Exception):
         from .cache import KernelCache
 
         compiled._cache = KernelCache(function)
-    return cast(_Function, compiled)
+    return compiled
 
 
 def bare(function: _Function) -> _Function:
@@ -38,10 +48,15 @@ def brief(function: _Function) -> _Function:
     return kernel(function, _nrt=False, nogil=False)
 
 
-def inner(function: _Function) -> _Function:
+def part(function: _Function, **options: Any) -> _Function:
     """A part of a kernel, which makes no arrays, and so need not count references to them.
 
     Python must not call it. It is cached within its callers.
     """
-    options: Any = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    options |= _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
     return cast(_Function, numba.njit(**options)(function))
+
+
+def inner(function: _Function) -> _Function:
+    """A `part` that is copied into each place that calls it."""
+    return part(function, forceinline=True)

@@ -6,26 +6,35 @@ whose SIMD lanes are entries, so that every step runs in the cache. Each step so
 by the active set, and then backtracks.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
 from .._losses import Divergence, Loss
 from .._types import Array, Scalar
 from .active_set import active_set, active_set_room, note_scales
-from .entrywise import multiplier
-from .jit import inner, kernel
+from .arrays import plain
+from .elementary import curvature as _curvature
+from .elementary import negative_part as _negative
+from .elementary import positive_part as _positive
+from .jit import inner
 from .lanes import to_lanes
-from .simd import VECTOR_BYTES, load, padded_zeros, store, total, totals, zeros_for
+from .multiplicative import updated
+from .native import carved
+from .pool import for_each_thread, parallel, room, share_of, tasks_for
+from .simd import VECTOR_BYTES, load, store, total, totals, zeros_for
 
 # The rows of `entries`, which has a column for each entry, and of `codes`, with one for each code.
 _VALUE, _WEIGHT, _FIT, _NEGATIVE, _POSITIVE, _CURVATURE, _CHANGE = range(7)
 _NEGATIVE_SUM, _POSITIVE_SUM, _DIAGONAL, _SLOPE, _GOAL, _GOAL_SLOPE = range(6)
+_N_NARROW = 1
+OVER_RELAXATION = 1.7
+"""The power of each multiplicative update of a code but the last."""
 _FAR_RATIO = 2.0  # Against a logarithm, Newton's step at most doubles a code.
 _NEAR_BOUND = 0.3  # A code goes straight to its bound if this share of its own step gets there.
 BACKTRACKING, _SHORTEST_STEP = 0.6, 1e-12
 _FIRST_DAMPING = 0.03
+_LEAST_FACTOR = 1e-3  # By which an update may shrink a code, so that a later one can bring it back.
 
 
 class Effort(NamedTuple):
@@ -36,20 +45,6 @@ class Effort(NamedTuple):
     """The share of a code that one step must leave."""
     negligible: float = 0.0
     """The gain at which to stop, as a share of `wᵀHw`."""
-
-
-def _compiled(name: str) -> Any:
-    """A function that runs that method of a `Loss` inside a kernel."""
-
-    def method(loss: Loss, *numbers: float) -> float:
-        return getattr(loss, name)(*numbers)
-
-    options: Any = {"error_model": "numpy", "forceinline": True, "_nrt": False}
-    overload(method, options, strict=False)(lambda loss, *_: getattr(loss.instance_class, name))
-    return method
-
-
-_negative, _positive, _curvature = map(_compiled, ("negative_part", "positive_part", "curvature"))
 
 
 def newton(
@@ -69,29 +64,33 @@ def newton(
     or one for each code. If the loss `skips_zeros`, `linear` must hold its positive part.
     `bounds` is a penalty for `active_set`, without ℓ1.
     """
-    rank, lanes = codes.shape[1], VECTOR_BYTES // x.itemsize
+    (n_rows, rank), lanes = codes.shape, VECTOR_BYTES // x.itemsize
     n_vectors = int(np.diff(listed[0]).max()) // lanes + 2
-    room = (
-        padded_zeros(n_vectors * rank + x.shape[1], lanes, x.dtype),
-        padded_zeros(_CHANGE + 1, n_vectors * lanes, x.dtype),
-        np.zeros((_GOAL_SLOPE + 1, rank)),
-        np.empty((rank, rank)),
-        bounds.copy(),
-        np.empty(rank, x.dtype),
-        np.empty(rank, np.intp),
+    scratch = (
+        room((n_vectors * rank + x.shape[1]) * lanes, x.dtype),
+        for_each_thread(_CHANGE + 1, n_vectors * lanes, x.dtype),
+        for_each_thread(_GOAL_SLOPE + 1 + rank + len(bounds), rank, np.float64),
+        for_each_thread(_N_NARROW, rank, x.dtype),
+        for_each_thread(1, rank, np.intp),
         *active_set_room(rank),
     )
     floor, exponents = -np.inf, (0.0, 0.0)
     if isinstance(loss, Divergence):
         floor, exponents = np.finfo(x.dtype).tiny ** 0.5, loss.exponents
-    traits = x.dtype.type(floor), exponents, loss.skips_zeros
-    _solve_rows(loss, traits, *listed, x, linear, ridge, bounds, codes, effort, room)
+    traits = *map(x.dtype.type, (floor, *exponents)), loss.skips_zeros
+    n_passes = 1 + effort.updates + 4 * min(effort.steps, 4)
+    n_tasks = tasks_for((listed[0][-1] + 20 * n_rows) * rank * n_passes / 10, n_rows)
+    problem = loss, traits, *map(plain, listed), x, linear, ridge, bounds
+    _solve_rows(n_tasks, *problem, codes, effort, scratch)
 
 
-@kernel
+@parallel
 def _solve_rows(
+    task: int,
+    n_tasks: int,
+    seat: int,
     loss: Loss,
-    traits: tuple[float, tuple[float, float], bool],
+    traits: tuple[float, float, float, bool],
     indptr: Array,
     indices: Array,
     values: Array,
@@ -102,21 +101,35 @@ def _solve_rows(
     bounds: Array,
     table: Array,
     effort: Effort,
-    room: tuple[Array, ...],
+    scratch: tuple[Array, ...],
 ) -> None:
-    panel, entries = room[:2]
-    rank, lanes, is_dense = table.shape[1], panel.shape[1], len(indices) < len(values)
-    for row in range(len(table)):
+    rank, lanes, is_dense = table.shape[1], VECTOR_BYTES // x.itemsize, len(indices) < len(values)
+    panel = carved(scratch[0], seat, 0, (scratch[0].shape[1] // lanes, lanes))
+    entries, wide, (start, stop) = (
+        scratch[1][seat],
+        scratch[2][seat],
+        share_of(task, n_tasks, len(table)),
+    )
+    hessian = carved(wide, _GOAL_SLOPE + 1, 0, (rank, rank))
+    limits = carved(wide, _GOAL_SLOPE + 1 + rank, 0, (len(bounds), rank))
+    for k in range(rank):
+        limits[0, k], limits[2, k] = bounds[0, k], bounds[2, k]
+    own = panel, entries, wide, hessian, limits, scratch[3][seat], scratch[4][seat, 0]
+    room = own + (scratch[5][seat, 0], scratch[6][seat])  # noqa: RUF005  (Numba cannot unpack)
+    for row in range(start, stop):
         first, length = np.uint64(indptr[row]), np.uint64(indptr[row + 1] - indptr[row])
-        n_vectors = -(-np.intp(length) // lanes)
+        n_vectors = -(-(indptr[row + 1] - indptr[row]) // lanes)
         for at in range(length):
             entries[_VALUE, at] = values[first + at]
             entries[_WEIGHT, at] = weights[first + at] if len(weights) else 1
         store(entries, _VALUE, length, zeros_for(x))
         store(entries, _WEIGHT, length, zeros_for(x))
         columns = indices if is_dense else indices[indptr[row] : indptr[row + 1]]
-        for b in range(0 if is_dense and row else n_vectors):  # Each overwrites the last's padding.
+        # Each vector overwrites the last one's padding.
+        for b in range(0 if is_dense and row > start else n_vectors):
             to_lanes(x, columns, b * lanes, panel, b * rank)
+        for k in range(rank):
+            table[row, k] = min(max(table[row, k], bounds[1, k]), bounds[2, k])
         penalty = linear[row if len(linear) > 1 else 0], ridge[row if len(ridge) > 1 else 0], bounds
         _solve_row(loss, traits, table[row], penalty, n_vectors, effort, room)
 
@@ -124,34 +137,40 @@ def _solve_rows(
 @inner
 def _solve_row(
     loss: Loss,
-    traits: tuple[float, tuple[float, float], bool],
+    traits: tuple[float, float, float, bool],
     w: Array,
     penalty: tuple[Array, Array, Array],
     n_vectors: int,
     effort: Effort,
     room: tuple[Array, ...],
 ) -> None:
-    panel, entries, codes, hessian, limits, move, free, chosen, work = room
-    (floor, (p, q), skips_zeros), (linear, ridge, bounds) = traits, penalty
+    panel, entries, codes, hessian, limits, narrow, free, chosen, work = room
+    move, number = narrow[0, : len(w)], w.dtype.type
+    (floor, p, q, skips_zeros), (linear, ridge, bounds) = traits, penalty
     negative, positive, slope = codes[_NEGATIVE_SUM], codes[_POSITIVE_SUM], codes[_SLOPE]
     goal, goal_slope = codes[_GOAL], codes[_GOAL_SLOPE]
     rank, n_entries = len(w), n_vectors * panel.shape[1]
     updates, steps, damping = effort.updates, 0, _FIRST_DAMPING
     may_update, is_close = p > q, False
-    while steps < effort.steps:
+    while updates > 0 or steps < effort.steps:
         _combine(panel, n_vectors, w, entries[_FIT:])
         size = _differentiate(loss, entries, n_entries, floor, entries.dtype.type(damping))
-        _sum_over_entries(panel, n_vectors, entries, codes, skips_zeros)
+        _sum_over_entries(panel, n_vectors, entries, codes, rank, skips_zeros)
         negligible, is_far = effort.negligible * size, False
         for k in range(rank):
             slope[k] = goal_slope[k] = linear[k] + ridge[k] * w[k] + positive[k] - negative[k]
             is_far |= (negative[k] > _FAR_RATIO * (slope[k] + negative[k])) & (w[k] < bounds[2, k])
         if updates > 0 or (is_far and may_update):
+            relaxation = number(OVER_RELAXATION if updates > 1 else 1)
             for k in range(rank):
-                parts = w[k], negative[k], positive[k], linear[k], ridge[k]
-                ratio, exponent = multiplier(*parts, p, q)
-                new = w[k] * (ratio if exponent == 1 else ratio**exponent)
-                w[k] = min(max(new, bounds[1, k]), bounds[2, k])
+                parts = (
+                    number(negative[k]),
+                    number(positive[k]),
+                    number(linear[k]),
+                    number(ridge[k]),
+                )
+                new = max(updated(w[k], *parts, p, q, relaxation), number(_LEAST_FACTOR) * w[k])
+                w[k] = min(max(new, number(bounds[1, k])), number(bounds[2, k]))
             updates, may_update, is_close = updates - 1, False, False
             continue
 
@@ -221,10 +240,10 @@ def _differentiate(
 
 @inner
 def _sum_over_entries(
-    panel: Array, n_vectors: int, entries: Array, codes: Array, skips_zeros: bool
+    panel: Array, n_vectors: int, entries: Array, codes: Array, rank: int, skips_zeros: bool
 ) -> None:
     """The two parts of the gradient in each code, and the Hessian's diagonal."""
-    rank, lanes = codes.shape[1], panel.shape[1]
+    lanes = panel.shape[1]
     for k in range(rank):
         negative = positive = diagonal = zeros_for(panel)
         for b in range(n_vectors):

@@ -52,12 +52,6 @@ def _aligned(
 padded_zeros, padded_empty = (functools.partial(_aligned, make) for make in (np.zeros, np.empty))
 
 
-def padded(matrix: Array, unit: int = VECTOR_BYTES) -> Array:
-    out = padded_zeros(len(matrix), matrix.shape[1], matrix.dtype, unit)
-    out[:, : matrix.shape[1]] = matrix
-    return out
-
-
 class _Vector(types.Type):
     """It is kept as pieces whose lengths are powers of two, since LLVM lowers others badly."""
 

@@ -1,13 +1,25 @@
 """Losses of one entry `a` against its fitted value `m`. A new loss is one subclass, in one file.
 
-The derivatives run on NumPy arrays, and Numba also compiles them for single numbers inside
-Newton's method. So they use only arithmetic and ufuncs, and call no other method. Numba takes a
+The methods run on NumPy arrays, and Numba also compiles them for single numbers. So they use only
+arithmetic, ufuncs, `log` and `power`, and call no other method. Numba takes a
 loss as a named tuple, which is why its one setting has the fixed name `parameter`.
 """
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._types import Array
+
+
+def log(x: Array) -> Array:
+    """Of numbers above zero. In a kernel, this and `power` are faster than NumPy's own."""
+    return np.log(x)
+
+
+def power(x: Array, exponent: float) -> Array:
+    """Of numbers above zero, or of zero to a positive power."""
+    return x**exponent
 
 
 class Loss(NamedTuple):
@@ -46,8 +58,3 @@ class Divergence(Loss):
         """p and q, for which `positive·m·s^p/p − negative·m·s^q/q` bounds the loss at `s·m` from
         above, but for a constant. At q = 0, read `log s` for `s^q/q`."""
         raise NotImplementedError
-
-    def clipped_curvature(self, a: Array, m: Array, low: float, high: float) -> Array:
-        """`curvature`, within these multiples of that of an entry that is fitted exactly."""
-        exact = self.positive_part(m, m) / m
-        return (self.curvature(a, m) / exact).clip(low, high) * exact

@@ -3,12 +3,13 @@
 import numpy as np
 
 from .._types import Array
-from . import Divergence
+from . import Divergence, log, power
 
 NAMES = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
 
 # In a kernel, a Python number would turn float32 into float64.
-_ONE, _LEAST_CURVATURE, LARGEST_RATIO = np.array([1, 0.5, 1e6], np.float32)
+_ONE, _TWO, _LEAST_CURVATURE, LARGEST_RATIO = np.array([1, 2, 0.5, 1e6], np.float32)
+_TINY = np.finfo(np.float32).tiny
 
 
 class Beta(Divergence):
@@ -20,26 +21,26 @@ class Beta(Divergence):
 
     def value(self, a: Array, m: Array) -> Array:
         beta = self.parameter
-        own = np.power(a, beta, where=a > 0, out=np.zeros_like(m))
-        return (own + m ** (beta - 1) * ((beta - 1) * m - beta * a)) / (beta * (beta - 1))
+        own = power(a + (a == 0), beta) * (a > 0)
+        return (own + power(m, beta - 1) * ((beta - 1) * m - beta * a)) / (beta * (beta - 1))
 
     def negative_part(self, a: Array, m: Array) -> Array:
-        return a / m * m ** (self.parameter - 1)
+        return a / m * power(m, self.parameter - 1)
 
     def positive_part(self, a: Array, m: Array) -> Array:
-        return m ** (self.parameter - 1)
+        return power(m, self.parameter - 1)
 
     def curvature(self, a: Array, m: Array, damping: float = 0.0) -> Array:
         beta = self.parameter
         least = 0.0 if 1 <= beta <= 2 else float(_LEAST_CURVATURE)
-        return m ** (beta - 1) / m * np.maximum(beta - 1 + (2 - beta) * (a / m), least)
+        return power(m, beta - 1) / m * np.maximum(beta - 1 + (2 - beta) * (a / m), least)
 
 
 class Squared(Beta):
     """`(a − m)²/2`, at β = 2."""
 
     def value(self, a: Array, m: Array) -> Array:
-        return np.square(a - m) / 2
+        return np.square(a - m) / _TWO
 
     def negative_part(self, a: Array, m: Array) -> Array:
         return a
@@ -56,11 +57,7 @@ class KullbackLeibler(Beta):
         return True
 
     def value(self, a: Array, m: Array) -> Array:
-        logs = a / m
-        np.log(logs.clip(np.finfo(logs.dtype).tiny, np.inf, out=logs), out=logs)
-        logs *= a
-        logs += m - a
-        return logs
+        return a * log(np.fmax(a / m, _TINY)) + (m - a)
 
     def negative_part(self, a: Array, m: Array) -> Array:
         return a / m
@@ -71,18 +68,14 @@ class KullbackLeibler(Beta):
     def curvature(self, a: Array, m: Array, damping: float = 0.0) -> Array:
         return np.fmin(a / m, LARGEST_RATIO) / m
 
-    def clipped_curvature(self, a: Array, m: Array, low: float, high: float) -> Array:
-        ratio = a / m
-        return np.divide(ratio.clip(low, high, out=ratio), m, out=ratio)
-
 
 class ItakuraSaito(Beta):
     """`a/m − log(a/m) − 1`, at β = 0."""
 
     def value(self, a: Array, m: Array) -> Array:
         # An entry that does not count comes as a zero, and its weight cannot cancel an infinity.
-        ratio = np.maximum(a / m, np.finfo(m.dtype).tiny)
-        return ratio - np.log(ratio) - 1
+        ratio = np.maximum(a / m, _TINY)
+        return ratio - log(ratio) - _ONE
 
     def negative_part(self, a: Array, m: Array) -> Array:
         return a / m / m

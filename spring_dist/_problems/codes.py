@@ -5,15 +5,19 @@ The codes are a function of the components, so the estimators see a problem of o
 
 import math
 import time
+from functools import partial, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from .._datafits import Statistics
+from .._kernels.arrays import put_rows
 from .._kernels.coordinate_descent import Accuracy
 from .._rows.spilled import parts_of, stretches
 from .._subproblems import exact_accuracy
-from .._types import Array, Key, Point
+from .._subproblems.penalties import separable
+from .._types import Array, Index, Key, Point
 from .factorization import CODES, COMPONENTS, Factorization
 from .matrix_shard import MatrixShard
 from .terms import MOST_RUNS, Batch, Terms
@@ -42,27 +46,43 @@ def visit(shard: MatrixShard, x: Array, chosen: Array | None, how: Visit) -> Sta
     # Only a full pass begins a table, so that it never has holes.
     if chosen is None and how.stores and (stored is None or stored.dtype != x.dtype):
         table = shard.new_table(x)
-    accuracy, loss, code_penalty = how.accuracy, 0.0, 0.0
     if stored is None and chosen is not None:
-        accuracy = _COLD_ACCURACY
+        how = how._replace(accuracy=_COLD_ACCURACY)
+    work = partial(_visit_rows, shard, x, how, stored, table if how.stores else None, shard.losses)
+    problem = shard.problem
+    is_compiled = problem.datafit.is_compiled and separable(problem.code_prox) is not None
+    statistics = reduce(add, shard.data.on_threads(work, chosen, is_compiled))
+    if table is not None:
+        shard.local[CODES] = table
+    return statistics
+
+
+def _visit_rows(
+    shard: MatrixShard,
+    x: Array,
+    how: Visit,
+    stored: Array | None,
+    table: Array | None,
+    row_losses: Array,
+    batch: Index | None,
+) -> Statistics:
+    accuracy, loss, code_penalty = how.accuracy, 0.0, 0.0
     with np.errstate(all="ignore"):  # Divergence is for the safeguard to find.
         current = shard.begin(x, accuracy.is_exact)
-        for index, tile in current.tiles(chosen):
+        for index, tile in current.tiles(batch):
             if accuracy.is_exact and time.monotonic() > how.deadline:
                 accuracy = _WARM_ACCURACY
             old = None if stored is None else current.stored(stored, index)
             codes = current.solve(index, tile, old, accuracy)
             if how.wants_statistics:
                 weigh, less = shard.weigher(index), old if how.subtracts else None
-                shard.losses[index] = losses = weigh(current.add(index, tile, codes, weigh, less))
+                row_losses[index] = losses = weigh(current.add(index, tile, codes, weigh, less))
                 if not how.subtracts:
                     loss += float(losses.sum())
                     code_penalty += current.penalty(shard.problem.code_prox, codes, weigh)
-            if table is not None and how.stores:
-                table[index] = codes
+            if table is not None:
+                put_rows(table, index, codes)
         statistics = current.statistics()
-    if table is not None:
-        shard.local[CODES] = table
     statistics.loss, statistics.code_penalty = loss, code_penalty
     return statistics
 

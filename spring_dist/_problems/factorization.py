@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._backends.team import Spread
 from .._datafits import CodePrior, DataFit, ProxStep, Statistics
 from .._kernels.entrywise import column_growth
 from .._subproblems.penalties import is_cone, unpinned
@@ -45,14 +44,12 @@ class Factorization:
     def with_past(self, statistics: Statistics) -> Statistics:
         return statistics if self.past is None else statistics + self.past.statistics
 
-    def step(
-        self, x: Array, metric: Statistics, gradient: Array | None, gamma: float, spread: Spread
-    ) -> Array:
+    def step(self, x: Array, metric: Statistics, gradient: Array | None, gamma: float) -> Array:
         """The proximal step from `x` in that metric, along its own gradient or the one given."""
         n_fixed, prox = unpinned(self.component_penalty(metric.code_squares))
         if n_fixed == x.shape[1]:
             return x
-        free = metric.step(ProxStep(x, gradient, gamma, n_fixed, prox, spread))
+        free = metric.step(ProxStep(x, gradient, gamma, n_fixed, prox))
         return np.hstack([x[:, :n_fixed], free]) if n_fixed else free
 
     def extrapolate(self, x: Array, previous: Array, momentum: float) -> Array:

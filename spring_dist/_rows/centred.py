@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._types import Array, Index
+from .._types import Array, Batch, Index
 from .products import Products, SparseTile
 from .rows import Rows, sparse_residuals
 
 
 class Centred(Rows):
     """`inner − outer(weights, mean)`. The weights are ones, until the matrix is transposed."""
+
+    is_compiled = False
 
     def __init__(self, inner: Rows, mean: Array, weights: Array | None = None) -> None:
         self.shape, self.dtype, self.n_stored = inner.shape, inner.dtype, inner.n_stored
@@ -25,7 +27,7 @@ class Centred(Rows):
     def original(self) -> Rows:
         return self._inner.original
 
-    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
+    def tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Any]]:
         for index, tile in self._inner.tiles(batch):
             weights = np.ascontiguousarray(self._weights[index])
             if self.is_sparse:
@@ -47,7 +49,7 @@ class Centred(Rows):
         nothing = (np.broadcast_to(zero, (length, 1)) for length in self.shape[::-1])
         return self.residuals(*nothing), (0, 0)
 
-    def residuals(self, x: Array, codes: Array, batch: Array | None = None) -> Array:
+    def residuals(self, x: Array, codes: Array, batch: Batch = None) -> Array:
         if not self.is_sparse:
             return super().residuals(x, codes, batch)
         out, extended = self.vector(), np.c_[x, self._mean].astype(np.float64)
@@ -63,6 +65,8 @@ class Centred(Rows):
 class _Altered(Rows):
     """Rows whose tiles are `inner`'s, changed as they are read."""
 
+    is_compiled = False
+
     def __init__(self, inner: Rows, by_column: Array) -> None:
         self.shape, self.dtype, self.n_stored = inner.shape, inner.dtype, inner.n_stored
         self._inner, self._by_column = inner, by_column.astype(inner.dtype)
@@ -71,7 +75,7 @@ class _Altered(Rows):
     def original(self) -> Rows:
         return self._inner.original
 
-    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
+    def tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Any]]:
         for index, tile in self._inner.tiles(batch):
             rows = self._alter(self._inner.native(tile))
             yield index, SparseTile.of(rows) if self.is_sparse else rows

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._types import Array, Index
+from .._kernels.arrays import rows_at
+from .._kernels.dense import matmul, transposed_matmul
+from .._types import Array, Batch, Index
 from .products import Products
-from .rows import Rows, rows_at
+from .rows import Rows
 
 
 class LowRankRows(Rows):
@@ -18,7 +20,7 @@ class LowRankRows(Rows):
         self._left, self._right = left, right
         self.shape, self.dtype = (len(left), len(right)), left.dtype
 
-    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Array]]:
+    def tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Array]]:
         index = slice(0, len(self._left)) if batch is None else batch
         yield index, rows_at(self._left, index)
 
@@ -31,14 +33,14 @@ class LowRankRows(Rows):
 
 class _LowRankProducts:
     def __init__(self, right: Array, x: Array) -> None:
-        self._right, self._along = right, right.T @ x
+        self._right, self._along = right, transposed_matmul(right, x)
         self._total = np.zeros_like(self._along)
 
     def right(self, tile: Array) -> Array:
-        return tile @ self._along
+        return matmul(tile, self._along)
 
     def add(self, tile: Array, left: Array) -> None:
-        self._total += tile.T @ left
+        transposed_matmul(tile, left, self._total)
 
     def total(self) -> Array:
-        return self._right @ self._total
+        return matmul(self._right, self._total)

@@ -3,13 +3,14 @@ rest may have weights."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from .._kernels.gaps import count_gaps, list_gaps, zero_filled
-from .._types import Array, Index
+from .._types import Array, Batch, Index
 from .products import SparseTile
 from .rows import DenseRows, Rows, SparseRows
 from .spilled import mapped
@@ -39,6 +40,8 @@ class Pattern(NamedTuple):
 
 class Observed(Rows):
     """Its tiles have zeros for the entries that do not count, and its dense forms have NaN."""
+
+    is_compiled = False
 
     def __init__(
         self,
@@ -85,7 +88,7 @@ class Observed(Rows):
         kinds = self._has_nan, self._absent_is_missing
         return Observed(self._original, *kinds, holdout, self._given_weights)
 
-    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
+    def tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Any]]:
         if not self._lacks_only_nan:
             yield from ((index, values) for index, values, _ in self.patterned_tiles(batch))
             return
@@ -97,15 +100,19 @@ class Observed(Rows):
     def _survey(self) -> tuple[Array, Array, Array]:
         """Each row's squares, and the NaN in each row and in each column, by one pass."""
         squares, by_row = self.vector(), self.vector(int)
-        by_column = np.zeros(self.shape[1], int)
-        for index, tile in self._inner.tiles():
-            squares[index], (_, n_missing) = DenseRows(tile).scan()
-            if n_missing:
-                by_row[index], own = _counted_gaps(tile)
-                by_column += own
-        return squares, by_row, by_column
 
-    def patterned_tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any, Pattern]]:
+        def survey(piece: Batch) -> Array:
+            by_column = np.zeros(self.shape[1], int)
+            for index, tile in self._inner.tiles(piece):
+                squares[index], (_, n_missing) = DenseRows(tile).scan()
+                if n_missing:
+                    by_row[index], own = _counted_gaps(tile)
+                    by_column += own
+            return by_column
+
+        return squares, by_row, np.sum(self.on_threads(survey), axis=0)
+
+    def patterned_tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Any, Pattern]]:
         """Each tile with its pattern, which `pattern_products` and `grams` take."""
         for index, tile in self._inner.tiles(batch):
             csr = tile.csr() if self.is_sparse else None
@@ -150,9 +157,13 @@ class Observed(Rows):
         if not self.is_weighted:
             return super().scan()
         squares, ones = self.vector(), np.ones(self.shape[1])
-        for index, values, pattern in self.patterned_tiles():
-            plain, weighed = self.native(values), self.native(self.weigh(values, pattern))
-            squares[index] = (weighed.astype(np.float64) * plain) @ ones
+
+        def fill(piece: Batch) -> None:
+            for index, values, pattern in self.patterned_tiles(piece):
+                plain, weighed = self.native(values), self.native(self.weigh(values, pattern))
+                squares[index] = (weighed.astype(np.float64) * plain) @ ones
+
+        self.on_threads(fill)
         return squares, (0, 0)
 
     def pattern_products(self, x: Array) -> "_PatternProducts":
@@ -171,12 +182,12 @@ class Observed(Rows):
             weights = weights * (pattern.groups[:, None] != self._holdout.column_groups)
         return weights
 
-    def weighted_dense_tiles(self, batch: Array | None) -> Iterator[tuple[Index, Array, Array]]:
+    def weighted_dense_tiles(self, batch: Batch) -> Iterator[tuple[Index, Array, Array]]:
         for piece in self._short_batches(batch):
             for index, values, pattern in self.patterned_tiles(piece):
                 yield index, self.dense(values), self.dense_weights(pattern)
 
-    def dense_tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Array]]:
+    def dense_tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Array]]:
         for index, values, weights in self.weighted_dense_tiles(batch):
             yield index, np.where(weights, values, np.nan)
 
@@ -187,15 +198,19 @@ class Observed(Rows):
         if self._lacks_only_nan:
             return mapped(lambda gaps: n_columns - gaps, self._survey[1]), n_rows - self._survey[2]
         by_row = self.vector(int)
-        ones = self.pattern_products(np.ones((n_columns, 1)))
-        for index, _, pattern in self.patterned_tiles():
-            if self.is_weighted:
-                pattern = pattern._replace(listed=_entrywise(np.sign, pattern.listed))
-            by_row[index] = np.rint(ones.right(pattern)[:, 0])
-            ones.add(pattern, np.ones((pattern.height, 1)))
-        return by_row, np.rint(ones.total()[:, 0]).astype(int)
 
-    def gapped_tiles(self, batch: Array | None) -> Iterator[tuple[Index, Array, SparseTile]]:
+        def count(piece: Batch) -> Array:
+            ones = self.pattern_products(np.ones((n_columns, 1)))
+            for index, _, pattern in self.patterned_tiles(piece):
+                if self.is_weighted:
+                    pattern = pattern._replace(listed=_entrywise(np.sign, pattern.listed))
+                by_row[index] = np.rint(ones.right(pattern)[:, 0])
+                ones.add(pattern, np.ones((pattern.height, 1)))
+            return ones.total()[:, 0]
+
+        return by_row, np.rint(np.sum(self.on_threads(count), axis=0)).astype(int)
+
+    def gapped_tiles(self, batch: Batch) -> Iterator[tuple[Index, Array, SparseTile]]:
         """`dense_tiles`, each with the places of its NaN, and room for values there."""
         tiles = self._inner.tiles(batch) if self._lacks_only_nan else self.dense_tiles(batch)
         for index, tile in tiles:
@@ -211,8 +226,12 @@ class Observed(Rows):
         n_rows, width = self.shape
         n_gaps = width - self.counts[0][:]
         batch = np.flatnonzero(n_gaps)
-        tiles = self.gapped_tiles(batch if len(batch) < _WORTH_PICKING * n_rows else None)
-        indices = np.concatenate([np.empty(0, np.int32), *(own.indices for *_, own in tiles)])
+
+        def places(piece: Batch) -> list[Array]:
+            return [own.indices for *_, own in self.gapped_tiles(piece)]
+
+        found = self.on_threads(places, batch if len(batch) < _WORTH_PICKING * n_rows else None)
+        indices = np.concatenate([np.empty(0, np.int32), *chain(*found)])
         return SparseTile(np.r_[0, np.cumsum(n_gaps)], indices, indices[:0], n_gaps, width)
 
     def transposed(self) -> Rows:

@@ -1,12 +1,14 @@
 """The two products of a pass, `A X` and `Aᵀ W`, tile by tile."""
 
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse
 
 from .._kernels import dense, sparse
-from .._kernels.simd import PART_BYTES, padded
+from .._kernels.arrays import cleared, padded
+from .._kernels.simd import PART_BYTES, padded_empty
 from .._kernels.sparse import Operand
 from .._types import Array
 
@@ -33,22 +35,32 @@ class SparseTile(NamedTuple):
 
     def sample(self, left: Array, right: Operand) -> None:
         """Make its values those of `left @ right.T`."""
-        sparse.sample_product(*self[:4], Operand.of(left).rows, *right)
+        sparse.sample_product(*self[:4], Operand.of(left), right)
 
     def compact(self) -> "SparseTile":
         """The same rows in arrays of their own, which are views if the rows are neighbours."""
         first, last, rows = self.rows[0], self.rows[-1], np.arange(len(self.rows))
         if last - first + 1 != len(rows):
-            return SparseTile.of(self.csr())
+            return SparseTile(*sparse.compacted(*self[:4]), rows, self.n_columns)
         indptr = self.indptr[first : last + 2]
         span = slice(indptr[0], indptr[-1])
-        arrays = indptr - indptr[0], self.indices[span], self.data[span]
+        arrays = (
+            (indptr - indptr[0]).astype(self.indices.dtype),
+            self.indices[span],
+            self.data[span],
+        )
         return SparseTile(*arrays, rows, self.n_columns)
 
-    def csr(self) -> Any:
+    def whole(self) -> Any:
+        """The matrix that its rows were chosen from. SciPy's constructor might copy."""
         whole = scipy.sparse.csr_array((len(self.indptr) - 1, self.n_columns))
         whole.data, whole.indices, whole.indptr = self.data, self.indices, self.indptr
-        return whole[self.rows]
+        return whole
+
+    def csr(self) -> Any:
+        """A copy of its rows."""
+        indptr, indices, data = sparse.compacted(*self[:4])
+        return SparseTile(indptr, indices, data, self.rows, self.n_columns).whole()
 
 
 class Products(Protocol):
@@ -61,67 +73,49 @@ class Products(Protocol):
     def total(self) -> Array: ...
 
 
-def dense_products(x: Array) -> Products:
-    return _NarrowProducts(x) if dense.beats_blas(x) else _BlasProducts(x)
-
-
-class _BlasProducts:
+class DenseProducts:
     def __init__(self, x: Array) -> None:
         self._x = x
-        self._total = np.empty(x.shape, x.dtype)
-        self._is_empty = True
+        self._total: Array | None = None
+
+    @cached_property
+    def _padded(self) -> Array:
+        return padded(self._x, PART_BYTES)
 
     def right(self, tile: Array) -> Array:
-        return tile @ self._x
+        return dense.product(tile, self._padded, self._x.shape[1])
 
     def add(self, tile: Array, left: Array) -> None:
-        if self._is_empty:
-            np.matmul(tile.T, left, out=self._total)
-        else:
-            self._total += tile.T @ left
-        self._is_empty = False
+        left = left.astype(self._x.dtype, copy=False)
+        self._total = dense.transposed_matmul(tile, left, self._total)
 
     def total(self) -> Array:
-        if self._is_empty:
-            self._total[:] = 0
-        return self._total
+        return np.zeros(self._x.shape, self._x.dtype) if self._total is None else self._total
 
 
-class _PaddedProducts:
-    _rank: int
-    _total: Array
-
-    def total(self) -> Array:
-        return np.ascontiguousarray(self._total[:, : self._rank])
-
-
-class _NarrowProducts(_PaddedProducts):
+class SparseProducts:
     def __init__(self, x: Array) -> None:
-        self._rank, self._x = x.shape[1], padded(x, PART_BYTES)
-        self._total, self._own = np.zeros_like(self._x), np.empty_like(self._x)
+        self._x = x
+        self._totals: Array | None = None
 
-    def right(self, tile: Array) -> Array:
-        out = np.empty((len(tile), self._x.shape[1]), self._x.dtype)
-        dense.multiply(tile, False, self._x, out)
-        return np.ascontiguousarray(out[:, : self._rank])
-
-    def add(self, tile: Array, left: Array) -> None:
-        if len(tile):
-            left = padded(left.astype(self._x.dtype, copy=False), PART_BYTES)
-            dense.multiply(tile, True, left, self._own)
-            self._total += self._own
-
-
-class SparseProducts(_PaddedProducts):
-    def __init__(self, x: Array) -> None:
-        self._rank, self._x = x.shape[1], Operand.of(x)
-        self._total = self._x.zeros(len(x))
+    @cached_property
+    def operand(self) -> Operand:
+        return Operand.of(self._x)
 
     def right(self, tile: SparseTile) -> Array:
-        out = self._x.zeros(len(tile.rows))
-        sparse.multiply(*tile[:4], out, *self._x)
-        return np.ascontiguousarray(out[:, : self._rank])
+        return sparse.multiply(*tile[:4], self.operand, self._x.shape[1])
 
     def add(self, tile: SparseTile, left: Array) -> None:
-        own = Operand.of(left.astype(self._total.dtype, copy=False))
-        sparse.add_transposed(*tile[:4], own.rows, self._total, *self._x[1:])
+        own, n_columns = Operand.of(left.astype(self._x.dtype, copy=False)), len(self._x)
+        if self._totals is None:
+            n_groups = sparse.n_groups_for(tile.indptr, tile.rows, n_columns)
+            room = padded_empty(n_groups * n_columns, own.rows.shape[1], own.rows.dtype, PART_BYTES)
+            self._totals = cleared(room).reshape(n_groups, n_columns, -1)
+        sparse.add_transposed(*tile[:4], own, self._totals)
+
+    def total(self) -> Array:
+        if self._totals is None:
+            return np.zeros(self._x.shape, self._x.dtype)
+        if self._totals.shape == (1, *self._x.shape):
+            return self._totals[0]
+        return dense.summed(self._totals, self._x.shape[1])

@@ -4,31 +4,40 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
 
 from .._backends.heartbeat import beat
+from .._backends.team import spread
+from .._kernels.arrays import rows_at
+from .._kernels.pool import n_threads
 from .._kernels.scan import scan_rows
-from .._types import Array, Index
-from .products import Products, SparseProducts, SparseTile, dense_products
+from .._types import Array, Batch, Index
+from .products import DenseProducts, Products, SparseProducts, SparseTile
 from .spilled import zeros
 
-# A dense tile stays in cache between its two products, yet is tall enough for BLAS.
+# For each thread. A dense tile stays in the cache between its two products.
 _TILE_BYTES = 3 << 20
 _TILE_ROWS = range(256, 4097)
 _SPARSE_TILE_ENTRIES = 1 << 19  # Some losses copy a tile several times over.
+_LEAST_PIECE = 50_000  # Entries. A thread would spend a smaller one waiting for Python's lock.
+_Result = TypeVar("_Result")
 
 
-def spans(n_rows: int, batch: Array | None, height: int) -> Iterator[Index]:
+def spans(n_rows: int, batch: Batch, height: int) -> Iterator[Index]:
     """`batch`, or all the rows, in near-equal pieces of at most `height`."""
-    length = n_rows if batch is None else len(batch)
+    batch = slice(0, n_rows) if batch is None else batch
+    length = count_of(batch)
     count = -(-length // height)
     for piece in range(count):
         beat()
-        span = slice(length * piece // count, length * (piece + 1) // count)
-        yield span if batch is None else batch[span]
+        yield within(batch, slice(length * piece // count, length * (piece + 1) // count))
+
+
+def count_of(index: Index) -> int:
+    return index.stop - index.start if isinstance(index, slice) else len(index)
 
 
 def spans_by_size(sizes: Array, most: float) -> list[slice]:
@@ -51,14 +60,15 @@ def sparse_bytes(lengths: Array, dtype: np.dtype[Any]) -> Array:
     return lengths.astype(np.int64) * (dtype.itemsize + 4) + 4
 
 
-def sparse_spans(indptr: Array, batch: Array | None) -> Iterator[Index]:
+def sparse_spans(indptr: Array, batch: Batch) -> Iterator[Index]:
     """`batch`, or all the rows of a CSR matrix, in tiles with limited rows and entries."""
-    for index in spans(len(indptr) - 1, batch, _TILE_ROWS[-1]):
+    most = _SPARSE_TILE_ENTRIES * n_threads()
+    for index in spans(len(indptr) - 1, batch, _TILE_ROWS[-1] * n_threads()):
         lengths = lengths_of(indptr, index)
-        if lengths.sum() <= _SPARSE_TILE_ENTRIES:
+        if lengths.sum() <= most:
             yield index
         else:
-            yield from (within(index, s) for s in spans_by_size(lengths, _SPARSE_TILE_ENTRIES))
+            yield from (within(index, span) for span in spans_by_size(lengths, most))
 
 
 def within(block: Index, span: Any) -> Index:
@@ -73,15 +83,9 @@ def listed(index: Index) -> Array:
     return np.arange(index.start, index.stop) if isinstance(index, slice) else index
 
 
-def rows_at(array: Array, index: Index) -> Array:
-    """`array[index]`, which for a batch is faster this way."""
-    if isinstance(index, slice) or type(array) is not np.ndarray:
-        return array[index]
-    return array.take(index, axis=0)
-
-
 def dense_height(n_columns: int, itemsize: int) -> int:
-    return min(max(_TILE_BYTES // (n_columns * itemsize), _TILE_ROWS[0]), _TILE_ROWS[-1])
+    height = _TILE_BYTES // (n_columns * itemsize)
+    return min(max(height, _TILE_ROWS[0]), _TILE_ROWS[-1]) * n_threads()
 
 
 def sparse_residuals(tile: SparseTile, x: Array, gram: Array, codes: Array) -> Array:
@@ -103,6 +107,8 @@ class Rows(Samples, ABC):
     """The number of stored entries, or `None` if it is dense."""
     indptr: Array
     """Where each sparse row's entries begin."""
+    is_compiled = True
+    """Whether its tiles and their products need only our kernels, which use all the threads."""
     vector_room = math.inf
     """The bytes of memory that one number for each row may take."""
     device_name: str | None = None
@@ -128,15 +134,31 @@ class Rows(Samples, ABC):
         return zeros(self.shape[:1], dtype, self.original.vector_room)
 
     @abstractmethod
-    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
+    def tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Any]]:
         """The rows of `batch`, which is sorted, or all rows, in pieces that `products` takes."""
+
+    def on_threads(
+        self, work: Callable[[Batch], _Result], batch: Batch = None, is_compiled: bool = False
+    ) -> list[_Result]:
+        """`work` on pieces of the batch, with a thread for each.
+
+        If it `is_compiled` and so are these rows, there is one piece, whose kernels use them all.
+        """
+        if (is_compiled and self.is_compiled) or n_threads() == 1:
+            return [work(batch)]
+        n_rows, width = self.shape
+        length = n_rows if batch is None else count_of(batch)
+        entries = length * (20 + (width if self.n_stored is None else 4 * self.n_stored // n_rows))
+        if (count := min(n_threads(), entries // _LEAST_PIECE)) < 2:
+            return [work(batch)]
+        return spread(work, list(spans(n_rows, batch, -(-length // count))))
 
     def tile(self, index: Index) -> Any:
         """Any rows as one tile, where they are in memory."""
         raise NotImplementedError
 
     def products(self, x: Array) -> Products:
-        return SparseProducts(x) if self.is_sparse else dense_products(x)
+        return SparseProducts(x) if self.is_sparse else DenseProducts(x)
 
     def native(self, tile: Any) -> Any:
         """A tile as a NumPy or SciPy array."""
@@ -145,21 +167,19 @@ class Rows(Samples, ABC):
     def dense(self, tile: Any) -> Array:
         return tile.csr().toarray() if self.is_sparse else tile
 
-    def dense_tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Array]]:
+    def dense_tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Array]]:
         """`tiles` as plain arrays, short enough to be cheap however wide the matrix is."""
         for piece in self._short_batches(batch):
             for index, tile in self.tiles(piece):
                 yield index, self.dense(tile)
 
-    def _short_batches(self, batch: Array | None) -> Iterator[Array | None]:
+    def _short_batches(self, batch: Batch) -> Iterator[Batch]:
         if not self.is_sparse:
             yield batch
             return
         yield from map(listed, spans(self.shape[0], batch, max(1, _TILE_BYTES // self.shape[1])))
 
-    def entries(
-        self, batch: Array | None = None
-    ) -> Iterator[tuple[Array, Array, Callable[[Any], Any]]]:
+    def entries(self, batch: Batch = None) -> Iterator[tuple[Array, Array, Callable[[Any], Any]]]:
         """For each tile: its rows, its stored values, and a map from their places to rows of the
         tile and columns."""
         for where, tile in self.tiles(batch):
@@ -172,17 +192,22 @@ class Rows(Samples, ABC):
 
     def scan(self) -> tuple[Array, Sequence[int]]:
         """Each row's sum of squares, and the numbers of negative and of missing entries."""
-        squares, counts = self.vector(), np.zeros(2, int)
-        for index, tile in self.tiles():
-            if self.is_sparse:
-                values, bounds = tile.data, tile.indptr[tile.rows[0] : tile.rows[-1] + 2]
-            else:
-                values, bounds = tile.reshape(-1), np.arange(len(tile) + 1) * self.shape[1]
-            counts += scan_rows(values, bounds.astype(np.int64), own := np.empty(len(bounds) - 1))
-            squares[index] = own
-        return squares, counts.tolist()
+        squares = self.vector()
 
-    def residuals(self, x: Array, codes: Array, batch: Array | None = None) -> Array:
+        def scan(piece: Batch) -> Array:
+            counts = np.zeros(2, int)
+            for index, tile in self.tiles(piece):
+                if self.is_sparse:
+                    values, bounds = tile.data, tile.indptr[tile.rows[0] : tile.rows[-1] + 2]
+                else:
+                    values, bounds = tile.reshape(-1), np.arange(len(tile) + 1) * self.shape[1]
+                counts += scan_rows(values, bounds, own := np.empty(len(bounds) - 1))
+                squares[index] = own
+            return counts
+
+        return squares, np.sum(self.on_threads(scan, is_compiled=True), axis=0).tolist()
+
+    def residuals(self, x: Array, codes: Array, batch: Batch = None) -> Array:
         """Each row's `‖a − X w‖²`, accurate even where it is tiny beside `‖a‖²`.
 
         Rows outside `batch` get zero.
@@ -191,14 +216,18 @@ class Rows(Samples, ABC):
         if self.is_sparse:
             x = x.astype(np.float64)
             gram = x.T @ x
-        for index, tile in self.tiles(batch):
-            w = codes[index]
-            if self.is_sparse:
-                out[index] = sparse_residuals(tile, x, gram, w)
-            else:
-                residual = w @ x.T
-                residual -= tile
-                out[index] = np.vecdot(residual, residual)
+
+        def fill(piece: Batch) -> None:
+            for index, tile in self.tiles(piece):
+                w = codes[index]
+                if self.is_sparse:
+                    out[index] = sparse_residuals(tile, x, gram, w)
+                else:
+                    residual = w @ x.T
+                    residual -= tile
+                    out[index] = np.vecdot(residual, residual)
+
+        self.on_threads(fill, batch)
         return out
 
     def matrix(self) -> Any:
@@ -220,7 +249,7 @@ class DenseRows(Rows):
         self.array = array
         self.shape, self.dtype = array.shape, array.dtype
 
-    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Array]]:
+    def tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Array]]:
         for index in spans(self.shape[0], batch, dense_height(self.shape[1], self.dtype.itemsize)):
             yield index, self.tile(index)
 
@@ -237,7 +266,7 @@ class SparseRows(Rows):
         self.shape, self.dtype = (len(indptr) - 1, n_columns), data.dtype
         self.n_stored = int(indptr[-1])
 
-    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, SparseTile]]:
+    def tiles(self, batch: Batch = None) -> Iterator[tuple[Index, SparseTile]]:
         for index in sparse_spans(self.indptr, batch):
             yield index, self.tile(index)
 
@@ -245,7 +274,7 @@ class SparseRows(Rows):
         return SparseTile(*self.arrays, listed(index), self.shape[1])
 
     def matrix(self) -> Any:
-        return scipy.sparse.csr_array(self.arrays[::-1], self.shape)
+        return SparseTile(*self.arrays, self.indptr[:0], self.shape[1]).whole()
 
 
 def rows_of(matrix: Any, dtype: np.dtype[Any], vector_room: float = math.inf) -> Rows:
@@ -253,9 +282,18 @@ def rows_of(matrix: Any, dtype: np.dtype[Any], vector_room: float = math.inf) ->
     rows: Rows
     if scipy.sparse.issparse(matrix):
         indptr, indices = (np.require(a, None, ["C", "A"]) for a in (matrix.indptr, matrix.indices))
-        data = np.require(matrix.data, dtype, ["C", "A"])
+        data = _converted(matrix.data, dtype)
         rows = SparseRows(indptr, indices, data, matrix.shape[1])
     else:
-        rows = DenseRows(np.require(matrix, dtype, ["C", "A", "E"]))
+        rows = DenseRows(_converted(matrix, dtype))
     rows.vector_room = vector_room
     return rows
+
+
+def _converted(array: Array, dtype: np.dtype[Any]) -> Array:
+    if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
+        return np.asarray(array)
+    new, count = np.empty(array.shape, dtype), min(n_threads(), 1 + array.size // _LEAST_PIECE)
+    pieces = list(spans(len(array), None, -(-len(array) // count) or 1))
+    spread(lambda span: np.copyto(new[span], array[span], "unsafe"), pieces)
+    return new

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.arrays import put_rows
 from .._types import Array
 
 _STRETCH_BYTES = 1 << 21
@@ -145,12 +146,12 @@ def copy_into(target: Array, source: Array) -> None:
         target[:] = source
         return
     for span in stretches(target if isinstance(target, Spilled) else source):
-        target[span] = source[span]
+        put_rows(target, span, source[span])
 
 
 def copy_of(array: Array) -> Array:
     """On disk if `array` is."""
-    if not isinstance(array, Spilled):
+    if not isinstance(array, np.ndarray):
         return array.copy()
     copy = empty_like(array)
     copy_into(copy, array)

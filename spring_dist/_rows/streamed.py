@@ -4,7 +4,8 @@ import math
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,11 +13,12 @@ import numpy as np
 import scipy.sparse
 
 from .._backends.heartbeat import beat
-from .._types import Array, Index
+from .._types import Array, Batch, Index
 from .rows import (
     DenseRows,
     Rows,
     SparseRows,
+    count_of,
     dense_height,
     lengths_of,
     listed,
@@ -27,7 +29,7 @@ from .rows import (
     sparse_spans,
     within,
 )
-from .spilled import on_scratch_disk, zeros
+from .spilled import on_scratch_disk, stretches, zeros
 
 _READ_BYTES = 6 << 20
 
@@ -64,7 +66,27 @@ class Streamed(Rows):
                 block = block.data
             self._values.append(block)
 
-    def tiles(self, batch: Array | None = None) -> Iterator[tuple[Index, Any]]:
+    @classmethod
+    def joined(cls, parts: Sequence["Streamed"]) -> "Streamed":
+        """Their rows, which stay in their files."""
+        if len(parts) == 1:
+            return parts[0]
+        first, n_rows = parts[0], sum(part.shape[0] for part in parts)
+        budgets = len(parts) * first.block_bytes, len(parts) * first.vector_room
+        whole, start = cls((), (n_rows, first.shape[1]), first.dtype, *budgets), 1
+        if first.is_sparse:
+            whole.indptr, whole.n_stored = zeros((n_rows + 1,), np.int64, whole.vector_room), 0
+        for part in parts:
+            whole._values.extend(part._values)
+            whole._columns.extend(part._columns)
+            if whole.n_stored is not None:
+                for span in stretches(part.indptr):
+                    ends = part.indptr[span] + whole.n_stored
+                    whole.indptr[start + span.start - 1 : start + span.stop - 1] = ends
+                whole.n_stored, start = int(ends[-1]), start + part.shape[0]
+        return whole
+
+    def tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Any]]:
         blocks = self._blocks(batch)
         with ThreadPoolExecutor(1) as reader:
             reads = (reader.submit(self._read, block) for block in blocks)
@@ -74,10 +96,10 @@ class Streamed(Rows):
                 this, ahead, first = ahead, next(reads, None), 0
                 for index in block:
                     beat()
-                    own = slice(first, first := first + _count(index))
+                    own = slice(first, first := first + count_of(index))
                     yield index, this.result().tile(own)
 
-    def _blocks(self, batch: Array | None) -> list[list[Index]]:
+    def _blocks(self, batch: Batch) -> list[list[Index]]:
         """The tiles of each read. Reads are short, so that even a batch overlaps them with work."""
         blocks: list[list[Index]] = []
         held, most = math.inf, min(self.block_bytes, _READ_BYTES)
@@ -89,13 +111,13 @@ class Streamed(Rows):
             held += size
         return blocks
 
-    def _sized_tiles(self, batch: Array | None) -> Iterator[tuple[Index, int]]:
+    def _sized_tiles(self, batch: Batch) -> Iterator[tuple[Index, int]]:
         """The rows of each tile, and their bytes."""
         (n_rows, n_columns), itemsize = self.shape, self.dtype.itemsize
         if not self.is_sparse:
             most = max(1, int(self.block_bytes // (n_columns * itemsize)))
             for index in spans(n_rows, batch, min(dense_height(n_columns, itemsize), most)):
-                yield index, _count(index) * n_columns * itemsize
+                yield index, count_of(index) * n_columns * itemsize
             return
         for index in sparse_spans(self.indptr, batch):
             sizes = sparse_bytes(lengths_of(self.indptr, index), self.dtype)
@@ -122,10 +144,6 @@ class Streamed(Rows):
         )
 
 
-def _count(index: Index) -> int:
-    return index.stop - index.start if isinstance(index, slice) else len(index)
-
-
 def rebuilt(rows: Rows, alter: Callable[[Any], Any], n_columns: int) -> Rows:
     """New rows from `alter`, which takes a few of them. They lie on disk if `rows` do."""
     own = rows.original
@@ -135,33 +153,53 @@ def rebuilt(rows: Rows, alter: Callable[[Any], Any], n_columns: int) -> Rows:
     return rows.like(Streamed(blocks, shape, own.dtype, own.block_bytes, own.vector_room))
 
 
-class _Scratch:
-    """A flat array in a file that vanishes with this object or its process."""
+class _File:
+    """It vanishes with this object or its process."""
 
-    def __init__(self, dtype: np.dtype[Any]) -> None:
-        self._dtype = dtype
+    def __init__(self) -> None:
         with on_scratch_disk():
             # Unbuffered, so that closing it has nothing left to write to a full disk.
             self._file = tempfile.TemporaryFile(buffering=0, prefix="spring_dist")  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        self.nbytes = 0
         self._position = threading.Lock()  # The threads that read share the file's.
 
-    def append(self, values: Array) -> None:
-        rest = np.ascontiguousarray(values, self._dtype).reshape(-1).view(np.uint8)
-        self.nbytes += len(rest)
+    def append(self, rest: Array) -> None:
         with on_scratch_disk():
             while len(rest):
                 rest = rest[self._file.write(rest.data) :]
 
+    def read_into(self, target: memoryview, start: int) -> int:
+        with self._position:
+            self._file.seek(start)
+            if not (count := self._file.readinto(target)):
+                raise OSError("the scratch copy of the shard has been cut off")
+        return count
+
+
+class _Scratch:
+    """A flat array in one or more files."""
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        self._dtype, self._files, self._starts, self.nbytes = dtype, list[_File](), list[int](), 0
+
+    def append(self, values: Array) -> None:
+        if not self._files:
+            self._files, self._starts = [_File()], [0]
+        own = np.ascontiguousarray(values, self._dtype).reshape(-1).view(np.uint8)
+        self._files[-1].append(own)
+        self.nbytes += len(own)
+
+    def extend(self, other: "_Scratch") -> None:
+        self._files += other._files
+        self._starts += [self.nbytes + start for start in other._starts]
+        self.nbytes += other.nbytes
+
     def read(self, starts: Array, stops: Array) -> Array:
         out = np.empty((stops - starts).sum(), self._dtype)
         rest, size = out.view(np.uint8).data, self._dtype.itemsize
-        with self._position:
-            for start, stop in zip((starts * size).tolist(), (stops * size).tolist(), strict=True):
-                self._file.seek(start)
-                while start < stop:
-                    if not (count := self._file.readinto(rest[: stop - start])):
-                        raise OSError("the scratch copy of the shard has been cut off")
-                    start, rest = start + count, rest[count:]
+        for start, stop in zip((starts * size).tolist(), (stops * size).tolist(), strict=True):
+            while start < stop:
+                at = bisect_right(self._starts, start) - 1
+                count = self._files[at].read_into(rest[: stop - start], start - self._starts[at])
+                start, rest = start + count, rest[count:]
         return out

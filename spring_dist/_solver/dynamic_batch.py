@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._datafits import Statistics
+from .._kernels.arrays import is_finite
 from .._kernels.entrywise import extrapolate
 from .._problems.codes import Visit, visit
 from .._problems.factorization import COMPONENTS
@@ -65,7 +66,7 @@ class SampleIsEnough:
     def __call__(self, state: State, last: Round) -> Verdict | None:
         clock, x, statistics = state.clock, state.point[COMPONENTS], last.moves[0].estimate
         memory = state.memory.setdefault("average", {})
-        gradient = statistics.gradient(x, self.objective.shards.spread)
+        gradient = statistics.gradient(x)
         for name, now in ("x", x), ("gradient", gradient):
             memory[name] = extrapolate(now, memory.get(name, now), _AVERAGING - 1)
 
@@ -73,7 +74,7 @@ class SampleIsEnough:
         is_outgrown = self.batch(clock) > _LARGEST_BATCH or clock.batch_growth > 1
         if not is_outgrown and (since_check or doublings < 2):
             return None
-        if not np.isfinite(memory["x"]).all():
+        if not is_finite(memory["x"]):
             safeguard.restore(self.objective.shards, state)
             return Verdict.END_WARM_UP
         # An average has the non-zeros of all its iterates, and may break a constraint. A step along
@@ -87,7 +88,7 @@ class SampleIsEnough:
         return Verdict.NEXT_PHASE if is_enough else Verdict.END_WARM_UP
 
     def _step(self, x: Array, metric: Statistics, gradient: Array) -> Array:
-        return self.objective.problem.step(x, metric, gradient, 1.0, self.objective.shards.spread)
+        return self.objective.problem.step(x, metric, gradient, 1.0)
 
     def _gains_little(self, clock: Clock, older: Array, now: Array) -> bool:
         if not self.objective.tol:
@@ -111,11 +112,11 @@ class SampleWasFair:
 
     def __call__(self, state: State, last: Round) -> Verdict | None:
         objective, x = self.objective, state.point[COMPONENTS]
-        ending, shards = objective.exact_ending_at(x), objective.shards
+        ending = objective.exact_ending_at(x)
         if ending is None or ending.statistics is None or not state.best.is_current:
             return Verdict.NEXT_PHASE  # The safeguard or a repair has moved the point.
-        new = objective.problem.step(x, ending.statistics, None, 1.0, shards.spread)
-        gain = -ending.statistics.change(x, new, shards.spread)
+        new = objective.problem.step(x, ending.statistics, None, 1.0)
+        gain = -ending.statistics.change(x, new)
         small = (
             _SMALL_STEP * objective.small_gain(ending.loss) * objective.problem.datafit.step_share
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backends.shards import Shards
 from .._datafits import Statistics
+from .._kernels.arrays import is_finite
 from .._problems.codes import attach, exact_loss, recent_loss, solve_codes
 from .._problems.factorization import COMPONENTS, Factorization
 from .._types import Array, Point
@@ -61,7 +62,7 @@ class FastObjective(Objective):
 
     def measure(self, state: State, moves: Sequence[Move]) -> Measure:
         x, (move,) = state.point[COMPONENTS], moves
-        if not np.isfinite(x).all():
+        if not is_finite(x):
             return Measure(math.nan)
         if (known := self.exact_ending_at(x)) is not None:
             return Measure(known.objective)
@@ -110,7 +111,7 @@ class FastObjective(Objective):
     def finish(self, state: State) -> Ending:
         """A point that has been measured needs no pass. Its codes may then still be rough."""
         x, best = state.point[COMPONENTS], state.best
-        if not np.isfinite(x).all():
+        if not is_finite(x):
             return Ending(math.nan)
         if best.is_current and math.isfinite(best.objective):
             return self.exact_ending_at(x) or Ending(best.objective)
@@ -164,7 +165,7 @@ def _evaluate(
         loss = shards.sum(exact_loss, x)
         rounding = float(np.finfo(x.dtype).eps) * abs(loss)
     else:
-        loss = statistics.loss + (0.0 if x is at else statistics.change(at, x, shards.spread))
+        loss = statistics.loss + (0.0 if x is at else statistics.change(at, x))
         if rounding > precision * loss:
             loss = shards.sum(exact_loss, x)
             rounding *= abs(loss / magnitude) ** 0.5 if magnitude else 0.0
@@ -181,7 +182,7 @@ def _penalties(problem: Factorization, x: Array, statistics: Statistics) -> floa
 def _gradient_map(problem: Factorization, x: Array, statistics: Statistics) -> float:
     """Only the components have a part in it, since the codes are at their minimum."""
     gradient = statistics.gradient(x)
-    if not np.isfinite(gradient).all():
+    if not is_finite(gradient):
         return math.nan
     gamma = 0.5 / (statistics.lipschitz(x) or 1.0)
     prox = problem.component_penalty(statistics.code_squares)

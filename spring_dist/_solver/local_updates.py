@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backends.shards import LocalShards, Shards
+from .._backends.shards import LocalShard, Shards
 from .._problems.terms import Shard
 from .._types import Point
 from .estimators import Estimator
@@ -50,7 +50,7 @@ class LocalUpdate:
 def _move_all(shard: Shard, block: BlockUpdate, shared: Point, clock: Clock) -> _Moved:
     point, clock = shard.local | shared, replace(clock)  # Threads must not share the clock.
     with np.errstate(over="ignore", invalid="ignore"):
-        move = block.advance(LocalShards([shard]), point, shard.memory["updates"], clock)
+        move = block.advance(LocalShard(shard), point, shard.memory["updates"], clock)
     shard.local[block.name] = point[block.name]
     return _Moved(move.rows, move.is_full, move.squared_map, clock.lipschitz)
 

@@ -103,7 +103,7 @@ class _Plan:
         seconds = min(3 * shards.round_trip, _SHORT_TRIP_SECONDS + shards.round_trip / 2)
         rows = max(
             work.fewest_rows(self.objective.problem),
-            work.rows_in(seconds) * (len(shards.bounds) - 1),
+            work.rows_in(seconds) * shards.cpus,
             _SAGA_ROWS_PER_COMPONENT * work.rank,
         )
         return min(1.0, max(rows / work.n_rows, _SMALLEST_BATCH))

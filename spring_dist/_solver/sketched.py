@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.shards import LocalShards, Shards
-from .._backends.team import in_turn
+from .._backends.shards import LocalShard, Shards
 from .._datafits.squared import LeastSquares
-from .._kernels.entrywise import column_growth
+from .._kernels.arrays import combination
+from .._kernels.dense import matmul, transposed_matmul
+from .._kernels.entrywise import column_growth, slope_along
 from .._problems.codes import attach
 from .._problems.factorization import CODES, COMPONENTS, Factorization
 from .._problems.matrix_shard import MatrixShard
 from .._rows.low_rank import LowRankRows
-from .._rows.rows import spans
 from .._types import Array
 from ..prox import NonNegative
 from .checkpoint import Checkpoints
@@ -40,7 +40,6 @@ OVER_RELAXATION = 0.6  # Well below 1, so that what a step solves exactly soon s
 
 _PROBLEM = Factorization(LeastSquares(), NonNegative(), NonNegative(), True)
 _STEADY_MOMENTUM = 0.7
-_ENTRIES_PER_THREAD = 1 << 14  # Of the codes.
 _ROUNDS_PER_CHECK = 4
 _ROUNDING = 1e-6  # Of the null loss.
 
@@ -59,25 +58,18 @@ def fit_product(
     tol: float = 0.0,
     *,
     unexplained: float = 0.0,
-    beside: Shards | None = None,
     timer: Timer | None = None,
 ) -> Fitted:
     """At most `n_rounds` from the components `x`. The columns of `right` may have any lengths.
 
     With a `tol` this is iPALM. A fixed number of rounds has a constant momentum, with which fewer
     random starts agree on a sketch's errors. `unexplained` is the loss that the product leaves of
-    the data that it stands for, and the threads of that data's shards are `beside` it.
+    the data that it stands for.
     """
-    n_threads = (
-        min(len(beside.bounds) - 1, len(left) * x.shape[1] // _ENTRIES_PER_THREAD) if beside else 1
-    )
-    squares = np.vecdot(left @ (right.T @ right), left).astype(np.float64)
+    squares = np.vecdot(matmul(left, transposed_matmul(right, right)), left).astype(np.float64)
     squares += 2 * unexplained / len(left)
-    parts = [
-        MatrixShard(number, 0, LowRankRows(left[span], right), squares[span])
-        for number, span in enumerate(spans(len(left), None, -(-len(left) // max(n_threads, 1))))
-    ]
-    objective = _ProductObjective(LocalShards(parts, beside.spread if beside else in_turn))
+    shard = MatrixShard(0, 0, LowRankRows(left, right), squares)
+    objective = _ProductObjective(LocalShard(shard))
     momentum = Momentum(_STEADY_MOMENTUM, formula=_PROBLEM.extrapolate)
     if tol:
         momentum = Nesterov(offset=2, over_relaxation=OVER_RELAXATION, formula=_PROBLEM.extrapolate)
@@ -87,10 +79,8 @@ def fit_product(
     timer, nowhere = timer or Timer(time.perf_counter(), None), Checkpoints(None, objective.shards)
     monitor = Monitor(objective, Settings(max_iter=n_rounds), timer, nowhere)
     solve([Phase(NAME, [update], rules)], state, monitor)
-    codes = np.concatenate([part.local[CODES] for part in parts])
-    for part in parts:
-        part.terms.clear()  # They refer back to it, which would keep its arrays until a collection.
-    return Fitted(state.point[COMPONENTS], codes, state.reports[0])
+    shard.terms.clear()  # They refer back to it, which would keep its arrays until a collection.
+    return Fitted(state.point[COMPONENTS], shard.local[CODES], state.reports[0])
 
 
 class _ProductObjective(Objective):
@@ -123,6 +113,7 @@ class _SmallSlope:
             return None
         new, (*_, before, ahead, statistics) = state.point[COMPONENTS], last.moves[0]
         assert before is not None and ahead is not None
-        gain = np.vdot((new - ahead) @ statistics.gram, new - before * column_growth(new, before))
+        slopes = matmul(combination(new, 1, ahead, -1), statistics.gram)
+        gain = slope_along(slopes, before * column_growth(new, before), new)
         is_small = abs(gain) <= self.tol * max(statistics.loss, self.least_loss)
         return Verdict.CONVERGED if is_small else None

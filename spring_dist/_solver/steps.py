@@ -54,13 +54,13 @@ class Metric:
     problem: Factorization
 
     def __call__(self, now: Situation) -> Step:
-        problem, spread, x = self.problem, now.shards.spread, now.point[now.draw.name]
+        problem, x = self.problem, now.point[now.draw.name]
         gamma = now.factor if isinstance(now.estimator, Sgd) else 1.0
         if not problem.datafit.is_majorised:
             gamma = min(gamma, max(now.clock.damping, _LEAST_DAMPING))
         value, reference, *_ = now.estimate
-        gradient = None if value is reference else problem.with_past(value).gradient(x, spread)
-        return Step(problem.step(x, problem.with_past(reference), gradient, gamma, spread))
+        gradient = None if value is reference else problem.with_past(value).gradient(x)
+        return Step(problem.step(x, problem.with_past(reference), gradient, gamma))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._kernels.active_set import solve_exactly
+from .._kernels.arrays import cleared
 from .._kernels.coordinate_descent import Accuracy, Separable, coordinate_descent
+from .._kernels.dense import matmul
+from .._kernels.entrywise import zero_where
 from .._types import Array
 from ..prox import Prox
 from .inverses import inverse_root, inverted
@@ -19,6 +22,8 @@ _DUAL_ACCURACY = Accuracy(sweeps=3, slowdown=0.0, negligible=1e-8)
 
 class CoordinateDescent(Solver):
     """HALS. Where the result must be exact, the active set finishes the rows that need it."""
+
+    is_compiled = True
 
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
         super().__init__(gram, prox, dtype)
@@ -38,35 +43,43 @@ class CoordinateDescent(Solver):
     def solve(self, targets: Array, start: Array | None, accuracy: Accuracy) -> Array:
         if self.sweeps_stall:
             accuracy = accuracy._replace(is_exact=True)
+        if start is not None:
+            self.improve(targets, x := np.empty(start.shape, start.dtype), accuracy, start)
+            return x
         is_nnls = (self._terms.lower, self._terms.upper) == (0, np.inf)
-        if start is not None or not is_nnls or not self.is_well_conditioned:
-            return super().solve(targets, start, accuracy)
+        if not (is_nnls and self.is_well_conditioned):
+            return super().solve(targets, None, accuracy)
         inverse = self.inverse_for_guesses
-        x = (targets - self._penalty[0] if self._terms.has_l1 else targets) @ inverse
-        if accuracy.is_exact:
-            # The multipliers of x ≥ 0 solve an NNLS problem in G⁻¹. What is slow in one problem is
-            # fast in the other, and a row with few zeros has few multipliers to find.
-            multipliers, bounds = (
-                np.zeros_like(x),
-                Separable(lower=0.0).table(len(inverse), x.dtype),
-            )
-            coordinate_descent(inverse, -x, multipliers, bounds, _DUAL_ACCURACY)
-            x += multipliers @ inverse
-            x *= multipliers == 0
-        self.improve(targets, x.clip(0, np.inf, out=x), accuracy)
+        shifted = targets - self._penalty[0] if self._terms.has_l1 else targets
+        x = _from_dual(shifted, inverse) if accuracy.is_exact else matmul(shifted, inverse, floor=0)
+        self.improve(targets, x, accuracy)
         return x
 
     def guess(self, targets: Array) -> Array:
-        free = targets @ self.inverse_for_guesses
-        return free.clip(self._terms.lower, self._terms.upper, out=free)
+        free = matmul(targets, self.inverse_for_guesses, floor=self._terms.lower)
+        return (
+            free if self._terms.upper == np.inf else np.minimum(free, self._terms.upper, out=free)
+        )
 
-    def improve(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
+    def improve(
+        self, targets: Array, x: Array, accuracy: Accuracy, start: Array | None = None
+    ) -> None:
         targets = targets.astype(x.dtype, copy=False)
-        rows = coordinate_descent(self._cast, targets, x, self._penalty, accuracy)
+        is_short = coordinate_descent(self._cast, targets, x, self._penalty, accuracy, start=start)
         if accuracy.is_exact:
-            rows = rows if self.is_well_conditioned else np.arange(len(x))
+            rows = np.flatnonzero(is_short | (not self.is_well_conditioned))
             penalty = active_set_penalty(self._terms, x.shape[1])
             solve_exactly(self._curvature[None], targets, x, rows, penalty)
+
+
+def _from_dual(targets: Array, inverse: Array) -> Array:
+    """The multipliers of x ≥ 0 solve an NNLS problem in G⁻¹. What is slow in one problem is fast in
+    the other, and a row with few zeros has few multipliers to find."""
+    minus_free = matmul(targets, -inverse)
+    multipliers = cleared(np.empty_like(minus_free))
+    bounds = Separable(lower=0.0).table(len(inverse), inverse.dtype)
+    coordinate_descent(inverse, minus_free, multipliers, bounds, _DUAL_ACCURACY)
+    return zero_where(multipliers, matmul(multipliers, inverse, minus_free, floor=0))
 
 
 def active_set_penalty(terms: Separable, rank: int) -> Array:
@@ -77,12 +90,14 @@ def active_set_penalty(terms: Separable, rank: int) -> Array:
 class Ridge(Solver):
     """With no bounds and no ℓ1, the minimum is `(G + l2·I)⁻¹ t`."""
 
+    is_compiled = True
+
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any], terms: Separable) -> None:
         super().__init__(gram, prox, dtype)
         self._root = inverse_root(gram + np.eye(len(gram)) * terms.l2, dtype)
 
-    def guess(self, targets: Array) -> Array:
-        return np.empty_like(targets)
+    def solve(self, targets: Array, start: Array | None, accuracy: Accuracy) -> Array:
+        return matmul(matmul(targets, self._root), self._root.T)
 
     def improve(self, targets: Array, x: Array, accuracy: Accuracy) -> None:
-        np.matmul(targets @ self._root, self._root.T, out=x)
+        x[:] = self.solve(targets, None, accuracy)

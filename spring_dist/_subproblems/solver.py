@@ -5,19 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.team import Spread
+from .._backends.team import spread
+from .._kernels.arrays import copied
 from .._kernels.coordinate_descent import Accuracy
 from .._types import Array
 from ..prox import Prox
 from .inverses import ridge_inverse
-from .pieces import pieces
 
 _GUESS_RIDGE = 3e-3  # Of the diagonal. That is enough to tame nearly parallel components.
+_PIECE_ENTRIES, _MOST_PIECES = 1 << 15, 16
+
+
+def pieces(x: Array) -> list[slice]:
+    """A factor's rows, for threads to share. The cuts do not depend on how many threads there are,
+    so that this cannot change a result."""
+    count = min(-(-x.size // _PIECE_ENTRIES), _MOST_PIECES, len(x))
+    return [slice(len(x) * i // count, len(x) * (i + 1) // count) for i in range(count)]
 
 
 class Solver(ABC):
     splits_by_rows = True
     """Whether each row is a problem of its own."""
+    is_compiled = False
+    """Whether its work is in our kernels, which use all the threads."""
 
     def __init__(self, gram: Array, prox: Prox, dtype: np.dtype[Any]) -> None:
         self.gram, self._prox, self._dtype = gram, prox, dtype
@@ -28,21 +38,16 @@ class Solver(ABC):
         """Move `x` towards the minimum, in place."""
 
     def solve(self, targets: Array, start: Array | None, accuracy: Accuracy) -> Array:
-        x = self.guess(targets) if start is None else start.copy()
+        x = self.guess(targets) if start is None else copied(start)
         self.improve(targets, x, accuracy)
         return x
 
-    def solve_in_pieces(
-        self, targets: Array, start: Array, accuracy: Accuracy, spread: Spread
-    ) -> Array:
-        """`solve`, shared among threads."""
-        x = np.empty(start.shape, self._dtype)
-
-        def solve(piece: slice) -> None:
-            x[piece] = start[piece]
-            self.improve(targets[piece], x[piece], accuracy)
-
-        spread(solve, pieces(x, self.splits_by_rows))
+    def solve_in_pieces(self, targets: Array, start: Array, accuracy: Accuracy) -> Array:
+        """`solve`, on all the threads even if it is not compiled."""
+        if self.is_compiled or not self.splits_by_rows:
+            return self.solve(targets, start, accuracy)
+        x = start.copy()
+        spread(lambda piece: self.improve(targets[piece], x[piece], accuracy), pieces(x))
         return x
 
     def guess(self, targets: Array) -> Array:

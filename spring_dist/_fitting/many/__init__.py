@@ -20,7 +20,7 @@ from ..._solver.progress_bar import current_bar
 from ..._solver.settings import Settings
 from ..factorize import Fit, identify
 from ..placement import Placed
-from .copies import copied, fit_on_copies
+from .copies import copied, fit_on_copies, seats_of
 from .ledger import Ledger
 from .trial import Trial
 
@@ -60,13 +60,14 @@ def fit_many(
         most_copied = min(_COPY_BYTES_PER_FIT * len(trials), _LARGEST_COPY, *cluster.map(_room))
         is_small = _n_bytes(placed.source, placed.dtype) <= most_copied
         is_free = settings.n_shards is None and not (left and ledger.has_begun(left[0].name))
-        if has_copies := bool(left) and is_small and is_free and len(placed.bounds) > 2:
+        has_seats = placed.device is None or len(seats_of(placed)) > 1
+        if has_copies := bool(left) and is_small and is_free and has_seats:
             stack.enter_context(copied(placed))
         pace = None
         while left := [trial for trial in left if not trial.is_left_out(began, settings)]:
             _show(trials, left[0], "a fit on each CPU" if has_copies else "starting")
             if has_copies:
-                n_cpus, called = len(placed.bounds) - 1, time.perf_counter()
+                n_cpus, called = len(seats_of(placed)), time.perf_counter()
                 group = left[: _wave(n_cpus, pace)]
                 found = zip(group, fit_on_copies(placed, group, settings, began), strict=True)
                 pace = (time.perf_counter() - called) / math.ceil(len(group) / n_cpus)
