@@ -68,6 +68,32 @@ def cells(copies):
         return scipy.sparse.vstack(list(pool.map(draw, range(copies))), format="csr")
 
 
+def wide():
+    """500,000 × 1,000,000 with 13 million ones, in columns that follow Zipf's law.
+
+    Each row has one of 100 topics, which moves a third of its entries to columns of its own.
+    """
+    rng, (n_rows, n_columns), n_draws = np.random.default_rng(0), (500_000, 1_000_000), 13_700_000
+    rows = rng.integers(n_rows, size=n_draws)
+    ranks = np.exp(rng.uniform(0, math.log(n_columns), n_draws)).astype(int)
+    ranks += (rng.random(n_draws) < 1 / 3) * 50 * (1 + rows % 100)
+    columns = rng.permutation(n_columns)[ranks % n_columns]
+    where = rows.astype(np.int32), columns.astype(np.int32)
+    A = scipy.sparse.csr_array((np.ones(n_draws, np.float32), where), (n_rows, n_columns))
+    A.data[:] = 1
+    return A
+
+
+def short_texts():
+    """TDT2's words, dealt at random from each story to texts of about 25."""
+    A, rng = counts("tdt2").tocoo(), np.random.default_rng(0)
+    stories, words = (np.repeat(axis, A.data.astype(int)) for axis in (A.row, A.col))
+    n_texts = 1 + np.bincount(stories) // 25
+    texts = (np.cumsum(n_texts) - n_texts)[stories] + rng.integers(n_texts[stories])
+    ones = np.ones(len(words), np.float32)
+    return scipy.sparse.csr_array((ones, (texts.astype(np.int32), words)))
+
+
 def shifted_fashion(copies):
     """Fashion-MNIST that many times over, each shifted by one more pixel."""
     A = load("fashion")

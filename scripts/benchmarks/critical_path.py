@@ -6,8 +6,10 @@ outside the tasks is serial. So is the share of a piece of Python that holds the
 """
 
 import heapq
+import os
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from math import ceil, log
 from unittest import mock
@@ -18,7 +20,7 @@ from spring_dist._backends.team import Team
 from spring_dist._kernels import pool
 
 # Assumed, in seconds: handing tasks to a thread that is awake, and waking one.
-HAND_OVER, PER_THREAD, WAKING, PATIENCE = 2e-6, 0.2e-6, 30e-6, 100e-6
+HAND_OVER, PER_THREAD, WAKING, PATIENCE = 2e-6, 0.2e-6, 30e-6, 400e-6
 LOCKED_SHARE, PYTHON_HAND_OVER = 0.1, 30e-6
 BYTES_A_SECOND = 200e9  # A socket with twelve channels of DDR5 sustains more.
 
@@ -45,10 +47,11 @@ def longest(seconds, n_cores):
 
 
 class Projection:
-    def __init__(self, n_cores):
+    def __init__(self, n_cores, other):
         self.n_cores, self.serial, self.n_bytes = n_cores, 0.0, 0
+        self.gaps, self._last = Counter(), "the start"
         self.work, self.path, self.calls = Counter(), Counter(), Counter()
-        self._is_inside, self._resumed = False, time.perf_counter()
+        self._other, self._resumed = other, time.perf_counter()
 
     @property
     def seconds(self):
@@ -58,19 +61,28 @@ class Projection:
         """Returns the seconds since the last tasks."""
         gap = time.perf_counter() - self._resumed
         self.serial += gap
+        self.gaps[self._last] += gap
         return gap
 
     def kernel(self, launcher, n_tasks, arguments):
         if n_tasks == 1:
             launcher(0, 0, 1, 1, *arguments)
             return
-        gap, times = self.pause(), []
-        for first, stop in [(0, 0), (0, 0), *((task, task + 1) for task in range(n_tasks))]:
+        gap, n_used = self.pause(), min(n_tasks, self.n_cores)
+
+        def timed(first, stop):
             began = time.perf_counter()
             launcher(0, first, stop, n_tasks, *arguments)
-            times.append(time.perf_counter() - began)
-        self.serial += times[0]  # Numba's dispatch, which the real call has once.
-        tasks, n_used = np.maximum(np.array(times[2:]) - times[1], 0), min(n_tasks, self.n_cores)
+            return time.perf_counter() - began
+
+        def each(tasks):
+            dispatch = min(timed(0, 0), timed(0, 0))
+            return [max(timed(task, task + 1) - dispatch, 0) for task in tasks]
+
+        self.serial += timed(0, 0)  # Numba's dispatch, which the real call has once.
+        # The other threads' tasks run on another core, since they would not empty this one's cache.
+        own = n_tasks // n_used
+        tasks = np.array(each(range(own)) + self._other.submit(each, range(own, n_tasks)).result())
         name = f"{launcher.__module__.rpartition('.')[2]}.{launcher.__qualname__}"[:-8]
         own = (a for a in arguments if isinstance(a, np.ndarray) and a.shape[:1] != (self.n_cores,))
         n_bytes = _BYTES[name](*arguments) if name in _BYTES else sum(a.nbytes for a in own)
@@ -97,17 +109,22 @@ class Projection:
         self.work[name] += sum(tasks)
         self.path[name] += seconds
         self.calls[name] += 1
+        self._last = name
         self._resumed = time.perf_counter()
 
 
 @contextmanager
 def projecting(n_cores):
     """For a fit with `n_workers=n_cores`."""
-    found = Projection(n_cores)
+    cpus = os.sched_getaffinity(0)
     with (
+        ThreadPoolExecutor(1, initializer=os.sched_setaffinity, initargs=(0, {max(cpus)})) as other,
         mock.patch.object(pool.Pool, "run", lambda _, *call: found.kernel(*call)),
         mock.patch.object(Team, "map", lambda _, *call: found.python(*call)),
     ):
-        found._resumed = time.perf_counter()
-        yield found
-        found.pause()
+        os.sched_setaffinity(0, {min(cpus)})
+        try:
+            yield (found := Projection(n_cores, other))
+            found.pause()
+        finally:
+            os.sched_setaffinity(0, cpus)

@@ -20,11 +20,15 @@ def allowed_cpus(wanted: int = sys.maxsize) -> int:
     """The least of the CPU affinity, the control groups' quotas and the batch job's allocation."""
     if wanted == 1:  # Reading the quotas would be a good part of a small fit.
         return 1
-    has_affinity = hasattr(os, "sched_getaffinity")
-    limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
-    limits += cgroups.cpu_quotas()
+    limits = [bound_cpus(wanted), *cgroups.cpu_quotas()]
     limits += [int(text) for name in _SCHEDULER_LIMITS if (text := os.getenv(name, "")).isdigit()]
     return max(1, min(wanted, *limits))
+
+
+def bound_cpus(wanted: int) -> int:
+    """At most those that this thread may run on."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return min(wanted, len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1)
 
 
 def allowed_memory(less_what_is_held: bool = False) -> int:

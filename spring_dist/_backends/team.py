@@ -8,7 +8,7 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from .._kernels.pool import Pool, current_pool, using
-from .cpus import allowed_cpus
+from .cpus import bound_cpus
 
 _Result = TypeVar("_Result")
 
@@ -51,7 +51,7 @@ class Team(Pool):
     """The caller would only wait, so it is one of the `size` threads."""
 
     def __init__(self, size: int) -> None:
-        super().__init__(size, lambda: allowed_cpus(size) == size)
+        super().__init__(size, bound_cpus)
         self._helpers: list[_Helper] = []
 
     def map(self, function: Callable[[Any], _Result], items: Sequence[Any]) -> list[_Result]:

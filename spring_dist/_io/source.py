@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -10,7 +11,7 @@ import scipy.sparse
 
 from .._backends.team import spread
 from .._extras import require
-from .._kernels.scan import survey_indices
+from .._kernels.scan import is_canonical
 from .._paths import AnyPath
 from .._types import Array
 from .labels import FILE, Grid, Groups, Parts
@@ -161,9 +162,19 @@ class InMemory(Source):
     is_in_memory = True
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix = canonical(matrix)
-        self.shape, self.dtype = self.matrix.shape, self.matrix.dtype
-        self.n_stored = self.matrix.nnz if scipy.sparse.issparse(self.matrix) else None
+        is_csr = scipy.sparse.issparse(matrix) and matrix.format == "csr"
+        self._given = matrix if is_csr else canonical(matrix)
+        self.shape, self.dtype = self._given.shape, self._given.dtype
+        check_layout(self.shape, self.dtype)
+        self.n_stored = self._given.nnz if scipy.sparse.issparse(self._given) else None
+
+    @cached_property
+    def matrix(self) -> Any:
+        """A CSR matrix is checked only now, when a fit has threads to share that."""
+        self._given = canonical(self._given)
+        if self.n_stored is not None:
+            self.n_stored = self._given.nnz
+        return self._given
 
     def read(self, start: int, stop: int) -> Any:
         if self.n_stored is None:
@@ -232,9 +243,10 @@ def _has_sorted_indices(matrix: Any) -> bool:
     n_inner = matrix.shape[matrix.format == "csr"]
     indptr, indices = matrix.indptr, matrix.indices[: matrix.indptr[-1]]
     if indptr[0] == 0 and indptr[-1] == len(indices) and (np.diff(indptr) >= 0).all():
-        is_inside, is_sorted = survey_indices(indptr, indices, n_inner)
-        if is_inside:
-            return is_sorted
+        if is_canonical(indptr, indices, n_inner):
+            return True
+        if indices.min() >= 0 and indices.max() < n_inner:
+            return False
     raise ValueError("the sparse matrix is damaged: its indices do not fit its shape")
 
 

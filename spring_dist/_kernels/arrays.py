@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Index
-from .pool import n_threads, parallel, share_of, tasks_for
-from .simd import VECTOR_BYTES, padded_empty
+from .pool import empty, n_threads, parallel, share_of, tasks_for
+from .simd import PART_BYTES, VECTOR_BYTES, load_within, store_within
 
 _SMALL = 1 << 15  # Entries. NumPy is done with fewer before a kernel has started.
 _ENTRIES_PER_SUM, _MOST_SUMS = 1 << 14, 256
@@ -53,13 +53,10 @@ def _copy_rows(
 ) -> None:
     """The target's rows may be shorter than the source's, or longer and filled up with zeros."""
     start, stop = share_of(task, n_tasks, n)
-    width = min(target.shape[1], source.shape[1])
     for i in range(start, stop):
-        new, old = target[to[i] if len(to) else i], source[rows[i] if len(rows) else i]
-        for k in range(np.uint64(width)):
-            new[k] = old[k]
-        for k in range(np.uint64(width), np.uint64(len(new))):
-            new[k] = 0
+        new, old = to[i] if len(to) else i, rows[i] if len(rows) else i
+        for k in range(0, target.shape[1], PART_BYTES // 4):
+            store_within(target, new, k, load_within(source, old, k))
 
 
 def rows_at(array: Array, index: Index) -> Array:
@@ -68,7 +65,7 @@ def rows_at(array: Array, index: Index) -> Array:
         return array[index]
     if not _is_worth_sharing(len(index) * array[:1].size, array, array):
         return array.take(index, axis=0)
-    return _copy(np.empty((len(index), array.shape[1]), array.dtype), _IN_ORDER, array, index)
+    return _copy(empty((len(index), array.shape[1]), array.dtype), _IN_ORDER, array, index)
 
 
 def put_rows(array: Array, index: Index, rows: Array) -> None:
@@ -93,17 +90,32 @@ def resized(matrix: Array, out: Array) -> Array:
 
 
 def copied(matrix: Array) -> Array:
-    return resized(matrix, np.empty(matrix.shape, matrix.dtype))
+    return resized(matrix, empty(matrix.shape, matrix.dtype))
 
 
 def padded(matrix: Array, unit: int = VECTOR_BYTES) -> Array:
     """A copy from a cache line on, whose rows fill whole units of that many bytes."""
-    return resized(matrix, padded_empty(len(matrix), matrix.shape[1], matrix.dtype, unit))
+    return resized(matrix, padded_room(*matrix.shape, matrix.dtype, unit))
+
+
+def padded_room(n_rows: int, width: int, dtype: np.dtype[Any], unit: int = PART_BYTES) -> Array:
+    return empty((n_rows, -(-width * dtype.itemsize // unit) * unit // dtype.itemsize), dtype, True)
 
 
 def cleared(out: Array) -> Array:
     """`out`, filled with zeros."""
-    return resized(np.empty((len(out), 0), out.dtype), out)
+    if out.size > _SMALL and n_threads() > 1:
+        _clear(light_tasks(out, 0.2), out.reshape(-1).view(np.uint8))
+    else:
+        out.fill(0)
+    return out
+
+
+@parallel
+def _clear(task: int, n_tasks: int, _: int, out: Array) -> None:
+    start, stop = share_of(task, n_tasks, len(out))
+    for j in range(np.uint64(start), np.uint64(stop)):
+        out[j] = 0
 
 
 def combination(a: Any, alpha: float, b: Any = None, beta: float = 0.0) -> Any:
@@ -118,7 +130,7 @@ def combination(a: Any, alpha: float, b: Any = None, beta: float = 0.0) -> Any:
             if beta == -1
             else scaled + (b if beta == 1 else beta * b)
         )
-    number, out = a.dtype.type, np.empty_like(a)
+    number, out = a.dtype.type, empty(a.shape, a.dtype)
     terms = a.reshape(-1), number(alpha), other.reshape(-1), number(beta)
     _combine(light_tasks(a), *terms, out.reshape(-1))
     return out

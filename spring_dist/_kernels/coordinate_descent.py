@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array, Scalar
+from .arrays import plain
 from .grams import packed_places
 from .jit import inner
 from .lanes import from_lanes, to_lanes
@@ -114,11 +115,13 @@ def coordinate_descent(
     n_panels = 1 if is_packed else max(1, min(_MOST_PANELS, n_groups))
     height = n_panels * (int(_RESULT) + 3 * rank) + 4 * rank + gram.shape[1] * is_packed
     places = packed_places(rank) if is_packed else _UNPACKED
-    given = (np.require(a, None, ["C", "W"]) for a in (targets, x if start is None else start))
+    given = plain(targets), x if start is None else plain(start)
     is_unfinished, seats = np.empty(n_rows, bool), np.empty((n_threads(), n_panels * lanes), int)
     problem = gram, places, penalty, sweep_orders(rank), *given, x, is_unfinished
     scratch = room(height * lanes, x.dtype), seats
-    _descend(tasks_for(n_rows * cost, n_groups), *problem, *scratch, *accuracy[:3])
+    # A task with more panels wastes fewer lanes on rows that have ended.
+    most = max(min(n_groups, n_threads()), n_groups // n_panels // n_threads() * n_threads())
+    _descend(tasks_for(n_rows * cost, most), *problem, *scratch, *accuracy[:3])
     return is_unfinished
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from .._types import Array
 from .arrays import column_sums, light_tasks, n_sums, plain
 from .jit import bare
-from .pool import parallel, share_of
+from .pool import empty, parallel, share_of
 
 
 def row_losses(squares: Array, x: Array, times_gram: Array, targets: Array) -> Array:
@@ -57,12 +57,17 @@ def _slope_along(
 def column_growth(x: Array, previous: Array) -> Array:
     """The factor by which the sum of each column has grown."""
     now, before = column_sums(x, previous)
-    return np.divide(now, before, out=np.ones_like(x[0]), where=before > 0, casting="unsafe")
+    if not before.min() > 0:
+        now[~(before > 0)] = before[~(before > 0)] = 1
+    return (now / before).astype(x.dtype)
 
 
 def extrapolate(x: Array, previous: Array, momentum: float, scales: Array | None = None) -> Array:
     """`x + momentum·(x − previous·scales)`, with a scale for each column."""
-    new, scales = np.empty(x.shape, x.dtype), np.ones_like(x[0]) if scales is None else scales
+    new, scales = (
+        empty(x.shape, x.dtype),
+        np.ones(x.shape[1], x.dtype) if scales is None else scales,
+    )
     _extrapolate(light_tasks(x), plain(x), plain(previous), x.dtype.type(momentum), scales, new)
     return new
 

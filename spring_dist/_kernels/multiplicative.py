@@ -9,7 +9,7 @@ from .._types import Array
 from . import elementary
 from .arrays import light_tasks, n_sums, plain
 from .jit import inner
-from .pool import parallel, share_of, tasks_for
+from .pool import empty, parallel, share_of, tasks_for
 
 NEGATIVE_PART, POSITIVE_PART, VALUE, CURVATURE = range(4)
 CURVATURES = 0.5, 1e4
@@ -20,7 +20,7 @@ _ZERO, _ONE = np.array([0, 1], np.float32)
 
 def of_entries(loss: Loss, which: int, values: Array, fits: Array, weights: Array | None) -> Array:
     """That function of each entry and its fit, times its weight."""
-    out, flat = np.empty_like(fits), fits.reshape(-1)
+    out, flat = empty(fits.shape, fits.dtype), fits.reshape(-1)
     weights = flat[:0] if weights is None else np.ascontiguousarray(weights, fits.dtype).reshape(-1)
     values = np.ascontiguousarray(values, fits.dtype).reshape(-1)
     values.flags.writeable = False  # It may have been, and Numba would compile for both.
@@ -92,7 +92,7 @@ def lifted(x: Array, weights: Array, floors: Array, levels: tuple[float, float, 
 
     That level is `x @ weights`, between the first two `levels`, or the third for a row of zeros.
     """
-    new, number = np.empty(x.shape, x.dtype), x.dtype.type
+    new, number = empty(x.shape, x.dtype), x.dtype.type
     arrays = plain(x), weights.astype(x.dtype), floors.astype(x.dtype), new
     _lift(light_tasks(x), *arrays, *map(number, levels))
     return new
@@ -125,7 +125,7 @@ def times_power(a: Array, x: Array, exponent: float) -> Array:
     """`a·x^exponent`, where `a` may be one row that stands for all."""
     if not exponent:
         return a
-    out = np.empty(x.shape, x.dtype)
+    out = empty(x.shape, x.dtype)
     _times_power(light_tasks(x), plain(a.astype(x.dtype, copy=False)), plain(x), exponent, out)
     return out
 
@@ -177,7 +177,7 @@ def extrapolate_logarithm(x: Array, previous: Array, momentum: float, most: floa
 
     The power is Padé's approximation, which is as good a guess and costs no logarithm.
     """
-    new, flat = np.empty(x.shape, x.dtype), (plain(a).reshape(-1) for a in (x, previous))
+    new, flat = empty(x.shape, x.dtype), (plain(a).reshape(-1) for a in (x, previous))
     _extrapolate(light_tasks(x), *flat, np.float32(momentum), np.float32(most), new.reshape(-1))
     return new
 
@@ -229,7 +229,7 @@ def multiplicative_update(
     least `lift` of its row's mass, times the share of its negative part that is unmet.
     """
     new, numbers = (
-        np.empty(x.shape, x.dtype),
+        empty(x.shape, x.dtype),
         map(x.dtype.type, (*exponents, over_relaxation, lift)),
     )
     arrays = (plain(a.astype(x.dtype, copy=False)) for a in (x, negative, positive, penalty))

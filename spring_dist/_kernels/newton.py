@@ -114,7 +114,8 @@ def _solve_rows(
     limits = carved(wide, _GOAL_SLOPE + 1 + rank, 0, (len(bounds), rank))
     for k in range(rank):
         limits[0, k], limits[2, k] = bounds[0, k], bounds[2, k]
-    own = panel, entries, wide, hessian, limits, scratch[3][seat], scratch[4][seat, 0]
+    codes = carved(wide, 0, 0, (_GOAL_SLOPE + 1, rank))
+    own = panel, entries, codes, hessian, limits, scratch[3][seat], scratch[4][seat, 0]
     room = own + (scratch[5][seat, 0], scratch[6][seat])  # noqa: RUF005  (Numba cannot unpack)
     for row in range(start, stop):
         first, length = np.uint64(indptr[row]), np.uint64(indptr[row + 1] - indptr[row])

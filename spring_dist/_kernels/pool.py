@@ -7,6 +7,7 @@ from the others', so a thread that is late or missing delays nobody.
 Numba's own pools cannot be entered from two threads, or do not survive a fork, or need TBB.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -30,51 +31,44 @@ from .native import (
     release_lock,
     start_thread,
 )
-from .simd import padded_empty, padded_zeros
+from .recycling import Recycler
+from .simd import LINE_BYTES, aligned, padded_zeros
 
 _LEAST_TASK = 10_000  # Nanoseconds. Handing over a task takes about one microsecond.
-_LONG_TASK, _TASKS_PER_THREAD = 200_000, 4  # Several tasks for each thread even out their lengths.
-# Waking a thread takes as long as a small task, so it waits awake for some 100 µs before it sleeps.
-_PATIENCE = 4000
+_LONG_TASK, _TASKS_PER_THREAD = 100_000, 16  # Several tasks for each thread even out their lengths.
+# Waking a thread takes as long as a small task, so it waits awake for some 0.5 ms before it sleeps.
+_PATIENCE = 20_000
+_FRESH_BYTES = 1 << 16
 _CHILDREN = 4  # A thread wakes or starts this many others, and they in turn their own.
 
 # The board has a line for the pool, one for the count of tasks, and one for each seat. Two cache
 # lines apart, no two slow each other down. These are the places of their words, in bytes.
 _LINE = 128
-_SIZE, _SPINS, _SHARE, _SERVE, _TASK, _ARGUMENTS, _N_TASKS, _N_SEATS = range(0, 64, 8)
-_UNFINISHED, _N_HELPERS, _IS_CLOSED = range(_LINE, _LINE + 24, 8)
-_LEFT, _END, _STATE, _LOCK, _NUMBER = range(0, 40, 8)
+_SIZE, _SHARE, _SERVE, _TASK, _ARGUMENTS, _N_TASKS, _N_SEATS = range(0, 56, 8)
+_UNFINISHED, _N_HELPERS = _LINE, _LINE + 8
+_LEFT, _END, _STATE, _LOCK, _NUMBER, _IS_DISMISSED = range(0, 48, 8)
 _ABSENT, _AWAKE, _ASLEEP = range(3)
-_NO_ROOM = np.empty(0, np.uint8)
 
 
 class Pool:
     """One thread at a time may use it. Its helpers start when a kernel first has work for them."""
 
-    def __init__(self, size: int, has_cpus: Callable[[], bool] = lambda: True) -> None:
-        """Unless it `has_cpus` for all its threads, they sleep as soon as they are idle."""
-        self.size, self._has_cpus, self._pid = size, has_cpus, os.getpid()
-        self._room, self._address = _NO_ROOM, 0
+    def __init__(self, size: int, cpus: Callable[[int], int] = int) -> None:
+        """Work is cut for `size` threads. `cpus` says how many of those can run at once."""
+        self.size, self._cpus, self._pid, self._address = size, cpus, os.getpid(), 0
+        self.memory = Recycler()
 
     def run(self, launcher: Callable[..., None], n_tasks: int, arguments: tuple[Any, ...]) -> None:
         if not self._address and n_tasks > 1 and self.size > 1:
-            self._board = padded_zeros(2 + self.size, _LINE // 8, np.int64)
-            self._board[0, :2] = self.size, _PATIENCE * self._has_cpus()
-            self._board[2:, _NUMBER // 8] = np.arange(self.size)
+            n_seats = self._cpus(self.size)
+            self._board = padded_zeros(2 + n_seats, _LINE // 8, np.int64)
+            self._board[0, _SIZE], self._board[2:, _NUMBER // 8] = n_seats, np.arange(n_seats)
             _open(self._board.ctypes.data)
             self._address = self._board.ctypes.data
         launcher(self._address, 0, n_tasks, n_tasks, *arguments)
 
-    def room(self, length: int, dtype: Any) -> Array:
-        """The next call reuses its memory, since each new page costs a fault."""
-        itemsize = np.dtype(dtype).itemsize
-        row_bytes = -(-length * itemsize // _LINE) * _LINE
-        if self.size * row_bytes > len(self._room):
-            self._room = padded_empty(self.size, row_bytes, np.uint8).reshape(-1)
-        return np.ndarray((self.size, row_bytes // itemsize), dtype, self._room)
-
     def close(self) -> None:
-        address, self._address, self._room = self._address, 0, _NO_ROOM
+        address, self._address, self.memory = self._address, 0, Recycler()
         if address and os.getpid() == self._pid:  # A forked child has none of the helpers.
             _close(address)
 
@@ -106,19 +100,27 @@ def n_threads() -> int:
 
 def tasks_for(nanoseconds: float, most: int) -> int:
     """How many tasks to make of about that much work. Small work is not worth many threads."""
-    size = n_threads()
-    if size > 1 and nanoseconds > size * _LONG_TASK:
-        size *= _TASKS_PER_THREAD
-    return max(1, min(size, most, int(nanoseconds // _LEAST_TASK)))
+    if nanoseconds < 2 * _LEAST_TASK or (size := n_threads()) == 1:
+        return 1
+    each = min(1 + nanoseconds // (size * _LONG_TASK), _TASKS_PER_THREAD)
+    return int(min(size * each, nanoseconds // _LEAST_TASK, most or 1))
 
 
-def room(length: int, dtype: Any) -> Array:
-    """A row of at least that length for each seat, from a cache line on, for one kernel."""
+def empty(shape: tuple[int, ...], dtype: np.dtype[Any], is_aligned: bool = False) -> Array:
+    """`np.empty`, in memory that this pool has used before if it is large."""
+    n_bytes = math.prod(shape) * dtype.itemsize
+    if _current.pool is not None and n_bytes > _FRESH_BYTES:
+        return _current.pool.memory.empty(shape, dtype, n_bytes)
     return (
-        padded_empty(1, length, dtype)
-        if _current.pool is None
-        else _current.pool.room(length, dtype)
+        aligned(np.empty(n_bytes + LINE_BYTES, np.uint8), shape, dtype)
+        if is_aligned
+        else np.empty(shape, dtype)
     )
+
+
+def room(length: int, dtype: np.dtype[Any]) -> Array:
+    """A row of at least that length for each seat, in cache lines of its own."""
+    return empty((n_threads(), -(-length // _LINE) * _LINE), dtype, True)
 
 
 def for_each_thread(n_rows: int, width: int, dtype: Any) -> Array:
@@ -173,7 +175,7 @@ def _share(board: int, task: int, arguments: int, n_tasks: int) -> None:
         exchange(seat + _LEFT, end - n_tasks * number // n_seats)
     _work(board, np.int64(0))
     while peek(board + _UNFINISHED):
-        _wait(board, board + 2 * _LINE, board + _UNFINISHED, np.False_)
+        _wait(board + 2 * _LINE, board + _UNFINISHED, np.False_)
 
 
 @part
@@ -181,9 +183,9 @@ def _serve(seat: int) -> None:
     """A helper's life."""
     number = peek(seat + _NUMBER)
     board = seat - (2 + number) * _LINE
-    while not peek(board + _IS_CLOSED):
+    while not peek(seat + _IS_DISMISSED):
         _work(board, number)
-        _wait(board, seat, seat + _LEFT, np.True_)
+        _wait(seat, seat + _LEFT, np.True_)
     fetch_add(board + _N_HELPERS, -1)
 
 
@@ -221,14 +223,14 @@ def _wake(board: int, seat: int) -> None:
 
 
 @part
-def _wait(board: int, seat: int, count: int, is_for_tasks: bool) -> None:
+def _wait(seat: int, count: int, is_for_tasks: bool) -> None:
     """Until that count is above zero if it `is_for_tasks`, or else zero. It may end sooner."""
-    for _ in range(peek(board + _SPINS)):
-        if (peek(count) > 0) == is_for_tasks:
+    for _ in range(_PATIENCE):
+        if (peek(count) > 0) == is_for_tasks or peek(seat + _IS_DISMISSED):
             return
         pause()
     exchange(seat + _STATE, _ASLEEP)
-    is_over = (peek(count) > 0) == is_for_tasks or peek(board + _IS_CLOSED)
+    is_over = (peek(count) > 0) == is_for_tasks or peek(seat + _IS_DISMISSED)
     # Whoever finds this seat asleep releases its lock, which must then be taken again.
     if not is_over or exchange(seat + _STATE, _AWAKE) == _AWAKE:
         acquire_lock(peek(seat + _LOCK), 1)
@@ -251,9 +253,8 @@ def _open(board: int) -> None:
 @bare
 def _close(board: int) -> None:
     seats = range(board + 2 * _LINE, board + (2 + peek(board + _SIZE)) * _LINE, _LINE)
-    exchange(board + _IS_CLOSED, 1)
     for seat in seats:
-        exchange(seat + _LEFT, 0)
+        exchange(seat + _IS_DISMISSED, 1)
         if peek(seat + _STATE) == _ASLEEP and exchange(seat + _STATE, _AWAKE) == _ASLEEP:
             release_lock(peek(seat + _LOCK))
     while peek(board + _N_HELPERS):

@@ -37,29 +37,25 @@ def _scan(
     counts[task, 0], counts[task, 1] = n_negative, n_missing
 
 
-def survey_indices(indptr: Array, indices: Array, n_columns: int) -> tuple[bool, bool]:
-    """Whether a CSR matrix's columns all lie in range, and whether each row's rise.
+def is_canonical(indptr: Array, indices: Array, n_columns: int) -> bool:
+    """Whether each row of a CSR matrix has columns that rise, and lie in range.
 
     `indptr` must rise from 0 to the number of indices.
     """
-    faults = np.zeros((tasks_for(0.3 * len(indices), len(indptr) - 1), 2), np.int64)
-    _survey(len(faults), indptr, indices, n_columns, faults)
-    n_outside, n_falls = faults.sum(axis=0)
-    return not n_outside, not n_falls
+    is_faulty = np.zeros(tasks_for(0.2 * len(indices), len(indptr) - 1), bool)
+    _find_faults(len(is_faulty), indptr, indices, n_columns, is_faulty)
+    return not is_faulty.any()
 
 
 @parallel
-def _survey(
-    task: int, n_tasks: int, _: int, indptr: Array, indices: Array, n_columns: int, faults: Array
+def _find_faults(
+    task: int, n_tasks: int, _: int, indptr: Array, indices: Array, n_columns: int, out: Array
 ) -> None:
-    start, stop = share_of(task, n_tasks, len(indptr) - 1)
-    first, end, one = np.uint64(indptr[start]), np.uint64(indptr[stop]), np.uint64(1)
-    n_outside = n_falls = 0
-    for p in range(first, end):
-        n_outside += (indices[p] < 0) | (indices[p] >= n_columns)
-    for p in range(first + one, end):
-        n_falls += indices[p] <= indices[p - one]
-    for i in range(start, stop):  # They may fall where a row begins.
-        if first < indptr[i] < indptr[i + 1]:
-            n_falls -= indices[indptr[i]] <= indices[indptr[i] - 1]
-    faults[task, 0], faults[task, 1] = n_outside, n_falls
+    (start, stop), one, is_faulty = share_of(task, n_tasks, len(indptr) - 1), np.uint64(1), False
+    for i in range(start, stop):
+        first, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        if first < end:
+            is_faulty |= indices[first] < 0 or indices[end - one] >= n_columns
+        for p in range(first + one, end):
+            is_faulty |= indices[p] <= indices[p - one]
+    out[task] = is_faulty

@@ -20,7 +20,7 @@ from numpy.typing import DTypeLike
 
 from .._types import Array
 
-_LINE_BYTES = 64
+LINE_BYTES = 64
 PART_BYTES = 32
 _WORD = ir.IntType(32)
 
@@ -38,18 +38,21 @@ def _vector_bytes() -> int:
 VECTOR_BYTES = _vector_bytes()
 
 
-def _aligned(
-    make: Callable[..., Array], n_rows: int, width: int, dtype: DTypeLike, unit: int = VECTOR_BYTES
-) -> Array:
-    """An array from a cache line on, whose rows hold `width` numbers in whole units of bytes."""
+def aligned(raw: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """An array in those bytes, from their first whole cache line on."""
+    return np.ndarray(shape, dtype, raw, first_line(raw))
+
+
+def first_line(raw: Array) -> int:
+    return -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % LINE_BYTES
+
+
+def padded_zeros(n_rows: int, width: int, dtype: DTypeLike) -> Array:
+    """Its rows hold `width` numbers in whole vectors."""
     itemsize = np.dtype(dtype).itemsize
-    row_bytes = -(-width * itemsize // unit) * unit
-    raw = make(n_rows * row_bytes + _LINE_BYTES, np.uint8)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % _LINE_BYTES
-    return np.ndarray((n_rows, row_bytes // itemsize), dtype, raw, start)
-
-
-padded_zeros, padded_empty = (functools.partial(_aligned, make) for make in (np.zeros, np.empty))
+    row_bytes = -(-width * itemsize // VECTOR_BYTES) * VECTOR_BYTES
+    raw = np.zeros(n_rows * row_bytes + LINE_BYTES, np.uint8)
+    return aligned(raw, (n_rows, row_bytes // itemsize), dtype)
 
 
 class _Vector(types.Type):
@@ -120,6 +123,71 @@ def store(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
     return types.void(array, row, column, vector), generate
 
 
+def _within_row(
+    context: Any, builder: Any, signature: Any, args: Any, plain: Any, masked: Any
+) -> None:
+    """Emit `plain(address)` for a part that ends within its row, and else `masked(name, address,
+    mask)`. The name is the suffix of LLVM's masked operations."""
+    kind = signature.args[0]
+    vector = _Vector(kind.dtype, PART_BYTES)
+    (address,), (lanes,) = _addresses(context, builder, signature, args, vector), vector.pieces
+    width = builder.extract_value(context.make_array(kind)(context, builder, args[0]).shape, 1)
+    left = builder.sub(width, context.cast(builder, args[2], signature.args[2], types.intp))
+    with builder.if_else(builder.icmp_signed(">=", left, left.type(lanes))) as (whole, cut):
+        with whole:
+            plain(address)
+        with cut:
+            (limits,) = _pieces(context, builder, left, types.intp, _Vector(types.int32, 4 * lanes))
+            mask = builder.icmp_signed("<", limits.type(list(range(lanes))), limits)
+            letter = "f" if isinstance(kind.dtype, types.Float) else "i"
+            masked(f"v{lanes}{letter}{kind.dtype.bitwidth}.p0", address, mask)
+
+
+def _masked(builder: Any, name: str, result: Any, args: list[Any]) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+@intrinsic
+def load_within(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """One part, with zeros past the end of the row. So the rows need no padding."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (piece,) = context.get_value_type(signature.return_type).elements
+        slot = cgutils.alloca_once(builder, piece)
+
+        def masked(name: str, address: Any, mask: Any) -> None:
+            given = [address, _WORD(1), mask, piece(None)]
+            builder.store(_masked(builder, f"llvm.masked.load.{name}", piece, given), slot)
+
+        def plain(address: Any) -> None:
+            builder.store(builder.load(address, align=1), slot)
+
+        _within_row(context, builder, signature, args, plain, masked)
+        return cgutils.pack_struct(builder, [builder.load(slot)])
+
+    return _Vector(array.dtype, PART_BYTES)(array, row, column), generate
+
+
+@intrinsic
+def store_within(_: Any, array: Any, row: Any, column: Any, part: Any) -> Any:
+    """One part, as far as the end of the row."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        value = builder.extract_value(args[3], 0)
+
+        def masked(name: str, address: Any, mask: Any) -> None:
+            given = [value, address, _WORD(1), mask]
+            _masked(builder, f"llvm.masked.store.{name}", ir.VoidType(), given)
+
+        def plain(address: Any) -> None:
+            builder.store(value, address, align=1)
+
+        _within_row(context, builder, signature, args, plain, masked)
+
+    return types.void(array, row, column, part), generate
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, row: Any, column: Any, like: Any) -> Any:
     """Ask for a vector as long as `like` to be brought into the cache."""
@@ -129,7 +197,7 @@ def prefetch(_: Any, array: Any, row: Any, column: Any, like: Any) -> Any:
         start = builder.bitcast(first, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [start.type, _WORD, _WORD, _WORD])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [start.type], kind)
-        for offset in range(0, like.n_bytes, _LINE_BYTES):
+        for offset in range(0, like.n_bytes, LINE_BYTES):
             # For reading, into the nearest cache, as data.
             builder.call(hint, [builder.gep(start, [_WORD(offset)]), *map(_WORD, (0, 3, 1))])
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._types import Array
 from .arrays import padded
 from .jit import bare
-from .pool import n_threads, parallel, room, share_of, tasks_for
+from .pool import empty, n_threads, parallel, room, share_of, tasks_for
 from .simd import (
     PART_BYTES,
     load_like,
@@ -59,7 +59,7 @@ def multiply(
 ) -> Array:
     """`A[rows] @ right`."""
     out, sums = (
-        np.empty((len(rows), rank), right.rows.dtype),
+        empty((len(rows), rank), right.rows.dtype),
         room(right.rows.shape[1], right.rows.dtype),
     )
     n_tasks = tasks_for(right.cost(indptr, rows), len(rows))
@@ -239,7 +239,7 @@ def compacted(
     """The three arrays of `A[rows]`."""
     ends, starts = np.zeros(len(rows) + 1, indices.dtype), indptr[rows]
     np.cumsum(indptr[rows + 1] - starts, out=ends[1:])
-    new = np.empty(ends[-1], indices.dtype), np.empty(ends[-1], data.dtype)
+    new = empty((int(ends[-1]),), indices.dtype), empty((int(ends[-1]),), data.dtype)
     _compact(tasks_for(ends[-1], len(rows)), starts, ends, indices, data, *new)
     return ends, *new
 

@@ -389,7 +389,8 @@ class NMF(Factorizer):
             on_codes = on_components = Shrunk.towards(found.centre, found.strength)
         if self.max_nonzeros is not None and self.max_nonzeros < n_columns:
             on_components = Sparsest(on_components, TopS(self.max_nonzeros))
-        on_components = Transposed(on_components)
+        if separable(on_components) is None:
+            on_components = Transposed(on_components)
         if (fixed := self._fixed(placed)) is not None:
             if fixed.shape[1] > rank:
                 raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 from .._kernels import dense
 from .._kernels.arrays import padded
 from .._kernels.multiplicative import of_entries, row_sums
-from .._kernels.pool import n_threads
+from .._kernels.pool import empty, n_threads
 from .._kernels.simd import PART_BYTES
 from .._kernels.sparse import Operand
 from .._losses import Loss
@@ -86,7 +86,7 @@ class _Listed(Entries):
         return self._places.indices
 
     def fitted(self, codes: Array) -> Array:
-        out = self._places._replace(data=np.empty(len(self.values), self.x.dtype))
+        out = self._places._replace(data=empty(self.values.shape, self.x.dtype))
         out.sample(codes.astype(self.x.dtype, copy=False), self._fitting)
         return out.data
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from .._kernels import dense, sparse
-from .._kernels.arrays import cleared, padded
-from .._kernels.simd import PART_BYTES, padded_empty
+from .._kernels.arrays import cleared, padded, padded_room
+from .._kernels.simd import PART_BYTES
 from .._kernels.sparse import Operand
 from .._types import Array
 
@@ -109,7 +109,7 @@ class SparseProducts:
         own, n_columns = Operand.of(left.astype(self._x.dtype, copy=False)), len(self._x)
         if self._totals is None:
             n_groups = sparse.n_groups_for(tile.indptr, tile.rows, n_columns)
-            room = padded_empty(n_groups * n_columns, own.rows.shape[1], own.rows.dtype, PART_BYTES)
+            room = padded_room(n_groups * n_columns, own.rows.shape[1], own.rows.dtype)
             self._totals = cleared(room).reshape(n_groups, n_columns, -1)
         sparse.add_transposed(*tile[:4], own, self._totals)
 
@@ -118,4 +118,6 @@ class SparseProducts:
             return np.zeros(self._x.shape, self._x.dtype)
         if self._totals.shape == (1, *self._x.shape):
             return self._totals[0]
-        return dense.summed(self._totals, self._x.shape[1])
+        total = dense.summed(self._totals, self._x.shape[1])
+        self._totals = self._totals[:1]
+        return total

@@ -12,18 +12,24 @@ import scipy.sparse
 from .._backends.heartbeat import beat
 from .._backends.team import spread
 from .._kernels.arrays import rows_at
-from .._kernels.pool import n_threads
+from .._kernels.dense import matmul
+from .._kernels.pool import n_threads, using
 from .._kernels.scan import scan_rows
 from .._types import Array, Batch, Index
 from .products import DenseProducts, Products, SparseProducts, SparseTile
 from .spilled import zeros
 
-# For each thread. A dense tile stays in the cache between its two products.
+# A dense tile stays in the cache between its two products.
 _TILE_BYTES = 3 << 20
 _TILE_ROWS = range(256, 4097)
 _SPARSE_TILE_ENTRIES = 1 << 19  # Some losses copy a tile several times over.
 _LEAST_PIECE = 50_000  # Entries. A thread would spend a smaller one waiting for Python's lock.
 _Result = TypeVar("_Result")
+
+
+def tile_scale() -> int:
+    """Threads that share a tile wait for its Python, so each takes more than it would alone."""
+    return 1 if n_threads() == 1 else 4 * n_threads()
 
 
 def spans(n_rows: int, batch: Batch, height: int) -> Iterator[Index]:
@@ -62,8 +68,8 @@ def sparse_bytes(lengths: Array, dtype: np.dtype[Any]) -> Array:
 
 def sparse_spans(indptr: Array, batch: Batch) -> Iterator[Index]:
     """`batch`, or all the rows of a CSR matrix, in tiles with limited rows and entries."""
-    most = _SPARSE_TILE_ENTRIES * n_threads()
-    for index in spans(len(indptr) - 1, batch, _TILE_ROWS[-1] * n_threads()):
+    most = _SPARSE_TILE_ENTRIES * tile_scale()
+    for index in spans(len(indptr) - 1, batch, _TILE_ROWS[-1] * tile_scale()):
         lengths = lengths_of(indptr, index)
         if lengths.sum() <= most:
             yield index
@@ -85,7 +91,7 @@ def listed(index: Index) -> Array:
 
 def dense_height(n_columns: int, itemsize: int) -> int:
     height = _TILE_BYTES // (n_columns * itemsize)
-    return min(max(height, _TILE_ROWS[0]), _TILE_ROWS[-1]) * n_threads()
+    return min(max(height, _TILE_ROWS[0]), _TILE_ROWS[-1]) * tile_scale()
 
 
 def sparse_residuals(tile: SparseTile, x: Array, gram: Array, codes: Array) -> Array:
@@ -150,7 +156,8 @@ class Rows(Samples, ABC):
         length = n_rows if batch is None else count_of(batch)
         entries = length * (20 + (width if self.n_stored is None else 4 * self.n_stored // n_rows))
         if (count := min(n_threads(), entries // _LEAST_PIECE)) < 2:
-            return [work(batch)]
+            with using(None):
+                return [work(batch)]
         return spread(work, list(spans(n_rows, batch, -(-length // count))))
 
     def tile(self, index: Index) -> Any:
@@ -223,11 +230,9 @@ class Rows(Samples, ABC):
                 if self.is_sparse:
                     out[index] = sparse_residuals(tile, x, gram, w)
                 else:
-                    residual = w @ x.T
-                    residual -= tile
-                    out[index] = np.vecdot(residual, residual)
+                    out[index] = DenseRows(matmul(w, x.T, less=tile)).scan()[0]
 
-        self.on_threads(fill, batch)
+        self.on_threads(fill, batch, is_compiled=not self.is_sparse)
         return out
 
     def matrix(self) -> Any:

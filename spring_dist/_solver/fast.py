@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends.shards import Shards
 from .._datafits import Statistics
-from .._kernels.arrays import is_finite
+from .._kernels.arrays import combination, is_finite
 from .._problems.codes import attach, exact_loss, recent_loss, solve_codes
 from .._problems.factorization import COMPONENTS, Factorization
 from .._types import Array, Point
@@ -186,4 +186,9 @@ def _gradient_map(problem: Factorization, x: Array, statistics: Statistics) -> f
         return math.nan
     gamma = 0.5 / (statistics.lipschitz(x) or 1.0)
     prox = problem.component_penalty(statistics.code_squares)
-    return float(np.linalg.norm(x - prox(x - gamma * gradient, gamma))) / gamma
+    return (
+        float(
+            np.linalg.norm(combination(x, 1, prox(combination(x, 1, gradient, -gamma), gamma), -1))
+        )
+        / gamma
+    )

@@ -9,6 +9,7 @@ from .._kernels.arrays import cleared
 from .._kernels.coordinate_descent import Accuracy, Separable, coordinate_descent
 from .._kernels.dense import matmul
 from .._kernels.entrywise import zero_where
+from .._kernels.pool import empty
 from .._types import Array
 from ..prox import Prox
 from .inverses import inverse_root, inverted
@@ -44,7 +45,7 @@ class CoordinateDescent(Solver):
         if self.sweeps_stall:
             accuracy = accuracy._replace(is_exact=True)
         if start is not None:
-            self.improve(targets, x := np.empty(start.shape, start.dtype), accuracy, start)
+            self.improve(targets, x := empty(start.shape, start.dtype), accuracy, start)
             return x
         is_nnls = (self._terms.lower, self._terms.upper) == (0, np.inf)
         if not (is_nnls and self.is_well_conditioned):
@@ -76,7 +77,7 @@ def _from_dual(targets: Array, inverse: Array) -> Array:
     """The multipliers of x ≥ 0 solve an NNLS problem in G⁻¹. What is slow in one problem is fast in
     the other, and a row with few zeros has few multipliers to find."""
     minus_free = matmul(targets, -inverse)
-    multipliers = cleared(np.empty_like(minus_free))
+    multipliers = cleared(empty(targets.shape, inverse.dtype))
     bounds = Separable(lower=0.0).table(len(inverse), inverse.dtype)
     coordinate_descent(inverse, minus_free, multipliers, bounds, _DUAL_ACCURACY)
     return zero_where(multipliers, matmul(multipliers, inverse, minus_free, floor=0))

@@ -22,10 +22,16 @@ class Weighted(_Entrywise):
         return self.terms
 
     def value(self, x: Array) -> float:
+        if self._is_only_bounds:
+            return 0.0
         l1, l2, _, _ = self.terms
         absolute = np.abs(x).sum(axis=0, dtype=np.float64) if np.any(l1) else 0.0
         squared = np.square(x).sum(axis=0, dtype=np.float64) if np.any(l2) else 0.0
         return float(np.sum(l1 * absolute + l2 / 2 * squared))
+
+    @property
+    def _is_only_bounds(self) -> bool:
+        return all(isinstance(weight, float) and not weight for weight in self.terms[:2])
 
     def __call__(self, x: Array, step: float) -> Array:
         l1, l2, lower, upper = (np.asarray(term, x.dtype) for term in self.terms)
@@ -118,6 +124,8 @@ class Sparsest(_Clipped):
 
 
 def separable(prox: Prox) -> Separable | None:
+    if type(prox) is Weighted:  # The usual case, which each round asks about several times.
+        return prox.terms
     inner = prox.inner if isinstance(prox, Transposed) else prox
     is_builtin = isinstance(inner, _Entrywise) and type(inner).__module__.startswith("spring_dist")
     return Separable(*inner._terms()) if isinstance(inner, _Entrywise) and is_builtin else None
