@@ -86,6 +86,7 @@ class Cluster(Shards):
         self.busy: Counter[str] = Counter()  # Seconds of work, by worker.
         self._busy_before = self.busy.copy()
         self._backend, self._timeout, self._is_pinned = backend, timeout, is_pinned
+        self.may_gather = not (is_pinned or backend.shares_memory)
         self._most_cpus = min(n_cpus or at_most, at_most)
         self._setup: dict[str, Call] = {}
         self._shard_losses: Counter[int] = Counter()

@@ -15,6 +15,8 @@ Own = Sequence[tuple[Any, ...]] | None
 class Shards(ABC):
     bounds: list[int]
     """Each shard's first row, and then the number of rows."""
+    may_gather = False
+    """Whether the coordinator may fetch rows, and work on them itself if the clock favours that."""
     upsets = 0
     """How often shards were made anew, and so lost their state."""
 

@@ -66,6 +66,8 @@ class Start(NamedTuple):
     """What tells a user's own start from another."""
     is_near: bool = False
     """Whether it is a fit to a sketch, which lacks only what more rows can tell."""
+    is_fitted: bool = False
+    """Whether it is a fit to all the rows, which may lack nothing."""
 
 
 def given_start(W: Any, H: Any, rank: Any, data: Source, is_signed: bool = False) -> Start:
@@ -107,7 +109,8 @@ def factorize(
     if state is None:
         seconds = settings.max_time and _SHARE_FOR_THE_START * settings.max_time
         launch = Launch(seed, Timer(began, seconds), [])
-        x = start.components(placed, launch).astype(placed.dtype, order="C")
+        x = start.components(placed, launch)
+        x = x.astype(placed.dtype, order="C", copy=not start.is_fitted)
         if isinstance(problem.component_prox, Pinned):
             x = problem.feasible(x)
         state = State({COMPONENTS: x}, Clock(seed), reports=launch.reports)
@@ -124,7 +127,7 @@ def _planned(
     placed: Placed, problem: Factorization, start: Start, settings: Settings, timer: Timer
 ) -> tuple[Objective, list[Phase]]:
     sizes = *placed.shape, placed.n_stored, placed.n_observed, start.rank, placed.dtype.itemsize
-    work = Workload(*sizes, start.is_near)
+    work = Workload(*sizes, start.is_near, start.is_fitted)
     if settings.step in ("auto", "metric"):
         fast = FastObjective(placed.shards, problem, settings, timer)
         return fast, phases_for(fast, settings, work)

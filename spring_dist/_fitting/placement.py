@@ -15,12 +15,14 @@ from .._backends import open_backend
 from .._backends.cluster import Cluster, Layout, Slot
 from .._backends.cpus import memory_per_worker
 from .._backends.shards import Shards
+from .._backends.team import spread
 from .._backends.tree import added
 from .._extras import require
 from .._io.loading import load
 from .._io.rereading import Checksums, SameRows
 from .._io.source import Source, float_dtype
 from .._problems.matrix_shard import MatrixShard
+from .._rows.rows import spans
 from .._rows.spilled import parts_of
 from .._solver.settings import Settings, parse_bytes
 from .._solver.signals import answering_if
@@ -54,6 +56,13 @@ def open_cluster(
         Cluster(opened, *limits, settings.n_shards is not None) as cluster,
     ):
         yield cluster, min(n_rows, settings.n_shards or cluster.cpus)
+
+
+def _transposed(x: Array) -> Array:
+    """A copy, in blocks that stay in the cache."""
+    new = np.empty(x.shape[::-1], x.dtype)
+    spread(lambda span: np.copyto(new[:, span], x[span].T), list(spans(len(x), None, 2048)))
+    return new
 
 
 class Allowed(NamedTuple):
@@ -126,6 +135,8 @@ class Placed:
         return (scaled if self.columns is None else scaled[:, self.columns]).T
 
     def outward(self, x: Array) -> Array:
+        if self.columns is None and self.units is None:
+            return _transposed(x)
         components = np.zeros((x.shape[1], self.source.shape[1]), x.dtype)
         kept: Index = slice(None) if self.columns is None else self.columns
         components[:, kept] = x.T if self.units is None else x.T * self.units[kept]
@@ -204,8 +215,8 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
 
     def describe(*cuts: int) -> tuple[Any, ...]:
         whole = cuts[0], cuts[-1]
-        spans = [whole] if source.is_in_memory else pairwise(cuts)
-        parts = [source.part(*span) for span in spans]
+        own = [whole] if source.is_in_memory else pairwise(cuts)
+        parts = [source.part(*span) for span in own]
         return parts, placed.weights.part(*whole), dtype, budget, is_checked
 
     layout = Layout(

@@ -121,14 +121,19 @@ class Sketch(NamedTuple):
 
 def leverage_sample(sizes: Array, count: int, rng: np.random.Generator) -> Callable[[Array], Array]:
     """What keeps about `count` rows, drawn by their squared `sizes`, scaled to stand for all."""
-    chances = np.einsum("ik,ik->i", sizes, sizes)
-    if np.count_nonzero(chances) <= count:
-        return lambda rows: rows
-    for _ in range(3):  # What the certain rows cannot use goes to the others.
+    kept, chances = chances_by_size(np.einsum("ik,ik->i", sizes, sizes), count, rng)
+    return lambda rows: rows if (chances == 1).all() else rows[kept] / np.sqrt(chances[kept, None])
+
+
+def chances_by_size(squares: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Which are kept in a draw of about `count`, and the chance that each had."""
+    if np.count_nonzero(chances := squares) <= count:
+        return squares > 0, np.ones_like(squares)
+    for _ in range(3):  # What the certain ones cannot use goes to the others.
         chances = np.minimum(chances * (count / chances.sum()), 1)
     # The draws are evenly spaced, since neighbours are often alike.
-    kept = np.diff(np.floor(chances.cumsum(dtype=np.float64) + rng.random()), prepend=0) > 0
-    return lambda rows: rows[kept] / np.sqrt(chances[kept, None])
+    ends = np.floor(chances.cumsum(dtype=np.float64) + rng.random())
+    return np.diff(ends, prepend=0) > 0, chances
 
 
 def _components_for(codes: Array, left: Array, right: Array) -> Array:

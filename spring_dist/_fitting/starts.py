@@ -8,6 +8,7 @@ import scipy.linalg
 from .._kernels.dense import matmul, transposed_matmul
 from .._types import Array
 from .factorize import Launch
+from .narrowing import from_some_columns, n_columns_to_keep
 from .placement import Placed
 from .sketch import Restarts, SharedSketch, Sketch, sketch_shape
 from .spectrum import SQUARES, Effort, Spectrum, is_misled_by_gaps, positive_shares, spectrum
@@ -47,25 +48,33 @@ class NonnegativeStart:
     fixed: Array | None
     effort: Effort
     shared: SharedSketch | None = None
+    is_narrowed: bool = False
+    """Whether it is first fitted to some of the columns."""
 
-    def compressed(self, placed: Placed) -> "NonnegativeStart":
+    def compressed(self, placed: Placed, is_plain: bool) -> "NonnegativeStart":
         """Under squared error the default goes on to fit a sketch, where that is cheap.
 
-        That fit has free codes, and would mislead those that must add up.
+        That fit has free codes, and would mislead those that must add up. Where the problem
+        `is_plain`, wide data is fitted on some of its columns instead.
         """
         is_default = not (self.init or self.is_varied) and self.effort == SQUARES
         if not is_default or self.code_sum or is_misled_by_gaps(placed):
             return self
+        if is_plain and n_columns_to_keep(placed, self.rank):
+            return replace(self, is_narrowed=True)
         return replace(self, effort=SQUARES._replace(sketch=sketch_shape(placed, self.rank)))
 
     def for_restarts(self, placed: Placed, seed: int, how: Restarts) -> "NonnegativeStart":
         """This seed's start stays as it is. The others are random, and fitted to a sketch."""
         if self.init is not None or is_misled_by_gaps(placed):
             return self
-        return replace(self, shared=SharedSketch.of(placed, self.rank, seed, self.effort, how))
+        shared = SharedSketch.of(placed, self.rank, seed, self.effort, how)
+        return replace(self, shared=shared, is_narrowed=False)
 
     def __call__(self, placed: Placed, launch: Launch) -> Array:
         (n_rows, n_columns), rank = placed.shape, self.rank
+        if self.is_narrowed:
+            return from_some_columns(placed, rank, replace(self, is_narrowed=False), launch)
         is_gappy = is_misled_by_gaps(placed)
         is_noise = is_gappy or (self.is_varied and self.shared is None)
         if self.init is None and not is_gappy and n_rows < n_columns <= rank:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._types import Array, Index
 from .pool import empty, n_threads, parallel, share_of, tasks_for
-from .simd import PART_BYTES, VECTOR_BYTES, load_within, store_within
+from .simd import PART_BYTES, VECTOR_BYTES, first_line, load_within, store_within
 
 _SMALL = 1 << 15  # Entries. NumPy is done with fewer before a kernel has started.
 _ENTRIES_PER_SUM, _MOST_SUMS = 1 << 14, 256
@@ -94,7 +94,10 @@ def copied(matrix: Array) -> Array:
 
 
 def padded(matrix: Array, unit: int = VECTOR_BYTES) -> Array:
-    """A copy from a cache line on, whose rows fill whole units of that many bytes."""
+    """`matrix` from a cache line on, with rows that fill whole units of that many bytes."""
+    is_whole = not matrix.shape[1] * matrix.itemsize % unit and matrix.flags.carray
+    if is_whole and matrix.size > _SMALL and not first_line(matrix):
+        return matrix
     return resized(matrix, padded_room(*matrix.shape, matrix.dtype, unit))
 
 

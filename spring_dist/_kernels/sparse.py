@@ -263,6 +263,48 @@ def _compact(
             new_indices[new + p], new_data[new + p] = indices[old + p], data[old + p]
 
 
+def with_columns(
+    indptr: Array, indices: Array, data: Array, places: Array, scales: Array
+) -> tuple[Array, Array, Array]:
+    """The CSR arrays once each column has moved to its place, or is gone if that is negative, and
+    has been multiplied by the scale of that place."""
+    ends, n_tasks = np.zeros(len(indptr), np.int64), tasks_for(len(data), len(indptr) - 1)
+    given = indptr, indices, data, places, scales, ends
+    _move_columns(n_tasks, *given, places[:0], scales[:0], False)
+    np.cumsum(ends, out=ends)
+    new = np.empty(ends[-1], np.int32), np.empty(ends[-1], data.dtype)
+    _move_columns(n_tasks, *given, *new, True)
+    return ends.astype(np.int32) if ends[-1] < 2**31 else ends, *new
+
+
+@parallel
+def _move_columns(
+    task: int,
+    n_tasks: int,
+    _: int,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    places: Array,
+    scales: Array,
+    ends: Array,
+    new_indices: Array,
+    new_data: Array,
+    writes: bool,
+) -> None:
+    """Unless it `writes`, it counts each row's entries."""
+    start, stop = share_of(task, n_tasks, len(ends) - 1)
+    for i in range(start, stop):
+        at = ends[i] if writes else 0
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            place = places[np.uint64(indices[p])]
+            if writes and at < ends[i + 1]:  # The next entry overwrites one that is gone.
+                new_indices[at], new_data[at] = place, data[p] * scales[max(place, 0)]
+            at += place >= 0
+        if not writes:
+            ends[i + 1] = at
+
+
 @bare
 def list_nonzeros(dense: Array, indptr: Array, indices: Array, data: Array) -> None:
     """Fill a CSR matrix, whose arrays have room for all the entries."""

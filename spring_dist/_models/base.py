@@ -157,8 +157,10 @@ class Factorizer(
             problem, fit = self._solve(placed, rank, given, seed, began)
             self._describe(placed, fit)
             are_codes_ready = self._adopt(placed, problem, fit)
-            x = placed.inward(self.components_).astype(fit.x.dtype, order="C")
-            self.components_ = self.components_.astype(placed.result_dtype, order="C")
+            x = fit.x
+            if not are_codes_ready:
+                x = placed.inward(self.components_).astype(x.dtype, order="C")
+            self.components_ = np.ascontiguousarray(self.components_, placed.result_dtype)
             if (deliver is not None or source.parts) and not are_codes_ready:
                 placed.shards.install("problem", attach, self._pose_transform(placed, slice(None)))
             self._note_data(placed, x)

@@ -359,7 +359,11 @@ class NMF(Factorizer):
         is_led = found.x is not None and self.init is None and not is_varied
         own = self._start(placed, rank, is_varied)
         is_near = own.effort.sketch is not None and not self._has_penalty
-        start = Start(rank, found.start) if is_led else Start(rank, own, is_near=is_near)
+        start = (
+            Start(rank, found.start)
+            if is_led
+            else Start(rank, own, is_near=is_near, is_fitted=own.is_narrowed)
+        )
         return self._problem(placed, rank, found), start
 
     def _shrinkage(
@@ -420,14 +424,15 @@ class NMF(Factorizer):
         code_sum = (getattr(self.code_prox, "total", 1) or 1) if has_sum else None
         effort = SQUARES if self._beta == 2 else COUNTS._replace(is_equilibrated=self._beta < 2)
         start = NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed), effort)
-        return start.compressed(placed)
+        is_plain = not (self._has_penalty or self.shrinkage_ or self.max_nonzeros)
+        is_fast = self.step in ("auto", "metric")
+        return start.compressed(placed, is_plain and is_fast and start.fixed is None)
 
     def _shared(self, placed: Placed, start: Start, seed: int) -> Start:
         if not isinstance(start.components, NonnegativeStart):
             return start
-        return start._replace(
-            components=start.components.for_restarts(placed, seed, self._restarts)
-        )
+        varied = start.components.for_restarts(placed, seed, self._restarts)
+        return start._replace(components=varied, is_fitted=varied.is_narrowed)
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
         rank, (n_rows, n_columns) = fit.x.shape[1], placed.shape

@@ -33,6 +33,8 @@ class MatrixShard(Shard):
     """The sum of `DataFit.magnitudes` over the rows."""
     before_resampling: tuple[Rows, Array, Array | None] | None = None
     """The data, squares and row weights, while one start of a consensus sees others."""
+    before_narrowing: tuple[Rows, Array] | None = None
+    """The data and squares, while a start is fitted to some of the columns."""
     whole: "MatrixShard | None" = None
     """A copy of all the rows, for fits that run here alone."""
     spare_table: Array | None = None

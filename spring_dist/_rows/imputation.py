@@ -28,7 +28,8 @@ class Imputer:
         self._steps = 1 / outside
 
     def fill(self, gaps: SparseTile, along: Array) -> None:
-        """Make the guesses the values of `gaps`. `along` is the other entries times the basis."""
+        """Make the guesses the values of `gaps`. `along` is the other entries times the basis,
+        and may be overwritten."""
         (basis, parts, _), shape = self._basis, (2, _ROWS_IN_TURN)
         room = np.empty(shape, np.int64), np.empty(shape, basis.dtype)
         own = Operand.of(along).rows

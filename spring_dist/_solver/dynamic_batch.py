@@ -8,18 +8,22 @@ and shows whether the sample was fair.
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from .._backends.shards import Shards
 from .._datafits import Statistics
 from .._kernels.arrays import is_finite
 from .._kernels.entrywise import extrapolate
 from .._problems.codes import Visit, visit
 from .._problems.factorization import COMPONENTS
 from .._problems.matrix_shard import MatrixShard
-from .._types import Array, Key
+from .._types import Array, Key, Point
 from . import safeguard
+from .estimators import Draw, Estimate, SgdWithoutReplacement
 from .fast import FastObjective
+from .gathered import Gathered
 from .momentum import Momentum
 from .phases import Round, Verdict
 from .state import Clock, State
@@ -56,12 +60,27 @@ class NoiseLimitedMomentum(Momentum):
 
 
 @dataclass(frozen=True)
+class GatheredSgd(SgdWithoutReplacement):
+    """It stays on the coordinator, and leaves to the workers the rounds that are faster there."""
+
+    gathered: Gathered = field(kw_only=True)
+
+    def estimate(
+        self, shards: Shards, point: Point, draw: Draw, memory: dict[str, Any], clock: Clock
+    ) -> Estimate:
+        if (found := self.gathered.next_batch(point[draw.name], clock)) is None:
+            return SgdWithoutReplacement().estimate(shards, point, draw, memory, clock)
+        return Estimate(found[0], *found, False, 1.0)
+
+
+@dataclass(frozen=True)
 class SampleIsEnough:
     """It leaves the point at a running average of the iterates, which has less noise than any one
     of them (Polyak and Juditsky 1992)."""
 
     objective: FastObjective
     batch: GrowingBatch
+    gathered: Gathered | None = None
 
     def __call__(self, state: State, last: Round) -> Verdict | None:
         clock, x, statistics = state.clock, state.point[COMPONENTS], last.moves[0].estimate
@@ -94,7 +113,10 @@ class SampleIsEnough:
         if not self.objective.tol:
             return False
         key, share = (clock.seed, clock.round, 0, 4), _JUDGING_SHARE * self.batch(clock)
-        before, after = self.objective.shards.sum(_fresh_losses, [older, now], key, share)
+        losses = self.gathered and self.gathered.fresh_losses([older, now], share)
+        if losses is None:
+            losses = self.objective.shards.sum(_fresh_losses, [older, now], key, share)
+        before, after = losses
         small = _SMALL_LATE_DOUBLING if clock.epochs > 1 else _SMALL_DOUBLING
         return bool(abs(before - after) <= small * self.objective.small_gain(after))
 

@@ -8,10 +8,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._backends.shards import Shards
+from .._backends.team import spread
 from .._datafits import Statistics
-from .._kernels.arrays import combination, is_finite
+from .._kernels.arrays import is_finite
 from .._problems.codes import attach, exact_loss, recent_loss, solve_codes
 from .._problems.factorization import COMPONENTS, Factorization
+from .._rows.rows import spans
+from .._subproblems.penalties import separable
 from .._types import Array, Point
 from . import safeguard
 from .objective import Ending, Measure, Objective
@@ -24,6 +27,7 @@ from .timer import Timer
 
 # The relative rounding that a loss may have before it costs a pass. The error can be five times it.
 _PRECISION, _FINAL_PRECISION = 1e-3, 2e-4
+_CACHED_ENTRIES = 1 << 16
 FLOAT32_FLOOR = 4e-5  # The least share of the data that float32 can go on fitting.
 
 
@@ -186,9 +190,10 @@ def _gradient_map(problem: Factorization, x: Array, statistics: Statistics) -> f
         return math.nan
     gamma = 0.5 / (statistics.lipschitz(x) or 1.0)
     prox = problem.component_penalty(statistics.code_squares)
-    return (
-        float(
-            np.linalg.norm(combination(x, 1, prox(combination(x, 1, gradient, -gamma), gamma), -1))
-        )
-        / gamma
-    )
+
+    def squares(rows: slice) -> float:
+        move = x[rows] - prox(x[rows] - gamma * gradient[rows], gamma)
+        return float(np.linalg.norm(move)) ** 2
+
+    height = len(x) if separable(prox) is None else max(1, _CACHED_ENTRIES // x.shape[1])
+    return math.sqrt(sum(spread(squares, list(spans(len(x), None, height))))) / gamma

@@ -1,15 +1,22 @@
 """The fast method's list of phases, and what "auto" means. Nothing here depends on the clock."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._problems.factorization import COMPONENTS, Factorization
 from .._subproblems import is_scale_invariant
 from .._subproblems.penalties import separable, unpinned
-from .dynamic_batch import GrowingBatch, NoiseLimitedMomentum, SampleIsEnough, SampleWasFair
+from .dynamic_batch import (
+    GatheredSgd,
+    GrowingBatch,
+    NoiseLimitedMomentum,
+    SampleIsEnough,
+    SampleWasFair,
+)
 from .estimators import ESTIMATORS, FULL_BATCH, Estimator, Sgd, SgdWithoutReplacement
 from .fast import ExactCodesUpdate, FastObjective
+from .gathered import Gathered
 from .loop import BlockUpdate
 from .momentum import Momentum, Nesterov
 from .phases import BatchSchedule, FixedBatch, Phase, StoppingRule
@@ -44,12 +51,19 @@ class Workload(NamedTuple):
     rank: int
     itemsize: int
     starts_from_sketch: bool
+    starts_from_fit: bool = False
 
     @property
     def row_flops(self) -> float:
         dense = self.n_stored is None
         entries = self.n_columns if dense else _SPARSE_SLOWDOWN * (self.n_stored or 0) / self.n_rows
         return 4 * self.rank * entries + 10 * self.rank**2
+
+    @property
+    def row_bytes(self) -> float:
+        if self.n_stored is None:
+            return self.n_columns * self.itemsize
+        return 8 + self.n_stored / self.n_rows * (self.itemsize + 4)
 
     def rows_in(self, seconds: float) -> float:
         return seconds * _FLOPS / self.row_flops
@@ -129,6 +143,9 @@ class _Plan:
 
     def warm_up(self, main: Phase, fraction: float | None, is_tall: bool) -> list[Phase]:
         objective, problem, work = self.objective, self.objective.problem, self.work
+        check = Phase("full pass", [ExactCodesUpdate(objective)], [SampleWasFair(objective)])
+        if work.starts_from_fit:
+            return [check] * (self.settings.stop == "objective" and self.settings.method == "auto")
         if fraction is not None:
             momentum = Momentum(_STOCHASTIC_MOMENTUM, formula=problem.extrapolate)
             update = self._update(Sgd(), FixedBatch(fraction), momentum)
@@ -146,13 +163,15 @@ class _Plan:
             is_useful = is_tall and not work.starts_from_sketch
             return [Phase("sgd", [update], [EndOfEpoch()])] * is_useful
 
-        phases = [Phase("sgd", [update], [SampleIsEnough(objective, batch)])]
+        gathered = None
+        if objective.shards.may_gather and work.n_observed is None:
+            gathered = Gathered(objective.shards, problem, batch, work.row_bytes)
+            update = replace(update, estimator=GatheredSgd(gathered=gathered))
+        phases = [Phase("sgd", [update], [SampleIsEnough(objective, batch, gathered)])]
         if self.settings.stop == "objective":
             if self.settings.method != "auto":  # An estimator that was named runs in any case.
                 phases.append(main._replace(rules=[EndOfEpoch(fewest_rounds=2)]))
-            phases.append(
-                Phase("full pass", [ExactCodesUpdate(objective)], [SampleWasFair(objective)])
-            )
+            phases.append(check)
         return phases
 
     def _growing_batch(self) -> GrowingBatch:

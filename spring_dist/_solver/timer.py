@@ -11,6 +11,7 @@ class Timer:
     def __init__(self, began: float, max_time: float | None) -> None:
         """`began` is the fit's start on `time.perf_counter`."""
         self.began, self.deadline = began, began + (max_time or math.inf)
+        self.max_time = max_time
         self._grace = max(1.0, (max_time or 0) / 10) / 2
         self._n_rounds, self._epochs, self._fastest_pass = 0, 0.0, math.inf
 

@@ -35,6 +35,7 @@ class Weighted(_Entrywise):
 
     def __call__(self, x: Array, step: float) -> Array:
         l1, l2, lower, upper = (np.asarray(term, x.dtype) for term in self.terms)
+        step = 0.0 if self._is_only_bounds else step
         if l1.any():
             x = x - np.clip(x, -step * l1, step * l1)
         return np.clip(x / (1 + step * l2) if step else x, lower, upper)

@@ -31,7 +31,7 @@ def rounds(monkeypatch):
 
     def advancing(update, shards, *rest):
         move, kind = advance(update, shards, *rest), type(update.estimator).__name__
-        is_sketch = type(shards).__name__ == "LocalShards"
+        is_sketch = type(shards).__name__ == "LocalShard"
         seen.append(("sketch" if is_sketch else NAMES.get(kind, kind.lower()), move.rows))
         return move
 
