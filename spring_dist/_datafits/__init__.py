@@ -169,6 +169,12 @@ class DataFit(ABC):
 
     is_compiled: ClassVar[bool] = False
     """Whether a pass's work is in our kernels, which use all the threads."""
+    noisy_entries: ClassVar[float] = 0.0
+    """The entries of each column in a batch whose step is all noise, where that sets the noise."""
+    most_momentum: ClassVar[float] = 0.85
+    """On a sample."""
+    reaches_zero: ClassVar[bool] = True
+    """Whether a step can make an entry of X exactly zero."""
     step_share: ClassVar[float] = 1.0
     """Roughly what a step gains, against one under the loss's true curvature."""
 

@@ -14,13 +14,14 @@ import numpy as np
 
 from .._kernels.arrays import combination
 from .._kernels.coordinate_descent import Accuracy
+from .._kernels.entrywise import column_growth
 from .._kernels.multiplicative import (
     extrapolate_logarithm,
     multiplicative_update,
     rise_of_powers,
     times_power,
 )
-from .._kernels.newton import OVER_RELAXATION, Effort, newton
+from .._kernels.newton import Effort, newton
 from .._losses import Divergence
 from .._rows.entries import Entries, entries_of
 from .._subproblems.entrywise import active_set_penalty
@@ -32,9 +33,9 @@ from .own_grams import prior_on
 
 _LARGEST_FACTOR = 5.0  # By which momentum or a noisy gradient may change an entry.
 _LIFT = 0.02
-_UPDATES, _COLD_UPDATES = 2, 6
+_UPDATES, _COLD_UPDATES, _UPDATES_BEFORE_NEWTON = 2, 6, 10
 _MOST_NEWTON_STEPS = 100
-_NEGLIGIBLE = {4: 1e-9, 8: 1e-19}  # By the bytes of a number.
+_NEGLIGIBLE = {4: 1e-8, 8: 1e-19}  # By the bytes of a number.
 
 
 @dataclass
@@ -77,7 +78,7 @@ class JensenBound(Statistics):
             negative = np.maximum(positive - step.gamma * gradient, positive / _LARGEST_FACTOR)
         parts = x[:, free], negative[:, free], positive[:, free]
         penalty = terms.table(x.shape[1] - step.n_fixed, x.dtype)
-        new = multiplicative_update(*parts, penalty, self.exponents, 1.0, step.gamma * _LIFT)
+        new = multiplicative_update(*parts, penalty, self.exponents, step.gamma * _LIFT)
         return floored(np.hstack([x[:, : step.n_fixed], new]) if step.n_fixed else new)[:, free]
 
 
@@ -87,6 +88,8 @@ class Multiplicative(DataFit):
 
     estimator = "sag"
     is_compiled = True
+    noisy_entries, most_momentum = 16.0, 0.7
+    reaches_zero = False
     step_share = 0.05
 
     def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
@@ -116,13 +119,19 @@ class Multiplicative(DataFit):
         return (squares > 0) * norms * self.loss.positive_part(norms, norms)
 
     def entries_per_column(self, rank: int) -> int:
-        return rank * super().entries_per_column(rank)
+        return 2 * max(rank, super().entries_per_column(rank))
 
     def extrapolate(
         self, x: Array, previous: Array, momentum: float, growth: Array | None
     ) -> Array:
-        """A product cannot pass zero, and sampled fits end worse with the growth left out."""
-        return extrapolate_logarithm(x, previous, momentum, _LARGEST_FACTOR)
+        """Noise in a logarithm raises the mean, and momentum would compound that until it
+        overflowed. So where the scale is free, each component keeps the sum that it has."""
+        if growth is None:
+            return extrapolate_logarithm(x, previous, momentum, _LARGEST_FACTOR)
+        ahead = extrapolate_logarithm(
+            x, times_power(growth[None], previous, 1), momentum, _LARGEST_FACTOR
+        )
+        return times_power(column_growth(x, ahead)[None], ahead, 1)
 
     def at_rest(self, x: Array, moments: Array) -> Statistics:
         x, sums = floored(x), moments[0, 1:]
@@ -145,7 +154,7 @@ def rough_effort(is_cold: bool) -> Effort:
 
 def exact_effort(is_cold: bool, itemsize: int) -> Effort:
     """A multiplicative update costs far less than a Hessian, and saves some."""
-    updates = _COLD_UPDATES if is_cold else 1
+    updates = _UPDATES_BEFORE_NEWTON if is_cold else 1
     return Effort(updates, _MOST_NEWTON_STEPS, negligible=_NEGLIGIBLE[itemsize])
 
 
@@ -174,19 +183,7 @@ class MultiplicativePass(Pass):
         return self.by_rows(tile, codes, effort, *prior_on(self.problem, index))
 
     def improve(self, tile: Entries, codes: Array, is_cold: bool) -> Array:
-        """Dense rows share their products. A sparse one gathers its columns only once."""
-        effort = rough_effort(is_cold)
-        if tile.is_listed:
-            return self.by_rows(tile, codes, effort)
-        for left in reversed(range(effort.updates)):
-            m = tile.fitted(codes := self.parts.floored_codes(codes))
-            parts = self.parts.negative_in_codes(tile, m), self.parts.positive_in_codes(tile, m)
-            codes = self.updated(codes, *parts, OVER_RELAXATION if left else 1.0)
-        return codes
-
-    def updated(self, codes: Array, negative: Array, positive: Array, power: float) -> Array:
-        penalty, exponents = self.terms.table(codes.shape[1], codes.dtype), self.loss.exponents
-        return multiplicative_update(codes, negative, positive, penalty, exponents, power, 0.0)
+        return self.by_rows(tile, codes, rough_effort(is_cold))
 
     def by_rows(
         self,

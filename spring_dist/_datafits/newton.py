@@ -11,7 +11,7 @@ import numpy as np
 
 from .._kernels.coordinate_descent import Accuracy
 from .._kernels.grams import outer_rows, times_each
-from .._kernels.multiplicative import CURVATURE
+from .._kernels.multiplicative import CURVATURE, multiplicative_update
 from .._kernels.newton import Effort
 from .._losses import Divergence
 from .._rows.entries import Entries, products_for
@@ -62,6 +62,7 @@ class NewtonModel(ColumnGrams):
 class ProjectedNewton(Multiplicative):
     estimator = "ipalm"  # A table of stale curvatures would mislead.
     is_majorised = is_compiled = False
+    noisy_entries, most_momentum = DataFit.noisy_entries, DataFit.most_momentum
     step_share = 1.0
 
     def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
@@ -74,6 +75,9 @@ class ProjectedNewton(Multiplicative):
         if np.finfo(problem.x.dtype).eps * magnitude > _PRECISION * sum_of(losses):
             return super().row_losses(problem, codes)
         return losses
+
+    def entries_per_column(self, rank: int) -> int:
+        return rank * DataFit.entries_per_column(self, rank)
 
     def extrapolate(
         self, x: Array, previous: Array, momentum: float, growth: Array | None
@@ -125,7 +129,9 @@ class _NewtonPass(MultiplicativePass):
         slopes += parts.positive_in_codes(tile, m) - parts.negative_in_codes(tile, m)
         slopes += 2 * self.terms.l1 + self.terms.l2 * (codes + new)
         if (is_worse := ~(np.vecdot(slopes, new - codes) <= 0)).any():
-            new[is_worse] = self.updated(codes, negative, positive, 1.0)[is_worse]
+            penalty = self.terms.table(codes.shape[1], codes.dtype)
+            safe = multiplicative_update(codes, negative, positive, penalty, self.loss.exponents, 0)
+            new[is_worse] = safe[is_worse]
         return new
 
     def add_at(self, tile: Entries, m: Array, codes: Array, weigh: Weigh) -> None:

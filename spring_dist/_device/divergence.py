@@ -12,7 +12,7 @@ from .._backends.heartbeat import beat
 from .._datafits import CodeProblem, Statistics, Weigh, multiplicative, newton
 from .._datafits.gradient_parts import FLOOR, for_codes
 from .._kernels.coordinate_descent import Accuracy
-from .._kernels.newton import BACKTRACKING, OVER_RELAXATION, Effort
+from .._kernels.newton import BACKTRACKING, LARGEST_FACTOR, OVER_RELAXATION, Effort
 from .._losses.beta import KullbackLeibler
 from .._types import Array, Index
 from .passes import DevicePass
@@ -55,31 +55,35 @@ class MultiplicativePass(DevicePass):
         return self._after_updates(tile, codes, multiplicative.rough_effort(is_cold).updates)
 
     def _after_updates(self, tile: Tile, codes: Tensor, count: int) -> Tensor:
-        for left in reversed(range(count)):
-            codes = self._updated(tile, codes, OVER_RELAXATION if left else 1.0)
+        """As in `_kernels.newton`."""
+        codes, last = self._floored(codes), codes.new_ones(1)
+        for _ in range(count - 1):
+            factors = self._multipliers(tile, codes, OVER_RELAXATION).mul_(last**0.5)
+            codes = codes * (last := factors.clamp_(1 / LARGEST_FACTOR, LARGEST_FACTOR))
+        if count:
+            codes = codes * self._multipliers(tile, codes, 1.0).clamp_(min=1 / LARGEST_FACTOR)
         return codes
 
     def _floored(self, codes: Tensor) -> Tensor:
         least = torch.outer(codes @ self._sizes, self._floors)
         return torch.maximum(codes, least).masked_fill_(self._is_empty, 0)
 
-    def _updated(self, tile: Tile, codes: Tensor, power: float) -> Tensor:
-        """`_kernels.multiplicative.updated`, at the exponents of this loss."""
-        codes = self._floored(codes)
+    def _multipliers(self, tile: Tile, codes: Tensor, power: float) -> Tensor:
+        """`_kernels.multiplicative.multiplier`, at the exponents of this loss."""
         negative, positive = tile.negative_part(codes, self.components), self._sizes + self.l1
         if self.terms.l1 < 0:  # Shrinkage pulls the codes up.
             negative, positive = negative - self.l1, self._sizes
         if not self.terms.l2:
-            return codes * (negative / positive).pow_(power)
+            return (negative / positive).pow_(power)
         positive = positive + self.l2 * codes
-        return codes * (negative / positive) ** (power / (1 + self.l2 * codes / positive))
+        return (negative / positive) ** (power / (1 + self.l2 * codes / positive))
 
     def by_newton(self, tile: Tile, codes: Tensor, effort: Effort) -> Tensor:
         """Each pass tries a step for every row that has not ended. A row whose loss fell takes its
         next step from there, and any other shortens the last."""
         codes = self._after_updates(tile, codes, effort.updates)
         linear, ridge = self._sizes + self.l1, self.l2 + self._is_empty
-        codes, eps = self._floored(codes), torch.finfo(codes.dtype).eps
+        eps = torch.finfo(codes.dtype).eps
         rows, w = torch.arange(len(codes), device=codes.device), codes
         move, least = torch.zeros_like(w), torch.full_like(w[:, 0], torch.inf)
         steps = torch.zeros_like(rows)

@@ -46,26 +46,26 @@ def _of_entries(
     entries = range(np.uint64(start), np.uint64(stop))
     if which == NEGATIVE_PART:
         for j in entries:
-            out[j] = elementary.negative_part(loss, values[j], _at_least(fits[j], floor))
+            out[j] = elementary.negative_part(loss, values[j], at_least(fits[j], floor))
     elif which == POSITIVE_PART:
         for j in entries:
-            out[j] = elementary.positive_part(loss, values[j], _at_least(fits[j], floor))
+            out[j] = elementary.positive_part(loss, values[j], at_least(fits[j], floor))
     elif which == VALUE:
         for j in entries:
-            out[j] = elementary.value(loss, values[j], _at_least(fits[j], floor))
+            out[j] = elementary.value(loss, values[j], at_least(fits[j], floor))
     else:
         for j in entries:
-            m = _at_least(fits[j], floor)
+            m = at_least(fits[j], floor)
             exact = elementary.positive_part(loss, m, m) / m
             share = elementary.curvature(loss, values[j], m, _ZERO) / exact
-            out[j] = exact * min(_at_least(share, _LEAST_CURVATURE), _MOST_CURVATURE)
+            out[j] = exact * min(at_least(share, _LEAST_CURVATURE), _MOST_CURVATURE)
     if len(weights):
         for j in entries:
             out[j] *= weights[j]
 
 
 @inner
-def _at_least(x: Any, floor: Any) -> Any:
+def at_least(x: Any, floor: Any) -> Any:
     """A NaN stays, for the safeguard to see."""
     return floor if x < floor else x
 
@@ -118,7 +118,7 @@ def _lift(
             level += x[j, k] * weights[k]
         level = min(max(level, low), high) if level else of_zeros
         for k in range(x.shape[1]):
-            new[j, k] = _at_least(x[j, k], level * floors[k])
+            new[j, k] = at_least(x[j, k], level * floors[k])
 
 
 def times_power(a: Array, x: Array, exponent: float) -> Array:
@@ -200,18 +200,17 @@ def _extrapolate(
 
 
 @inner
-def updated(
+def multiplier(
     x: Any, negative: Any, positive: Any, l1: Any, l2: Any, p: Any, q: Any, over_relaxation: Any
 ) -> Any:
-    """The multiplicative update of x, where the loss has the gradient `positive − negative`.
+    """The factor by which an update multiplies x, where the loss has the gradient `positive − negative`.
 
     It minimises a bound on the loss plus `l1·x + l2·x²/2`, for the exponents p and q of a
-    `Divergence` (Févotte and Idier 2011). Its factor is then raised to `over_relaxation`.
+    `Divergence` (Févotte and Idier 2011). It is then raised to `over_relaxation`.
     """
     below = positive + max(l1, _ZERO) + l2 * x
     exponent = over_relaxation / (p - q + max(_ONE + _ONE - p, _ZERO) * l2 * x / below)
-    new = x * power((negative + max(-l1, _ZERO)) / below, exponent)
-    return new if below > 0 else x
+    return power((negative + max(-l1, _ZERO)) / below, exponent) if below > 0 else _ONE
 
 
 def multiplicative_update(
@@ -220,17 +219,16 @@ def multiplicative_update(
     positive: Array,
     penalty: Array,
     exponents: tuple[float, float],
-    over_relaxation: float,
     lift: float,
 ) -> Array:
-    """Each entry `updated`. `positive` may be one row that stands for all.
+    """Each entry times its `multiplier`. `positive` may be one row that stands for all.
 
     A product takes many rounds to raise an entry from near zero. So one that should rise gets at
     least `lift` of its row's mass, times the share of its negative part that is unmet.
     """
     new, numbers = (
         empty(x.shape, x.dtype),
-        map(x.dtype.type, (*exponents, over_relaxation, lift)),
+        map(x.dtype.type, (*exponents, lift)),
     )
     arrays = (plain(a.astype(x.dtype, copy=False)) for a in (x, negative, positive, penalty))
     _update(light_tasks(x, 2.0), *arrays, new, *numbers)
@@ -249,11 +247,10 @@ def _update(
     new: Array,
     p: float,
     q: float,
-    over_relaxation: float,
     lift: float,
 ) -> None:
     l1, l2, lower, upper = penalty[0], penalty[1], penalty[2], penalty[3]
-    (start, stop), is_plain_ratio = share_of(task, n_tasks, len(x)), p - q == over_relaxation
+    (start, stop), is_plain_ratio = share_of(task, n_tasks, len(x)), p - q == 1
     for k in range(len(l2)):
         is_plain_ratio &= l2[k] == 0
     for i in range(start, stop):
@@ -265,7 +262,7 @@ def _update(
         else:
             for k in range(len(row)):
                 parts = x[i, k], negative[i, k], own[k], l1[k], l2[k]
-                row[k] = updated(*parts, p, q, over_relaxation)
+                row[k] = x[i, k] * multiplier(*parts, p, q, _ONE)
         for k in range(len(row) if lift else 0):
             mass += x[i, k] * (own[k] + max(l1[k], _ZERO) + l2[k] * x[i, k])
         mass *= lift
@@ -273,5 +270,5 @@ def _update(
             above = negative[i, k] + max(-l1[k], _ZERO)
             below = own[k] + max(l1[k], _ZERO) + l2[k] * x[i, k]
             least = (above - below) / above * (mass / below) if above > below > 0 else _ZERO
-            value = _at_least(row[k], least if least > lower[k] else lower[k])
+            value = at_least(row[k], least if least > lower[k] else lower[k])
             row[k] = upper[k] if value > upper[k] else value

@@ -1,9 +1,8 @@
 """Projected Newton steps on each row's code, under any entrywise loss (Bertsekas 1982).
 
 A row with entries a and weights c minimises `Σ c·loss(a, m) + ⟨linear, w⟩ + ½ Σ ridge·w²` between
-bounds, where `m = X w` is its fit. The rows of X at its entries are gathered once, into a panel
-whose SIMD lanes are entries, so that every step runs in the cache. Each step solves its quadratic
-by the active set, and then backtracks.
+bounds, where `m = X w` is its fit. The rows of X at its entries are gathered once, so that
+every step runs in the cache. Each step solves its quadratic by the active set, and then backtracks.
 """
 
 from typing import NamedTuple
@@ -12,29 +11,34 @@ import numpy as np
 
 from .._losses import Divergence, Loss
 from .._types import Array, Scalar
+from . import elementary
 from .active_set import active_set, active_set_room, note_scales
 from .arrays import plain
-from .elementary import curvature as _curvature
-from .elementary import negative_part as _negative
-from .elementary import positive_part as _positive
-from .jit import inner
-from .lanes import to_lanes
-from .multiplicative import updated
+from .jit import inner, part
+from .multiplicative import at_least, multiplier
 from .native import carved
+from .panel import add_sums, combine, fill_hessian, gather
 from .pool import for_each_thread, parallel, room, share_of, tasks_for
-from .simd import VECTOR_BYTES, load, store, total, totals, zeros_for
+from .simd import VECTOR_BYTES, store, zeros_for
 
-# The rows of `entries`, which has a column for each entry, and of `codes`, with one for each code.
+# The rows of `entries`, which has a column for each entry.
 _VALUE, _WEIGHT, _FIT, _NEGATIVE, _POSITIVE, _CURVATURE, _CHANGE = range(7)
-_NEGATIVE_SUM, _POSITIVE_SUM, _DIAGONAL, _SLOPE, _GOAL, _GOAL_SLOPE = range(6)
-_N_NARROW = 1
-OVER_RELAXATION = 1.7
-"""The power of each multiplicative update of a code but the last."""
+# The rows of `codes`, which has a column for each code, in the data's dtype. Newton's are float64.
+_CODE, _LINEAR, _RIDGE, _LOWER, _UPPER, _MOVE, _NEGATIVE_SUM, _POSITIVE_SUM, _DIAGONAL = range(9)
+_SLOPE, _GOAL, _GOAL_SLOPE, _LIMITS = range(4)
+
+OVER_RELAXATION = 2.0
+"""Each multiplicative update of a code but the last has its factor raised to this power, and
+multiplied by the root of the one before. That is Polyak's momentum, on the logarithm."""
+LARGEST_FACTOR = 1e3
+"""Either way, so that a later update can bring a code back."""
 _FAR_RATIO = 2.0  # Against a logarithm, Newton's step at most doubles a code.
 _NEAR_BOUND = 0.3  # A code goes straight to its bound if this share of its own step gets there.
 BACKTRACKING, _SHORTEST_STEP = 0.6, 1e-12
 _FIRST_DAMPING = 0.03
-_LEAST_FACTOR = 1e-3  # By which an update may shrink a code, so that a later one can bring it back.
+_GOOD_MODEL = 0.1  # A Hessian serves again if its step left at most this share of its gain.
+_CHUNK_BYTES = 1 << 14  # Of the panel, which stay in the nearest cache from the fit to the sums.
+_MOSTLY_STORED = 0.7  # Of a dense row. With fewer non-zeros, gathering them pays.
 
 
 class Effort(NamedTuple):
@@ -67,11 +71,11 @@ def newton(
     (n_rows, rank), lanes = codes.shape, VECTOR_BYTES // x.itemsize
     n_vectors = int(np.diff(listed[0]).max()) // lanes + 2
     scratch = (
-        room((n_vectors * rank + x.shape[1]) * lanes, x.dtype),
+        room((n_vectors * rank + x.shape[1] + 4) * lanes, x.dtype),
         for_each_thread(_CHANGE + 1, n_vectors * lanes, x.dtype),
-        for_each_thread(_GOAL_SLOPE + 1 + rank + len(bounds), rank, np.float64),
-        for_each_thread(_N_NARROW, rank, x.dtype),
-        for_each_thread(1, rank, np.intp),
+        for_each_thread(_DIAGONAL + 1, max(rank, 12), x.dtype),
+        for_each_thread(_LIMITS + len(bounds) + rank, rank, np.float64),
+        for_each_thread(1, max(rank, n_vectors * lanes), np.intp),
         *active_set_room(rank),
     )
     floor, exponents = -np.inf, (0.0, 0.0)
@@ -105,178 +109,177 @@ def _solve_rows(
 ) -> None:
     rank, lanes, is_dense = table.shape[1], VECTOR_BYTES // x.itemsize, len(indices) < len(values)
     panel = carved(scratch[0], seat, 0, (scratch[0].shape[1] // lanes, lanes))
-    entries, wide, (start, stop) = (
-        scratch[1][seat],
-        scratch[2][seat],
-        share_of(task, n_tasks, len(table)),
-    )
-    hessian = carved(wide, _GOAL_SLOPE + 1, 0, (rank, rank))
-    limits = carved(wide, _GOAL_SLOPE + 1 + rank, 0, (len(bounds), rank))
-    for k in range(rank):
-        limits[0, k], limits[2, k] = bounds[0, k], bounds[2, k]
-    codes = carved(wide, 0, 0, (_GOAL_SLOPE + 1, rank))
-    own = panel, entries, codes, hessian, limits, scratch[3][seat], scratch[4][seat, 0]
-    room = own + (scratch[5][seat, 0], scratch[6][seat])  # noqa: RUF005  (Numba cannot unpack)
+    entries, codes, places = scratch[1][seat], scratch[2][seat], scratch[4][seat, 0]
+    for_newton = scratch[3][seat], places, scratch[5][seat, 0], scratch[6][seat]
+    (start, stop), has_all_columns = share_of(task, n_tasks, len(table)), False
     for row in range(start, stop):
-        first, length = np.uint64(indptr[row]), np.uint64(indptr[row + 1] - indptr[row])
-        n_vectors = -(-(indptr[row + 1] - indptr[row]) // lanes)
-        for at in range(length):
-            entries[_VALUE, at] = values[first + at]
-            entries[_WEIGHT, at] = weights[first + at] if len(weights) else 1
-        store(entries, _VALUE, length, zeros_for(x))
-        store(entries, _WEIGHT, length, zeros_for(x))
-        columns = indices if is_dense else indices[indptr[row] : indptr[row + 1]]
-        # Each vector overwrites the last one's padding.
-        for b in range(0 if is_dense and row > start else n_vectors):
-            to_lanes(x, columns, b * lanes, panel, b * rank)
+        first, length, count = np.uint64(indptr[row]), indptr[row + 1] - indptr[row], 0
+        for at in range(np.uint64(length)):
+            count += values[first + at] != 0
+        if is_dense and traits[3] and count < _MOSTLY_STORED * length:
+            count = 0
+            for at in range(np.uint64(length)):
+                entries[_VALUE, count], places[count] = values[first + at], at
+                entries[_WEIGHT, count] = weights[first + at] if len(weights) else 1
+                count += values[first + at] != 0
+        else:
+            count, origin = length, np.uint64(0) if is_dense else first
+            for at in range(np.uint64(length)):
+                entries[_VALUE, at], places[at] = values[first + at], indices[origin + at]
+                entries[_WEIGHT, at] = weights[first + at] if len(weights) else 1
+        store(entries, _VALUE, count, zeros_for(x))
+        store(entries, _WEIGHT, count, zeros_for(x))
+        if not (has_all_columns and count == len(x)):
+            gather(x, places[:count], rank, panel)
+        has_all_columns = count == len(x)
+        own_linear, own_ridge = linear[min(row, len(linear) - 1)], ridge[min(row, len(ridge) - 1)]
         for k in range(rank):
-            table[row, k] = min(max(table[row, k], bounds[1, k]), bounds[2, k])
-        penalty = linear[row if len(linear) > 1 else 0], ridge[row if len(ridge) > 1 else 0], bounds
-        _solve_row(loss, traits, table[row], penalty, n_vectors, effort, room)
+            codes[_LINEAR, k], codes[_RIDGE, k] = own_linear[k], own_ridge[k]
+            codes[_LOWER, k], codes[_UPPER, k], codes[_MOVE, k] = bounds[1, k], bounds[2, k], 1
+            codes[_CODE, k] = min(max(table[row, k], bounds[1, k]), bounds[2, k])
+        problem = loss, traits, panel, entries, codes, -(-count // lanes), rank
+        for left in range(effort.updates, 0, -1):
+            _differentiate(problem, np.False_, 0.0)
+            _update(codes, traits, np.bool_(left > 1))
+        if effort.steps:
+            _take_steps(problem, own_linear, own_ridge, effort, for_newton)
+        for k in range(rank):
+            table[row, k] = codes[_CODE, k]
+
+
+@part
+def _differentiate(problem: tuple[Scalar, ...], with_curvature: Scalar, damping: float) -> None:
+    """Note each entry's fit and derivatives, and their sums for each code."""
+    loss, (floor, _, _, skips_zeros), panel, entries, codes, n_vectors, rank = problem
+    lanes, own_damping = VECTOR_BYTES // panel.itemsize, entries.dtype.type(damping)
+    for k in range(codes.shape[1]):
+        codes[_NEGATIVE_SUM, k] = codes[_POSITIVE_SUM, k] = 0
+        codes[_DIAGONAL, k] = 0 if with_curvature else codes[_DIAGONAL, k]
+    chunk = max(4, _CHUNK_BYTES // (rank * VECTOR_BYTES))
+    for first in range(0, n_vectors, chunk):
+        vectors = first, min(first + chunk, n_vectors)
+        combine(panel, vectors, rank, codes[_CODE], entries[_FIT:])
+        own = range(np.uint64(first * lanes), np.uint64(vectors[1] * lanes))
+        for j in own:
+            a, m = entries[_VALUE, j], at_least(entries[_FIT, j], floor)
+            entries[_NEGATIVE, j] = entries[_WEIGHT, j] * elementary.negative_part(loss, a, m)
+            entries[_POSITIVE, j] = entries[_WEIGHT, j] * elementary.positive_part(loss, a, m)
+        add_sums(panel, vectors, rank, entries[_NEGATIVE:], np.False_, codes[_NEGATIVE_SUM:])
+        if not skips_zeros:
+            add_sums(panel, vectors, rank, entries[_POSITIVE:], np.False_, codes[_POSITIVE_SUM:])
+        if with_curvature:
+            for j in own:
+                a, m = entries[_VALUE, j], at_least(entries[_FIT, j], floor)
+                curvature = elementary.curvature(loss, a, m, own_damping)
+                entries[_CURVATURE, j] = entries[_WEIGHT, j] * curvature
+            add_sums(panel, vectors, rank, entries[_CURVATURE:], np.True_, codes[_DIAGONAL:])
+
+
+@part
+def _update(codes: Array, traits: tuple[Scalar, ...], has_momentum: Scalar) -> None:
+    """A multiplicative update. It takes the padding too, so that the loop is whole vectors."""
+    (_, p, q, _), number = traits, codes.dtype.type
+    power = number(OVER_RELAXATION if has_momentum else 1)
+    for k in range(np.uint64(codes.shape[1])):
+        w, penalty = codes[_CODE, k], (codes[_LINEAR, k], codes[_RIDGE, k])
+        factor = multiplier(
+            w, codes[_NEGATIVE_SUM, k], codes[_POSITIVE_SUM, k], *penalty, p, q, power
+        )
+        factor *= np.sqrt(codes[_MOVE, k]) if has_momentum else number(1)
+        factor = at_least(factor, number(1 / LARGEST_FACTOR))
+        codes[_MOVE, k] = factor if factor < number(LARGEST_FACTOR) else number(LARGEST_FACTOR)
+        new = at_least(w * (codes[_MOVE, k] if has_momentum else factor), codes[_LOWER, k])
+        codes[_CODE, k] = codes[_UPPER, k] if new > codes[_UPPER, k] else new
 
 
 @inner
-def _solve_row(
-    loss: Loss,
-    traits: tuple[float, float, float, bool],
-    w: Array,
-    penalty: tuple[Array, Array, Array],
-    n_vectors: int,
+def _take_steps(
+    problem: tuple[Scalar, ...],
+    linear: Array,
+    ridge: Array,
     effort: Effort,
     room: tuple[Array, ...],
 ) -> None:
-    panel, entries, codes, hessian, limits, narrow, free, chosen, work = room
-    move, number = narrow[0, : len(w)], w.dtype.type
-    (floor, p, q, skips_zeros), (linear, ridge, bounds) = traits, penalty
-    negative, positive, slope = codes[_NEGATIVE_SUM], codes[_POSITIVE_SUM], codes[_SLOPE]
-    goal, goal_slope = codes[_GOAL], codes[_GOAL_SLOPE]
-    rank, n_entries = len(w), n_vectors * panel.shape[1]
-    updates, steps, damping = effort.updates, 0, _FIRST_DAMPING
-    may_update, is_close = p > q, False
-    while updates > 0 or steps < effort.steps:
-        _combine(panel, n_vectors, w, entries[_FIT:])
-        size = _differentiate(loss, entries, n_entries, floor, entries.dtype.type(damping))
-        _sum_over_entries(panel, n_vectors, entries, codes, rank, skips_zeros)
-        negligible, is_far = effort.negligible * size, False
+    loss, traits, panel, entries, codes, n_vectors, rank = problem
+    (wide, free, chosen, work), (floor, p, q, _) = room, traits
+    slope, goal, goal_slope = wide[_SLOPE, :rank], wide[_GOAL, :rank], wide[_GOAL_SLOPE, :rank]
+    limits, hessian = (
+        carved(wide, _LIMITS, 0, (3, rank)),
+        carved(wide, _LIMITS + 3, 0, (rank, rank)),
+    )
+    w, move, negative = codes[_CODE], codes[_MOVE], codes[_NEGATIVE_SUM]
+    steps, damping, n_entries, negligible = 0, _FIRST_DAMPING, n_vectors * panel.shape[1], 0.0
+    may_update, is_close, has_hessian = p > q, False, False
+    while steps < effort.steps:
+        _differentiate(problem, np.bool_(not has_hessian), damping)
+        is_far, is_stale = False, False
         for k in range(rank):
-            slope[k] = goal_slope[k] = linear[k] + ridge[k] * w[k] + positive[k] - negative[k]
-            is_far |= (negative[k] > _FAR_RATIO * (slope[k] + negative[k])) & (w[k] < bounds[2, k])
-        if updates > 0 or (is_far and may_update):
-            relaxation = number(OVER_RELAXATION if updates > 1 else 1)
-            for k in range(rank):
-                parts = (
-                    number(negative[k]),
-                    number(positive[k]),
-                    number(linear[k]),
-                    number(ridge[k]),
-                )
-                new = max(updated(w[k], *parts, p, q, relaxation), number(_LEAST_FACTOR) * w[k])
-                w[k] = min(max(new, number(bounds[1, k])), number(bounds[2, k]))
-            updates, may_update, is_close = updates - 1, False, False
+            own = linear[k] + ridge[k] * w[k] + codes[_POSITIVE_SUM, k] - negative[k]
+            slope[k] = goal_slope[k] = own
+            is_far |= (negative[k] > _FAR_RATIO * (own + negative[k])) & (w[k] < codes[_UPPER, k])
+        if is_far and may_update:
+            _update(codes, traits, np.False_)
+            may_update, is_close, has_hessian = False, False, False
             continue
-
-        # Only the codes that can move enter the Hessian.
+        if not has_hessian:
+            negligible = effort.negligible * _size(entries, n_entries, floor)
         n_free = 0
         for k in range(rank):
-            for j in range(rank):
-                hessian[k, j] = 0
             curvature = codes[_DIAGONAL, k] * (1 + rank * np.finfo(w.dtype).eps) + ridge[k]
             least = effort.least_kept * w[k] if effort.least_kept else -np.inf
-            goal[k] = limits[1, k] = max(bounds[1, k], least)
-            if curvature * (w[k] - goal[k]) > _NEAR_BOUND * slope[k]:
+            goal[k] = limits[1, k] = max(codes[_LOWER, k], least)
+            limits[0, k], limits[2, k] = 0, codes[_UPPER, k]
+            can_move = curvature * (w[k] - goal[k]) > _NEAR_BOUND * slope[k]
+            if can_move:
                 is_close &= (w[k] > goal[k]) | (slope[k] ** 2 <= negligible * curvature)
+            if has_hessian:
+                is_stale |= can_move and not hessian[k, k]
+                goal[k] = w[k]
+                continue
+            for j in range(rank):  # Only the codes that can move enter the Hessian.
+                hessian[k, j] = 0
+            if can_move:
                 goal[k], hessian[k, k], free[n_free] = w[k], curvature, k
                 n_free += 1
         if is_close:
             return
-        _fill_hessian(panel, n_vectors, entries, free[:n_free], hessian)
-        note_scales(hessian, work)
+        if is_stale:
+            has_hessian = False
+            continue
+        if not has_hessian:
+            fill_hessian(
+                panel, n_vectors, entries[_CURVATURE:], free[:n_free], codes[_MOVE:], hessian
+            )
+            note_scales(hessian, work)
         active_set(hessian, goal_slope, goal, limits, chosen, work)
-
         gain = stiffness = 0.0
         for k in range(rank):
             move[k] = goal[k] - w[k]
             gain, stiffness = gain - slope[k] * move[k], stiffness + ridge[k] * move[k] ** 2
-        _combine(panel, n_vectors, move, entries[_CHANGE:])
+        combine(panel, (n_vectors * 0, n_vectors), rank, move, entries[_CHANGE:])
         length, left = _backtrack(loss, entries, n_entries, floor, gain, stiffness, negligible)
         if not length:
-            return
+            if not has_hessian:
+                return
+            has_hessian = False
+            continue
         for k in range(rank):
             w[k] = goal[k] + (1 - length) * (w[k] - goal[k])
         if gain <= negligible:
             return
         steps, may_update, is_close = steps + 1, p > q, length == 1 and left <= negligible
+        has_hessian = length == 1 and left <= _GOOD_MODEL * gain
         damping = damping / 4 if length == 1 else min(8 * damping, 1.0)
 
 
 @inner
-def _combine(panel: Array, n_vectors: int, w: Array, out: Array) -> None:
-    """`out[0] = X w`, at the row's entries."""
-    rank, lanes = len(w), panel.shape[1]
-    for b in range(n_vectors):
-        even = odd = zeros_for(panel)
-        for k in range(0, rank - 1, 2):
-            even += load(panel, b * rank + k, 0) * w[k]
-            odd += load(panel, b * rank + k + 1, 0) * w[k + 1]
-        if rank % 2:
-            even += load(panel, b * rank + rank - 1, 0) * w[rank - 1]
-        store(out, 0, b * lanes, even + odd)
-
-
-@inner
-def _differentiate(
-    loss: Loss, entries: Array, n_entries: int, floor: float, damping: float
-) -> Scalar:
-    """Note each entry's weighted derivatives at its fit. Returns `wᵀHw`."""
+def _size(entries: Array, n_entries: int, floor: float) -> Scalar:
+    """`wᵀHw`."""
     size = np.float32(0)
     for j in range(np.uint64(n_entries)):
-        a, weight, m = entries[_VALUE, j], entries[_WEIGHT, j], entries[_FIT, j]
-        m = floor if m < floor else m
-        entries[_NEGATIVE, j] = weight * _negative(loss, a, m)
-        entries[_POSITIVE, j] = weight * _positive(loss, a, m)
-        curvature = entries[_CURVATURE, j] = weight * _curvature(loss, a, m, damping)
-        size += curvature * m * m
+        m = at_least(entries[_FIT, j], floor)
+        size += entries[_CURVATURE, j] * m * m
     return size
-
-
-@inner
-def _sum_over_entries(
-    panel: Array, n_vectors: int, entries: Array, codes: Array, rank: int, skips_zeros: bool
-) -> None:
-    """The two parts of the gradient in each code, and the Hessian's diagonal."""
-    lanes = panel.shape[1]
-    for k in range(rank):
-        negative = positive = diagonal = zeros_for(panel)
-        for b in range(n_vectors):
-            own = load(panel, b * rank + k, 0)
-            negative += own * load(entries, _NEGATIVE, b * lanes)
-            diagonal += own * own * load(entries, _CURVATURE, b * lanes)
-        codes[_NEGATIVE_SUM, k], codes[_DIAGONAL, k] = total(negative), total(diagonal)
-        if not skips_zeros:
-            for b in range(n_vectors):
-                positive += load(panel, b * rank + k, 0) * load(entries, _POSITIVE, b * lanes)
-            codes[_POSITIVE_SUM, k] = total(positive)
-
-
-@inner
-def _fill_hessian(
-    panel: Array, n_vectors: int, entries: Array, free: Array, hessian: Array
-) -> None:
-    """Between the free codes and off the diagonal, four entries at a time."""
-    rank, lanes = len(hessian), panel.shape[1]
-    for i in range(1, len(free)):
-        for j in range(0, i, 4):
-            k0, k1, k2, k3 = free[j], free[j + 1], free[min(j + 2, i)], free[min(j + 3, i)]
-            s0 = s1 = s2 = s3 = zeros_for(panel)
-            for b in range(n_vectors):
-                own = load(panel, b * rank + free[i], 0) * load(entries, _CURVATURE, b * lanes)
-                s0 += own * load(panel, b * rank + k0, 0)
-                s1 += own * load(panel, b * rank + k1, 0)
-                s2 += own * load(panel, b * rank + k2, 0)
-                s3 += own * load(panel, b * rank + k3, 0)
-            store(entries, _CHANGE, 0, totals(s0, s1, s2, s3))
-            for p in range(j, min(j + 4, i)):
-                hessian[free[i], free[p]] = hessian[free[p], free[i]] = entries[_CHANGE, p - j]
 
 
 @inner
@@ -313,6 +316,6 @@ def _backtrack(
 @inner
 def _slope_change(loss: Loss, entries: Array, j: int, change: float, floor: float) -> float:
     a, weight, m = entries[_VALUE, j], entries[_WEIGHT, j], entries[_FIT, j] + change
-    m = floor if m < floor else m
-    positive = weight * _positive(loss, a, m) - entries[_POSITIVE, j]
-    return positive - (weight * _negative(loss, a, m) - entries[_NEGATIVE, j])
+    m = at_least(m, floor)
+    positive = weight * elementary.positive_part(loss, a, m) - entries[_POSITIVE, j]
+    return positive - (weight * elementary.negative_part(loss, a, m) - entries[_NEGATIVE, j])

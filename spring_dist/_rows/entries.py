@@ -24,8 +24,6 @@ _FEWEST_DENSE_ROWS = 64
 class Entries:
     """A dense tile. Entries that do not count have a weight of zero."""
 
-    is_listed = False
-
     def __init__(self, values: Array, weights: Array | None, x: Array, fitting: Any) -> None:
         """`fitting` is the components as `fitted` takes them."""
         self.values, self.weights, self._fitting = values, weights, fitting
@@ -71,8 +69,6 @@ class Entries:
 
 
 class _Listed(Entries):
-    is_listed = True
-
     def __init__(self, places: SparseTile, weights: Array | None, x: Operand) -> None:
         super().__init__(places.data, weights, x.rows, x)
         self._places = places

@@ -28,7 +28,6 @@ from .momentum import Momentum
 from .phases import Round, Verdict
 from .state import Clock, State
 
-_MOST_MOMENTUM = 0.85
 _LARGEST_BATCH = 0.4
 _AVERAGING = 0.16  # The weight of the newest iterate in the running average.
 _JUDGING_SHARE = 0.25  # Of the batch.
@@ -49,14 +48,14 @@ class GrowingBatch:
 
 @dataclass(frozen=True)
 class NoiseLimitedMomentum(Momentum):
-    """Momentum multiplies the noise, so it rises as the batch grows."""
+    """Momentum multiplies the noise, so it rises towards `beta` as the batch grows."""
 
     batch: GrowingBatch = field(kw_only=True)
     noisy_batch: float = field(kw_only=True)
     """The share of the rows at which a step is all noise."""
 
     def weight(self, clock: Clock) -> float:
-        return min(max(1 - math.sqrt(self.noisy_batch / self.batch(clock)), 0.0), _MOST_MOMENTUM)
+        return min(max(1 - math.sqrt(self.noisy_batch / self.batch(clock)), 0.0), self.beta)
 
 
 @dataclass(frozen=True)
@@ -85,8 +84,10 @@ class SampleIsEnough:
     def __call__(self, state: State, last: Round) -> Verdict | None:
         clock, x, statistics = state.clock, state.point[COMPONENTS], last.moves[0].estimate
         memory = state.memory.setdefault("average", {})
-        gradient = statistics.gradient(x)
-        for name, now in ("x", x), ("gradient", gradient):
+        problem, newest = self.objective.problem, {"x": x}
+        if problem.datafit.reaches_zero:
+            newest["gradient"] = statistics.gradient(x)
+        for name, now in newest.items():
             memory[name] = extrapolate(now, memory.get(name, now), _AVERAGING - 1)
 
         doublings, since_check = divmod(clock.phase_round, self.batch.rounds_per_doubling // 2)
@@ -96,18 +97,17 @@ class SampleIsEnough:
         if not is_finite(memory["x"]):
             safeguard.restore(self.objective.shards, state)
             return Verdict.END_WARM_UP
-        # An average has the non-zeros of all its iterates, and may break a constraint. A step along
-        # the average gradient, which says how hard each entry was held at zero, mends both.
-        average = self._step(memory["x"], statistics, memory["gradient"])
+        average = memory["x"]
+        if "gradient" in newest:
+            # An average has the non-zeros of all its iterates, and may break a constraint. A step
+            # along the average gradient, which says how hard each was held at zero, mends both.
+            average = problem.step(average, statistics, memory["gradient"], 1.0)
         older, memory["older"], memory["old"] = memory.get("older"), memory.get("old"), average
         is_enough = older is not None and self._gains_little(clock, older, average)
         if not (is_enough or is_outgrown):
             return None
         state.point[COMPONENTS], state.best.is_current = average, False
         return Verdict.NEXT_PHASE if is_enough else Verdict.END_WARM_UP
-
-    def _step(self, x: Array, metric: Statistics, gradient: Array) -> Array:
-        return self.objective.problem.step(x, metric, gradient, 1.0)
 
     def _gains_little(self, clock: Clock, older: Array, now: Array) -> bool:
         if not self.objective.tol:

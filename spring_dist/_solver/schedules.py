@@ -68,14 +68,17 @@ class Workload(NamedTuple):
     def rows_in(self, seconds: float) -> float:
         return seconds * _FLOPS / self.row_flops
 
+    def rows_with(self, entries_per_column: float) -> float:
+        counts = self.n_stored, self.n_observed, (size := self.n_rows * self.n_columns)
+        return entries_per_column * size / (min(n for n in counts if n is not None) or math.inf)
+
     def fewest_rows(self, problem: Factorization) -> float:
         """A batch must outweigh the coordinator's step, and show each column some data."""
-        n_rows, n_columns, n_stored, n_observed, rank, *_ = self
-        n_entries = min(n for n in (n_stored, n_observed, n_rows * n_columns) if n is not None)
+        _, n_columns, n_stored, _, rank, *_ = self
         return max(
             _ROWS_PER_COMPONENT * rank,
             n_columns * rank * (10 * rank + 100) / self.row_flops,
-            problem.datafit.entries_per_column(rank) * n_rows * n_columns / (n_entries or math.inf),
+            self.rows_with(problem.datafit.entries_per_column(rank)),
             0 if n_stored is None else self.rows_in(_SPARSE_ROUND_SECONDS),
         )
 
@@ -153,8 +156,12 @@ class _Plan:
             return [Phase("sgd", [update], [EndOfEpoch()])] * is_useful
 
         batch = self._growing_batch()
+        noisy_rows = max(work.rank, work.rows_with(problem.datafit.noisy_entries))
         momentum = NoiseLimitedMomentum(
-            batch=batch, noisy_batch=work.rank / work.n_rows, formula=problem.extrapolate
+            problem.datafit.most_momentum,
+            batch=batch,
+            noisy_batch=noisy_rows / work.n_rows,
+            formula=problem.extrapolate,
         )
         update = self._update(SgdWithoutReplacement(), batch, momentum)
         # The signed models ask for more accuracy than a sample gives.
@@ -180,7 +187,9 @@ class _Plan:
         largest = _LARGEST_FIRST_BATCH * work.n_rows
         rows = max(fewest, min(work.rows_in(_DENSE_ROUND_SECONDS), largest))
         if not (work.starts_from_sketch and rows <= largest):
-            return GrowingBatch(rows / work.n_rows, _ROUNDS_PER_DOUBLING)
+            # Multiplicative updates need more rounds, which small, dense batches can afford.
+            is_slow = self.objective.problem.datafit.step_share < 1 and work.n_stored is None
+            return GrowingBatch(rows / work.n_rows, _ROUNDS_PER_DOUBLING * (1 + is_slow))
         least, most = _ROWS_AFTER_SKETCH
         rows = max(rows, min(max(2 * fewest, least), most, largest / 2))
         return GrowingBatch(rows / work.n_rows, _ROUNDS_PER_DOUBLING_AFTER_SKETCH)
