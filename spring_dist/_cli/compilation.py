@@ -7,7 +7,7 @@ from threading import Lock
 
 from numba.core import event
 
-from .._kernels.scan import scan_rows
+from .._kernels.active_set import invert
 
 
 class _Once(event.Listener):
@@ -33,5 +33,5 @@ def on_first_compilation(tell: Callable[[], None], has_other_processes: bool) ->
 
 
 def _has_cache() -> bool:
-    folder = scan_rows.stats.cache_path  # type: ignore[attr-defined]
+    folder = invert.stats.cache_path  # type: ignore[attr-defined]
     return folder is not None and any(Path(folder).glob("*.nbi"))

@@ -175,8 +175,8 @@ class DataFit(ABC):
     """On a sample."""
     reaches_zero: ClassVar[bool] = True
     """Whether a step can make an entry of X exactly zero."""
-    step_share: ClassVar[float] = 1.0
-    """Roughly what a step gains, against one under the loss's true curvature."""
+    has_slow_steps: ClassVar[bool] = False
+    """Whether a step gains only a small part of what one under the true curvature would."""
 
     @abstractmethod
     def begin(self, problem: CodeProblem, is_exact: bool) -> Pass: ...

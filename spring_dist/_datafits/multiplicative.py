@@ -90,7 +90,7 @@ class Multiplicative(DataFit):
     is_compiled = True
     noisy_entries, most_momentum = 16.0, 0.7
     reaches_zero = False
-    step_share = 0.05
+    has_slow_steps = True
 
     def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
         return MultiplicativePass(problem, self.loss)

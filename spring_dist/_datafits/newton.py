@@ -63,7 +63,7 @@ class ProjectedNewton(Multiplicative):
     estimator = "ipalm"  # A table of stale curvatures would mislead.
     is_majorised = is_compiled = False
     noisy_entries, most_momentum = DataFit.noisy_entries, DataFit.most_momentum
-    step_share = 1.0
+    has_slow_steps = False
 
     def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
         return _NewtonPass(problem, self.loss)

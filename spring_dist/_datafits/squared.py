@@ -25,7 +25,7 @@ from . import CodeProblem, DataFit, Pass, ProxStep, Statistics, Weigh
 
 # A step starts from a point that is one round old, so few sweeps do. Small ones are nearly free.
 _STEP_ACCURACY, _SMALL_STEP_ACCURACY, _SMALL_STEP = Accuracy(4, 0.04), Accuracy(8, 0.02), 1 << 14
-_FLOAT32_INFLATION = 2e3  # Past this variance inflation, float32 products spoil exact codes.
+FLOAT32_INFLATION = 2e3  # Past this variance inflation, float32 products spoil exact codes.
 
 
 @dataclass
@@ -79,7 +79,7 @@ def precise_enough(problem: CodeProblem, is_exact: bool) -> CodeProblem:
     if (
         is_exact
         and x.dtype == np.float32
-        and variance_inflation(transposed_matmul(x, x)) > _FLOAT32_INFLATION
+        and variance_inflation(transposed_matmul(x, x)) > FLOAT32_INFLATION
     ):
         return problem._replace(x=x.astype(np.float64))
     return problem

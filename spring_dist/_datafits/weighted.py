@@ -6,6 +6,7 @@ Those are products too: of the weights with the other factor's packed outer prod
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,14 @@ from .._losses import Loss
 from .._losses.beta import Squared
 from .._rows.observed import Pattern
 from .._subproblems import improve_each, improve_packed
+from .._subproblems.inverses import variance_inflation
 from .._subproblems.penalties import separable
 from .._subproblems.solver import pieces
 from .._types import Array, Batch, Index
 from ..prox import Prox
 from . import CodeProblem, DataFit, Pass, ProxStep, Statistics, Weigh
 from .own_grams import ExactCodes, gram_rounding, gram_spans, observed, observed_losses
+from .squared import FLOAT32_INFLATION
 
 _ACCURACY = Accuracy(sweeps=30, slowdown=0.003)
 _COLD_ACCURACY = Accuracy(sweeps=60, slowdown=1e-5, is_exact=True)
@@ -123,16 +126,30 @@ class _WeightedPass(Pass):
 
     def solve(self, index: Index, tile: _Tile, old: Array | None, accuracy: Accuracy) -> Array:
         if self._exact and accuracy.is_exact:
+            if separable(self.prox) is not None and self._is_well_conditioned(tile.pattern):
+                return self._by_active_set(*self._quadratics(tile), rounding=0.0)
             return self._exact.solve(index, tile.values, tile.pattern, old, accuracy)
         if old is None:
-            return self._cold_codes(*self._quadratics(tile))
+            # Sweeps from zero fall short on correlated components, which would bias SGD's steps.
+            rounding = gram_rounding(self.x.shape[1], self.x.dtype)
+            return self._by_active_set(*self._quadratics(tile), rounding)
         improve_packed(*self._quadratics(tile), new := old.copy(), self.prox, _ACCURACY)
         return new
 
-    def _cold_codes(self, packed: Array, targets: Array) -> Array:
-        """Sweeps from zero fall short on correlated components, which would bias SGD's steps."""
+    def _is_well_conditioned(self, pattern: Pattern) -> bool:
+        """Whether the packed matrices have digits enough for exact codes. Weights can raise the
+        variance inflation by their range at most."""
+        if not (isinstance(weights := pattern.listed, np.ndarray) and self._data.is_weighted):
+            return False
+        return bool(weights.max() * self._inflation < FLOAT32_INFLATION * weights.min())
+
+    @cached_property
+    def _inflation(self) -> float:
+        return variance_inflation(self.x.T @ self.x)
+
+    def _by_active_set(self, packed: Array, targets: Array, rounding: float) -> Array:
         codes, rank = np.zeros(targets.shape), targets.shape[1]
-        places, rounding = packed_places(rank).astype(np.intp), gram_rounding(rank, packed.dtype)
+        places = packed_places(rank).astype(np.intp)
         # A matrix that was made by subtraction has the rounding of the whole one.
         whole = 0.0 if self._data.lists_all else np.vecdot(self.x.T, self.x.T)
         for span in gram_spans(len(codes), rank):

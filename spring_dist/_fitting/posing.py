@@ -1,11 +1,14 @@
 """Which data term fits a non-negative matrix soonest, given its loss and the entries that count."""
 
+import math
+
 import numpy as np
 
 from .._datafits import CodePrior, DataFit
 from .._datafits.imputed import Imputed
 from .._datafits.multiplicative import Multiplicative
 from .._datafits.newton import ProjectedNewton
+from .._datafits.own_grams import observed
 from .._datafits.squared import LeastSquares
 from .._datafits.weighted import WeightedSquares
 from .._losses import Divergence
@@ -28,12 +31,44 @@ _LEAST_RANK_TO_IMPUTE = 8  # Below it a Gram matrix for each column costs little
 _MOST_GAPS_PER_ENTRY = 9
 
 
-def observe_entries(placed: Placed, absent: str) -> None:
+def observe_entries(placed: Placed, absent: str, absent_weight: float) -> None:
     """Leave out what is missing, if anything is."""
+    if absent_weight:
+        placed.shards.install("absent weight", _set_absent_weight, absent_weight)
     is_absent_missing = absent == "missing" and placed.n_stored is not None
     if placed.n_missing or is_absent_missing or placed.weights.entries is not None:
         placed.column_counts = placed.shards.install("view", observe, is_absent_missing)
         placed.squares = placed.shards.sum(_squares)
+
+
+def _set_absent_weight(shard: MatrixShard, weight: float) -> None:
+    shard.absent_weight = weight
+
+
+def refuse_constant(placed: Placed) -> None:
+    """Clicks are all ones. Unless the absent entries count, they leave nothing to learn."""
+    entries = placed.weights.entries
+    is_sparse = (placed.n_stored if entries is None else entries.n_stored) is not None
+    if not is_sparse or placed.n_observed in (None, 0, 1, math.prod(placed.shape)):
+        return
+    lows, highs = zip(*placed.shards.map(_range), strict=True)
+    if min(lows) == max(highs) > 0:
+        remedy = "absent='zero'" if entries is None else "absent_weight=1"
+        raise ValueError(
+            f"every entry that counts is {max(highs):g}, so a constant would fit them all. If the "
+            f"absent entries are zeros, as with clicks, set {remedy}"
+        )
+
+
+def _range(shard: MatrixShard) -> tuple[float, float]:
+    """Of the entries that count. It stops once two differ."""
+    data, low, high = observed(shard.data), math.inf, -math.inf
+    for _, values, pattern in data.patterned_tiles():
+        if not data.lists_all or low < high:
+            return -math.inf, math.inf
+        own = values.data[pattern.listed.data > 0]
+        low, high = min(low, own.min(initial=low)), max(high, own.max(initial=high))
+    return low, high
 
 
 def _squares(shard: MatrixShard) -> float:
@@ -73,7 +108,11 @@ def _datafit_for(placed: Placed, rank: int, loss: Divergence, is_entrywise: bool
     can_impute = n_missing <= _MOST_GAPS_PER_ENTRY * min(n_held, counts.sum())
     if placed.weights.entries is None and (has_few_gaps or (is_heavy and can_impute)):
         return Imputed()
-    return Multiplicative(loss) if is_heavy and is_entrywise else WeightedSquares()
+    # Multiplicative updates would visit every absent entry that has a weight.
+    lists_all = (
+        n_missing > 0 or placed.weights.entries is None or placed.weights.entries.n_stored is None
+    )
+    return Multiplicative(loss) if is_heavy and is_entrywise and lists_all else WeightedSquares()
 
 
 def _suits_newton(placed: Placed, rank: int) -> bool:

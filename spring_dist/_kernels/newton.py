@@ -212,7 +212,7 @@ def _take_steps(
     may_update, is_close, has_hessian = p > q, False, False
     while steps < effort.steps:
         _differentiate(problem, np.bool_(not has_hessian), damping)
-        is_far, is_stale = False, False
+        is_far, is_stale, was_reused = False, False, has_hessian
         for k in range(rank):
             own = linear[k] + ridge[k] * w[k] + codes[_POSITIVE_SUM, k] - negative[k]
             slope[k] = goal_slope[k] = own
@@ -230,6 +230,7 @@ def _take_steps(
             goal[k] = limits[1, k] = max(codes[_LOWER, k], least)
             limits[0, k], limits[2, k] = 0, codes[_UPPER, k]
             can_move = curvature * (w[k] - goal[k]) > _NEAR_BOUND * slope[k]
+            is_stale |= curvature < 0
             if can_move:
                 is_close &= (w[k] > goal[k]) | (slope[k] ** 2 <= negligible * curvature)
             if has_hessian:
@@ -244,7 +245,8 @@ def _take_steps(
         if is_close:
             return
         if is_stale:
-            has_hessian = False
+            steps, has_hessian = steps + (not has_hessian), False
+            damping = damping if was_reused else max(damping, _FIRST_DAMPING)
             continue
         if not has_hessian:
             fill_hessian(
@@ -258,10 +260,10 @@ def _take_steps(
             gain, stiffness = gain - slope[k] * move[k], stiffness + ridge[k] * move[k] ** 2
         combine(panel, (n_vectors * 0, n_vectors), rank, move, entries[_CHANGE:])
         length, left = _backtrack(loss, entries, n_entries, floor, gain, stiffness, negligible)
-        if not length:
-            if not has_hessian:
+        if not (length and gain >= -negligible):
+            if not has_hessian and damping >= _FIRST_DAMPING:
                 return
-            has_hessian = False
+            steps, has_hessian, damping = steps + 1, False, max(damping, _FIRST_DAMPING)
             continue
         for k in range(rank):
             w[k] = goal[k] + (1 - length) * (w[k] - goal[k])
@@ -306,7 +308,7 @@ def _backtrack(
             at_end = _slope_change(loss, entries, j, end * change, floor)
             rise += (_slope_change(loss, entries, j, middle * change, floor) + at_end) * change
             missed = at_end - curvature * change
-            left += missed * missed / (curvature + np.finfo(entries.dtype).tiny)
+            left += missed * missed / (abs(curvature) + np.finfo(entries.dtype).tiny)
         if rise + 1.5 * length * stiffness <= 2 * gain + negligible:
             return length, left
         length *= BACKTRACKING

@@ -43,9 +43,9 @@ class Loss(NamedTuple):
         raise NotImplementedError
 
     def curvature(self, a: Array, m: Array, damping: float = 0.0) -> Array:
-        """The second derivative in m, or a positive stand-in where that is negative.
+        """The second derivative in m, which `damping` should lift where it is not above zero.
 
-        Where it is zero, return `damping` times the curvature of a parabola that bounds the loss.
+        Newton's method lowers that from 0.03 for as long as its steps succeed.
         """
         raise NotImplementedError
 

@@ -9,6 +9,7 @@ NAMES = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
 
 # In a kernel, a Python number would turn float32 into float64.
 _ONE, _TWO, _LEAST_CURVATURE, LARGEST_RATIO = np.array([1, 2, 0.5, 1e6], np.float32)
+_DAMPING_SCALE = np.float32(50)
 _TINY = np.finfo(np.float32).tiny
 
 
@@ -84,7 +85,9 @@ class ItakuraSaito(Beta):
         return _ONE / m
 
     def curvature(self, a: Array, m: Array, damping: float = 0.0) -> Array:
-        return np.fmax(a / m + a / m - _ONE, _LEAST_CURVATURE) / m / m
+        """It is at least −1/m². As the damping fades, the true one takes over."""
+        least = np.fmin(_LEAST_CURVATURE, np.float32(damping) * _DAMPING_SCALE - _ONE)
+        return np.fmax(a / m + a / m - _ONE, least) / m / m
 
 
 def beta_divergence(beta: float) -> Divergence:

@@ -21,7 +21,13 @@ from .._fitting.moments import code_moments, prior_of
 from .._fitting.names import check_columns, given_components, match_columns
 from .._fitting.past import before_piece
 from .._fitting.placement import Allowed, Placed
-from .._fitting.posing import clear_unseen_features, observe_entries, problem_for, refuse_zeros
+from .._fitting.posing import (
+    clear_unseen_features,
+    observe_entries,
+    problem_for,
+    refuse_constant,
+    refuse_zeros,
+)
 from .._fitting.shrinkage import Shrinkage
 from .._fitting.sketch import FOR_THE_BEST
 from .._fitting.spectrum import COUNTS, SQUARES
@@ -81,6 +87,8 @@ class NMF(Factorizer):
         Whether `fit` starts from the fitted components.
     absent : "zero" or "missing"
         What the absent entries of a sparse matrix mean. NaN always means missing.
+    absent_weight : float
+        The weight of the entries that sparse `weights` do not store, as for clicks.
     shrinkage : float or "auto"
         λ in a further `λ·(‖W − c‖² + ‖H − c‖²)/2`, where factors of c give the data's mean. "auto"
         chooses it by held-out entries where rows or columns have few observations, and is else 0.
@@ -105,6 +113,7 @@ class NMF(Factorizer):
     component_prox: Prox | None = None
     init: str | None = None
     absent: str = "zero"
+    absent_weight: float = 0.0
     beta_loss: str | float = "frobenius"
     shrinkage: float | str = "auto"
     fixed_components: Any = None
@@ -256,6 +265,9 @@ class NMF(Factorizer):
     def _check(self) -> None:
         check_choice("init", self.init, [None, "nndsvda", "nndsvd", "nndsvdar", "random", "custom"])
         check_choice("absent", self.absent, ["zero", "missing"])
+        check_number("absent_weight", self.absent_weight)
+        if self.absent_weight and self.absent == "missing":
+            raise ValueError("absent='missing' leaves out the entries that absent_weight is for")
         check_number("alpha_W", self.alpha_W)
         if self.alpha_H != "same":
             check_number("alpha_H", self.alpha_H)
@@ -306,6 +318,7 @@ class NMF(Factorizer):
             "code_prox": type(self.code_prox) not in penalties,
             "component_prox": type(self.component_prox) not in penalties,
             "absent": self.absent != "zero",
+            "absent_weight": self.absent_weight != 0,
             "shrinkage": self.shrinkage not in ("auto", 0),
             "step": self.step not in ("auto", "metric"),
         }
@@ -341,12 +354,16 @@ class NMF(Factorizer):
         return Weighted(Separable(l1, l2, lower=0.0))
 
     def _observe(self, placed: Placed) -> None:
-        observe_entries(placed, self.absent)
+        observe_entries(placed, self.absent, self.absent_weight)
         if self._beta <= 0:
             refuse_zeros(placed)
 
     def _pose(self, placed: Placed, rank: int, began: float) -> tuple[Factorization, Start]:
         self._observe(placed)
+        entries = placed.weights.entries
+        if self.absent_weight and (entries is None or entries.n_stored is None):
+            raise ValueError("absent_weight is for the entries that sparse weights do not store")
+        refuse_constant(placed)
         return self._posed(placed, rank, self._shrinkage(placed, rank, began))
 
     def _posed(

@@ -25,6 +25,7 @@ class MatrixShard(Shard):
     has_nan: bool = False
     row_weights: Array | None = None
     entry_weights: Rows | None = None
+    absent_weight: float = 0.0
     room: float = math.inf
     """The bytes of memory for arrays with a row for each sample. Past it they go to disk."""
     raw: Rows | None = None
@@ -100,6 +101,7 @@ class MatrixShard(Shard):
 def observe(shard: MatrixShard, absent_is_missing: bool, holdout: Holdout | None = None) -> Array:
     """Make the shard's view the entries that count, and return their number in each column."""
     kinds = shard.has_nan, absent_is_missing
-    shard.data = Observed(shard.data.original, *kinds, holdout, shard.entry_weights)
+    weights = shard.entry_weights, shard.absent_weight
+    shard.data = Observed(shard.data.original, *kinds, holdout, *weights)
     shard.squares, _ = shard.data.scan()
     return shard.data.counts[1]

@@ -122,7 +122,7 @@ def entries_of(
 def _listed(data: Rows, x: Operand, batch: Batch) -> Iterator[tuple[Index, Entries]]:
     if isinstance(data, Observed):
         for index, values, pattern in data.patterned_tiles(batch):
-            entries = _Listed(values, pattern.listed.data if data.lists_all else None, x)
+            entries = _Listed(values, data.stored_weights(pattern), x)
             entries.pattern, entries.omits_zeros = pattern, not data.lists_all
             yield index, entries
         return

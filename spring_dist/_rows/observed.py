@@ -31,7 +31,7 @@ class Holdout(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """The weights in a tile: `listed`, plus one outside the holdout unless all are listed."""
+    """The weights in a tile: `listed`, plus the rows' `unlisted_weight` outside the holdout."""
 
     listed: Any
     groups: Array | None
@@ -50,15 +50,20 @@ class Observed(Rows):
         absent_is_missing: bool,
         holdout: Holdout | None = None,
         weights: Rows | None = None,
+        absent_weight: float = 0.0,
     ) -> None:
+        """`absent_weight` is that of the entries which sparse `weights` do not store."""
         self._inner = self._original = inner
         self._has_nan, self._absent_is_missing = has_nan, absent_is_missing
         self._holdout, self._given_weights, self._weights = holdout, weights, None
-        self.lists_all = weights is not None or (absent_is_missing if inner.is_sparse else has_nan)
+        self.unlisted_weight = float(not (absent_is_missing if inner.is_sparse else has_nan))
         if weights is not None:
-            self._inner, self._weights = _aligned(inner, weights, absent_is_missing)
+            self.unlisted_weight = absent_weight if weights.is_sparse else 0.0
+            own = _aligned(inner, weights, absent_is_missing, self.unlisted_weight)
+            self._inner, self._weights = own
         elif isinstance(inner, DenseRows) and has_nan:
             self._thin_out(inner)
+        self.lists_all = not self.unlisted_weight
         self.shape, self.dtype, self.n_stored = inner.shape, inner.dtype, self._inner.n_stored
 
     def _thin_out(self, dense: DenseRows) -> None:
@@ -86,7 +91,7 @@ class Observed(Rows):
 
     def holding_out(self, holdout: Holdout | None) -> "Observed":
         kinds = self._has_nan, self._absent_is_missing
-        return Observed(self._original, *kinds, holdout, self._given_weights)
+        return Observed(self._original, *kinds, holdout, self._given_weights, self.unlisted_weight)
 
     def tiles(self, batch: Batch = None) -> Iterator[tuple[Index, Any]]:
         if not self._lacks_only_nan:
@@ -133,7 +138,10 @@ class Observed(Rows):
                     self._weights[index] if csr is None else tile._replace(data=self._weights)
                 )
                 listed = counts * (own if csr is None else own.csr().data)
-                counts, listed = listed > 0, _like(csr, listed)
+                counts = listed > 0
+                if not self.lists_all:
+                    listed -= self.dtype.type(self.unlisted_weight) * ~is_held
+                listed = _like(csr, listed)
             elif self.lists_all:
                 listed = _like(csr, counts.astype(self.dtype))
             elif is_missing.any():
@@ -143,12 +151,18 @@ class Observed(Rows):
                 kept *= counts  # `where` would mispredict a branch at each gap.
             yield index, _like(csr, kept), Pattern(listed, groups, height)
 
+    def stored_weights(self, pattern: Pattern) -> Array | None:
+        """Those of a sparse tile's non-zeros, or `None` for ones."""
+        if self.lists_all:
+            return pattern.listed.data
+        return pattern.listed.data + self.unlisted_weight if self.is_weighted else None
+
     def weigh(self, values: Any, pattern: Pattern) -> Any:
         """A tile times its weights."""
         if not self.is_weighted:
             return values
         if self.is_sparse:
-            return values._replace(data=values.data * pattern.listed.data)
+            return values._replace(data=values.data * self.stored_weights(pattern))
         return values * pattern.listed
 
     def scan(self) -> tuple[Array, Sequence[int]]:
@@ -168,14 +182,14 @@ class Observed(Rows):
 
     def pattern_products(self, x: Array) -> "_PatternProducts":
         """`products` for the matrix of each entry's weight."""
-        return _PatternProducts(self, x, self.lists_all, self._holdout)
+        return _PatternProducts(self, x, self.unlisted_weight, self._holdout)
 
     def seen_by_groups(self, x: Array) -> Array | None:
         """What each group of rows sees beside the listed entries, if anything."""
-        return None if self.lists_all else _seen_by_groups(self._holdout, x)
+        return None if self.lists_all else self.unlisted_weight * _seen_by_groups(self._holdout, x)
 
     def dense_weights(self, pattern: Pattern) -> Array:
-        weights = np.full((1, 1), not self.lists_all, self.dtype)
+        weights = np.full((1, 1), self.unlisted_weight, self.dtype)
         if pattern.listed is not None:
             weights = weights + self.dense(pattern.listed)
         if self._holdout is not None and pattern.groups is not None:
@@ -200,15 +214,24 @@ class Observed(Rows):
         by_row = self.vector(int)
 
         def count(piece: Batch) -> Array:
-            ones = self.pattern_products(np.ones((n_columns, 1)))
+            ones = _PatternProducts(
+                self, np.ones((n_columns, 1)), not self.lists_all, self._holdout
+            )
             for index, _, pattern in self.patterned_tiles(piece):
                 if self.is_weighted:
-                    pattern = pattern._replace(listed=_entrywise(np.sign, pattern.listed))
+                    pattern = pattern._replace(
+                        listed=_entrywise(self._listed_count, pattern.listed)
+                    )
                 by_row[index] = np.rint(ones.right(pattern)[:, 0])
                 ones.add(pattern, np.ones((pattern.height, 1)))
             return ones.total()[:, 0]
 
         return by_row, np.rint(np.sum(self.on_threads(count), axis=0)).astype(int)
+
+    def _listed_count(self, listed: Array) -> Array:
+        """What a listed weight adds to the count of entries."""
+        counts = listed + self.unlisted_weight > 0
+        return counts.astype(self.dtype) - (not self.lists_all)
 
     def gapped_tiles(self, batch: Batch) -> Iterator[tuple[Index, Array, SparseTile]]:
         """`dense_tiles`, each with the places of its NaN, and room for values there."""
@@ -241,12 +264,22 @@ class Observed(Rows):
         )
 
 
-def _aligned(data: Rows, weights: Rows, absent_is_missing: bool) -> tuple[Rows, Array]:
-    """The data in the layout of its weights, and their values. An absent weight is zero."""
+def _aligned(
+    data: Rows, weights: Rows, absent_is_missing: bool, absent_weight: float
+) -> tuple[Rows, Array]:
+    """The data in the layout of its weights, and their values. If absent weights count, the
+    layout has the data's non-zeros too."""
     if not all(isinstance(rows, DenseRows | SparseRows) for rows in (data, weights)):
         raise MemoryError("with weights for the entries, each shard must fit in worker_memory")
     values, given = data.matrix(), weights.matrix()
-    if data.is_sparse and absent_is_missing:
+    if absent_weight:
+        stored, given = scipy.sparse.coo_array(values), given.tocoo()
+        places = np.r_[given.row, stored.row], np.r_[given.col, stored.col]
+        # The imaginary parts mark the weights that were given, of which some may be zero.
+        both = scipy.sparse.csr_array((np.r_[given.data + 1j, 0 * stored.row], places), data.shape)
+        merged = np.where(both.data.imag, both.data.real, absent_weight).astype(data.dtype)
+        given = scipy.sparse.csr_array((merged, both.indices, both.indptr), data.shape)
+    elif data.is_sparse and absent_is_missing:
         is_stored = values.copy()
         is_stored.data = np.ones_like(values.data)
         given = scipy.sparse.csr_array(is_stored.multiply(given))
@@ -286,10 +319,10 @@ def _seen_by_groups(holdout: Holdout | None, x: Array) -> Array:
 
 
 class _PatternProducts:
-    def __init__(self, rows: Rows, x: Array, lists_all: bool, holdout: Holdout | None) -> None:
-        self._listed, self._lists_all = rows.products(x), lists_all
-        self._sees = _seen_by_groups(holdout, x)
-        self._right = None if lists_all else self._sees @ x
+    def __init__(self, rows: Rows, x: Array, unlisted: float, holdout: Holdout | None) -> None:
+        self._listed, self._lists_all = rows.products(x), not unlisted
+        self._sees = unlisted * _seen_by_groups(holdout, x)
+        self._right = None if self._lists_all else self._sees @ x
         self._left = np.zeros((len(self._sees), x.shape[1]), x.dtype)
 
     def right(self, pattern: Pattern) -> Array:

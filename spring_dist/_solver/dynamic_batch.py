@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from .._backends.shards import Shards
-from .._datafits import Statistics
 from .._kernels.arrays import is_finite
 from .._kernels.entrywise import extrapolate
 from .._problems.codes import Visit, visit
@@ -34,6 +33,7 @@ _JUDGING_SHARE = 0.25  # Of the batch.
 # The gains that count as small, as multiples of `tol`. After the first epoch, a doubling brings no
 # new rows and costs more than the final pass.
 _SMALL_DOUBLING, _SMALL_LATE_DOUBLING, _SMALL_STEP = 5.0, 25.0, 3.0
+_SHORT_SAMPLE = 1.5  # Epochs.
 _MOST_EPOCHS = 6  # A fit that took more is ill-conditioned, and one step says little of it.
 
 
@@ -107,6 +107,8 @@ class SampleIsEnough:
         if not (is_enough or is_outgrown):
             return None
         state.point[COMPONENTS], state.best.is_current = average, False
+        if problem.datafit.has_slow_steps and clock.epochs > _SHORT_SAMPLE:
+            return Verdict.END_WARM_UP  # It took so long for lack of rounds, and needs more.
         return Verdict.NEXT_PHASE if is_enough else Verdict.END_WARM_UP
 
     def _gains_little(self, clock: Clock, older: Array, now: Array) -> bool:
@@ -139,9 +141,9 @@ class SampleWasFair:
             return Verdict.NEXT_PHASE  # The safeguard or a repair has moved the point.
         new = objective.problem.step(x, ending.statistics, None, 1.0)
         gain = -ending.statistics.change(x, new)
-        small = (
-            _SMALL_STEP * objective.small_gain(ending.loss) * objective.problem.datafit.step_share
-        )
+        # A slow step shows little but the sample's noise, as a doubling of the rows does.
+        small = _SMALL_DOUBLING if objective.problem.datafit.has_slow_steps else _SMALL_STEP
+        small *= objective.small_gain(ending.loss)
         if abs(gain) <= small and state.clock.epochs <= _MOST_EPOCHS:
             return Verdict.CONVERGED
         safeguard.leave_best(objective, state)

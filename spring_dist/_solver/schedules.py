@@ -188,7 +188,7 @@ class _Plan:
         rows = max(fewest, min(work.rows_in(_DENSE_ROUND_SECONDS), largest))
         if not (work.starts_from_sketch and rows <= largest):
             # Multiplicative updates need more rounds, which small, dense batches can afford.
-            is_slow = self.objective.problem.datafit.step_share < 1 and work.n_stored is None
+            is_slow = self.objective.problem.datafit.has_slow_steps and work.n_stored is None
             return GrowingBatch(rows / work.n_rows, _ROUNDS_PER_DOUBLING * (1 + is_slow))
         least, most = _ROWS_AFTER_SKETCH
         rows = max(rows, min(max(2 * fewest, least), most, largest / 2))
