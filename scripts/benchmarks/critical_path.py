@@ -66,13 +66,13 @@ class Projection:
 
     def kernel(self, launcher, n_tasks, arguments):
         if n_tasks == 1:
-            launcher(0, 0, 1, 1, *arguments)
+            launcher(0, 1, 0, 1, -1, *arguments)
             return
         gap, n_used = self.pause(), min(n_tasks, self.n_cores)
 
         def timed(first, stop):
             began = time.perf_counter()
-            launcher(0, first, stop, n_tasks, *arguments)
+            launcher(0, stop, first, n_tasks, -1, *arguments)
             return time.perf_counter() - began
 
         def each(tasks):
@@ -83,7 +83,7 @@ class Projection:
         # The other threads' tasks run on another core, since they would not empty this one's cache.
         own = n_tasks // n_used
         tasks = np.array(each(range(own)) + self._other.submit(each, range(own, n_tasks)).result())
-        name = f"{launcher.__module__.rpartition('.')[2]}.{launcher.__qualname__}"[:-8]
+        name = f"{launcher.__module__.rpartition('.')[2]}.{launcher.__qualname__}"
         own = (a for a in arguments if isinstance(a, np.ndarray) and a.shape[:1] != (self.n_cores,))
         n_bytes = _BYTES[name](*arguments) if name in _BYTES else sum(a.nbytes for a in own)
         # The caller works through the tasks alone until the others are awake.

@@ -22,11 +22,18 @@ def kernel(function: _Function, **options: Any) -> _Function:
     return _cached(numba.njit(**_OPTIONS | options)(function), function)
 
 
-def standing_for(function: Callable[..., Any], wrapper: _Function) -> _Function:
-    """`wrapper` as a `bare` kernel, named and cached as the function that it holds."""
-    wrapper.__module__, wrapper.__qualname__ = function.__module__, f"{function.__name__}_wrapper"
+def around(function: Callable[..., Any], source: str, names: dict[str, Any]) -> Any:
+    """A `bare` kernel from `source`, which defines `wrapper` and may use those names.
+
+    It calls `function` as `body`, with `{rest}` for its parameters from the fourth on. Numba then
+    compiles the two as one, which takes half as long.
+    """
+    rest = "".join(f"a{number}, " for number in range(function.__code__.co_argcount - 3))
+    names = names | {"__name__": function.__module__, "body": part(function, inline="always")}
+    exec(source.format(rest=rest), names)
+    names["wrapper"].__qualname__ = function.__qualname__
     options: Any = _OPTIONS | {"_nrt": False}
-    return _cached(numba.njit(**options)(wrapper), function)
+    return _cached(numba.njit(**options)(names["wrapper"]), function)
 
 
 def _cached(compiled: Any, function: Callable[..., Any]) -> Any:

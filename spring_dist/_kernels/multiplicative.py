@@ -203,7 +203,7 @@ def _extrapolate(
 def multiplier(
     x: Any, negative: Any, positive: Any, l1: Any, l2: Any, p: Any, q: Any, over_relaxation: Any
 ) -> Any:
-    """The factor by which an update multiplies x, where the loss has the gradient `positive − negative`.
+    """The factor of an update of x, where the loss has the gradient `positive − negative`.
 
     It minimises a bound on the loss plus `l1·x + l2·x²/2`, for the exponents p and q of a
     `Divergence` (Févotte and Idier 2011). It is then raised to `over_relaxation`.

@@ -4,7 +4,6 @@ Addresses are plain integers. The threads and locks are CPython's own, which wor
 global lock, and on every system.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
@@ -94,35 +93,50 @@ def carved(_: Any, room: Any, seat: Any, at: Any, shape: Any) -> Any:
     return kind(room, types.intp, types.intp, types.UniTuple(types.intp, len(shape))), generate
 
 
-def address_of(function: Callable[..., Any], n_words: int) -> Any:
-    """An intrinsic that takes a tuple of `function`'s last arguments, and returns two addresses.
+def _entry(context: Any, builder: Any, callee: Any, n_words: int, values_of: Any) -> Any:
+    """The address of a new function for `call`, which hands `values_of(builder, words)` on."""
+    module = builder.module
+    kind = ir.FunctionType(ir.VoidType(), [_WORD] * n_words)
+    entry = ir.Function(module, kind, module.get_unique_name("entry"))
+    entry.linkage, inside = "internal", ir.IRBuilder(entry.append_basic_block())
+    kinds, values = values_of(inside, list(entry.args))
+    context.call_conv.call_function(inside, callee, types.none, kinds, values)
+    inside.ret_void()
+    return builder.ptrtoint(entry, _WORD)
 
-    The first is for `call`, with the first `n_words` arguments and then the second address. That
-    one holds the tuple, until the kernel that asked for it returns.
-    """
-    compiled: Any = function
+
+def address_of(function: Any, n_words: int) -> Any:
+    """An intrinsic that gives the address for `call` of a function of that many integers."""
 
     @intrinsic
-    def addresses(_: Any, rest: Any) -> Any:
-        kinds = (*[types.int64] * n_words, *map(types.unliteral, rest))
-        compiled.compile(kinds)
+    def address(_: Any) -> Any:
+        function.compile(kinds := (types.int64,) * n_words)
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            module, own = builder.module, compiled.overloads[kinds]
-            kind = ir.FunctionType(ir.VoidType(), [_WORD] * (n_words + bool(rest)))
-            entry = ir.Function(module, kind, module.get_unique_name("entry"))
-            entry.linkage, inside = "internal", ir.IRBuilder(entry.append_basic_block())
-            values = list(entry.args[:n_words])
-            if rest:
-                held = inside.inttoptr(entry.args[-1], args[0].type.as_pointer())
-                values += cgutils.unpack_tuple(inside, inside.load(held))
-            context.add_linking_libs([own.library])
-            callee = context.declare_function(module, own.fndesc)
-            context.call_conv.call_function(inside, callee, own.fndesc.restype, kinds, values)
-            inside.ret_void()
-            pointers = entry, cgutils.alloca_once_value(builder, args[0])
-            return cgutils.pack_array(builder, [builder.ptrtoint(p, _WORD) for p in pointers])
+            context.add_linking_libs([function.overloads[kinds].library])
+            callee = context.declare_function(builder.module, function.overloads[kinds].fndesc)
+            return _entry(context, builder, callee, n_words, lambda _, words: (kinds, words))
 
-        return types.UniTuple(types.int64, 2)(rest), generate
+        return types.int64(), generate
 
-    return addresses
+    return address
+
+
+@intrinsic
+def addresses_of_self(_: Any, rest: Any) -> Any:
+    """For a kernel that takes five integers and then `rest`: its address, and that of `rest`.
+
+    `call` runs it with the last three integers and the second address, until it has returned.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def values_of(inside: Any, words: list[Any]) -> Any:
+            held = inside.load(inside.inttoptr(words[3], args[0].type.as_pointer()))
+            values = [_WORD(0), _WORD(0), *words[:3], *cgutils.unpack_tuple(inside, held)]
+            return (*[types.int64] * 5, *rest), values
+
+        held = builder.ptrtoint(cgutils.alloca_once_value(builder, args[0]), _WORD)
+        entry = _entry(context, builder, builder.function, 4, values_of)
+        return cgutils.pack_array(builder, [entry, held])
+
+    return types.UniTuple(types.int64, 2)(rest), generate

@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .jit import bare, inner, part, standing_for
+from .jit import around, bare, inner, part
 from .native import (
     acquire_lock,
     address_of,
+    addresses_of_self,
     allocate_lock,
     call,
     exchange,
@@ -65,7 +66,7 @@ class Pool:
             self._board[0, _SIZE], self._board[2:, _NUMBER // 8] = n_seats, np.arange(n_seats)
             _open(self._board.ctypes.data)
             self._address = self._board.ctypes.data
-        launcher(self._address, 0, n_tasks, n_tasks, *arguments)
+        launcher(self._address, n_tasks, 0, n_tasks, -1, *arguments)
 
     def close(self) -> None:
         address, self._address, self.memory = self._address, 0, Recycler()
@@ -128,30 +129,36 @@ def for_each_thread(n_rows: int, width: int, dtype: Any) -> Array:
     return padded_zeros(n_threads() * n_rows, width, dtype).reshape(n_threads(), n_rows, -1)
 
 
+# Python calls this with no seat, to launch the tasks up to `stop`. The pool calls it for each.
+_LAUNCHER = """
+def wrapper(board, stop, task, n_tasks, seat, {rest}):
+    if seat >= 0:
+        body(task, n_tasks, seat, {rest})
+        return
+    entry, held = addresses_of_self(({rest}))
+    if board and stop > task + 1:
+        call(peek(board + SHARE), (board, entry, held, n_tasks))
+    else:
+        for number in range(task, stop):
+            call(entry, (number, n_tasks, 0, held))
+"""
+
+
 def parallel(function: Callable[..., None]) -> Callable[..., None]:
     """Turns `function(task, n_tasks, seat, *arguments)` into `kernel(n_tasks, *arguments)`.
 
     No two tasks may write to the same place, but for a seat's `room`.
     """
-    addresses = address_of(part(function), 3)
-
-    def launch(board: int, first: int, stop: int, n_tasks: int, *arguments: Any) -> None:
-        task, held = addresses(arguments)
-        if board and stop > first + 1:
-            call(peek(board + _SHARE), (board, task, held, n_tasks))
-        else:
-            for number in range(first, stop):
-                call(task, (number, n_tasks, 0, held))
-
-    launcher = standing_for(function, launch)
+    names = {"addresses_of_self": addresses_of_self, "call": call, "peek": peek, "SHARE": _SHARE}
+    launcher = around(function, _LAUNCHER, names)
 
     def kernel(n_tasks: int, *arguments: Any) -> None:
         if _current.pool is None:
-            launcher(0, 0, n_tasks, n_tasks, *arguments)
+            launcher(0, n_tasks, 0, n_tasks, -1, *arguments)
         else:
             _current.pool.run(launcher, n_tasks, arguments)
 
-    kernel.__doc__ = function.__doc__
+    kernel.__doc__, kernel.launcher = function.__doc__, launcher  # type: ignore[attr-defined]
     return kernel
 
 
@@ -241,8 +248,8 @@ _address_of_share, _address_of_serve = address_of(_share, 4), address_of(_serve,
 
 @bare
 def _open(board: int) -> None:
-    exchange(board + _SHARE, _address_of_share(())[0])
-    exchange(board + _SERVE, _address_of_serve(())[0])
+    exchange(board + _SHARE, _address_of_share())
+    exchange(board + _SERVE, _address_of_serve())
     exchange(board + 2 * _LINE + _STATE, _AWAKE)
     for number in range(peek(board + _SIZE)):
         lock = allocate_lock()

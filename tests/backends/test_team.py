@@ -2,7 +2,8 @@ import threading
 
 import pytest
 
-from spring_dist._backends.team import Team
+from spring_dist._backends.team import Team, spread
+from spring_dist._kernels.pool import n_threads, using
 
 
 @pytest.fixture
@@ -16,7 +17,7 @@ def thread_of(_):
 
 
 def test_results_keep_their_order(team):
-    for count in [*range(8)] * 30:
+    for count in [*range(1, 8)] * 30:
         assert team.map(lambda i: i * i, range(count)) == [i * i for i in range(count)]
 
 
@@ -27,10 +28,8 @@ def test_an_error_reaches_the_caller_and_leaves_the_team_whole(team, culprit):
     assert len(set(team.map(thread_of, range(3)))) == 3
 
 
-def test_the_first_item_gets_the_threads_that_are_left(team):
-    def job(is_first):
-        return team.map(thread_of, range(4)) if is_first else thread_of(None)
-
-    inner, busy = team.map(job, [True, False])
-    assert len(set(inner)) == 2
-    assert busy not in inner
+def test_items_that_share_the_team_run_their_kernels_alone(team):
+    with using(team):
+        assert spread(lambda _: n_threads(), range(3)) == [1, 1, 1]
+        assert spread(lambda _: n_threads(), range(1)) == [3]
+        assert len(set(spread(thread_of, range(6)))) == 3

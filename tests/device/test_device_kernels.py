@@ -67,9 +67,9 @@ def test_coordinate_descent_takes_the_steps_of_the_cpu_kernel(on, rank):
     gram, targets, start = x.T @ x, rng.normal(1, 1, (6, 60)) @ x, rng.random((6, rank))
     accuracy, found = Accuracy(7, 1e-5), on(start)
     is_unfinished = solvers.coordinate_descent(on(gram[None]), on(targets), found, accuracy)
-    rows = coordinate_descent(gram, targets, start, Separable(lower=0.0).table(rank), accuracy)
+    expected = coordinate_descent(gram, targets, start, Separable(lower=0.0).table(rank), accuracy)
     assert near(found, start, 1e-10)
-    assert np.flatnonzero(is_unfinished.cpu()).tolist() == sorted(rows)
+    assert is_unfinished.tolist() == expected.tolist()
 
 
 @pytest.mark.parametrize("kind", ["nearly parallel", "repeated", "empty"])

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from llvmlite.binding import get_host_cpu_features
 
-from spring_dist._rows.products import _NarrowProducts
+from spring_dist._rows.products import DenseProducts
 
 LAYOUTS = np.ascontiguousarray, np.asfortranarray, lambda tile: np.repeat(tile, 2, axis=1)[:, ::2]
 
@@ -16,7 +16,7 @@ LAYOUTS = np.ascontiguousarray, np.asfortranarray, lambda tile: np.repeat(tile, 
 def check(seed, heights, width, rank, types, layout=LAYOUTS[0]):
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((width, rank)).astype(types[1])
-    products, expected = _NarrowProducts(x), np.zeros(x.shape)
+    products, expected = DenseProducts(x), np.zeros(x.shape)
     rounding = 500 * np.finfo(x.dtype).eps
     for height in heights:
         tile = layout(rng.standard_normal((height, width)).astype(types[0]))
@@ -51,7 +51,7 @@ def test_they_match_in_the_narrower_strips_of_avx2():
 
 def test_a_rows_product_does_not_depend_on_its_place():
     rng = np.random.default_rng(0)
-    tile, products = rng.random((11, 300), "f"), _NarrowProducts(rng.random((300, 8), "f"))
+    tile, products = rng.random((11, 300), "f"), DenseProducts(rng.random((300, 8), "f"))
     alone = [products.right(row[None])[0] for row in tile]
     np.testing.assert_array_equal(products.right(tile), alone)
 
@@ -59,9 +59,9 @@ def test_a_rows_product_does_not_depend_on_its_place():
 def test_long_sums_of_equal_terms_keep_their_digits():
     """They round the same way at each step, so one running sum would be off by 1e-3."""
     tenth = np.float32(0.1)
-    products = _NarrowProducts(np.ones((100_000, 8), "f"))
+    products = DenseProducts(np.ones((100_000, 8), "f"))
     np.testing.assert_allclose(products.right(np.full((1, 100_000), tenth)), 1e4, rtol=2e-5)
-    products = _NarrowProducts(np.ones((64, 8), "f"))
+    products = DenseProducts(np.ones((64, 8), "f"))
     for _ in range(100):
         products.add(np.full((4096, 64), tenth), np.ones((4096, 8), "f"))
     np.testing.assert_allclose(products.total(), 40960, rtol=2e-5)

@@ -30,9 +30,9 @@ seeds, dtypes = st.integers(0, 10**6), st.sampled_from([np.float32, np.float64])
 THOROUGH = Accuracy(5000, 0.0)
 
 
-def descend(gram, terms, targets, x, accuracy, rows=None):
+def descend(gram, terms, targets, x, accuracy):
     penalty = terms.table(len(gram), x.dtype)
-    return coordinate_descent(gram.astype(x.dtype), targets, x, penalty, accuracy, rows)
+    return coordinate_descent(gram.astype(x.dtype), targets, x, penalty, accuracy)
 
 
 @given(seed=seeds, rank=st.integers(1, 11), n_rows=st.integers(1, 40), dtype=dtypes)
@@ -120,12 +120,13 @@ def test_rows_that_end_at_different_sweeps_keep_their_places(seed, rank, n_rows,
     rng = np.random.default_rng(seed)
     factor, (targets, start) = rng.random((rank, 12)), rng.random((2, 500, rank)).astype(dtype)
     quadratic = factor @ factor.T, Separable(lower=0.0)
-    rows, accuracy = rng.permutation(500)[:n_rows], Accuracy(8, 0.01)
-    together, alone = start.copy(), start.copy()
-    moving = descend(*quadratic, targets, together, accuracy, rows)
-    each = [descend(*quadratic, targets, alone, accuracy, row) for row in rows[:, None]]
+    accuracy, together, alone = Accuracy(8, 0.01), start[:n_rows].copy(), start[:n_rows].copy()
+    is_moving = descend(*quadratic, targets[:n_rows], together, accuracy)
+    each = [
+        descend(*quadratic, targets[i : i + 1], alone[i : i + 1], accuracy) for i in range(n_rows)
+    ]
     np.testing.assert_array_equal(together, alone)
-    assert sorted(moving) == sorted(np.concatenate(each))
+    np.testing.assert_array_equal(is_moving, np.concatenate(each))
 
 
 def cold_problem(seed, rank, n_rows, common=0.0):
@@ -156,9 +157,9 @@ def test_many_smooth_components_do_not_prolong_a_fit():
 
 SCAN = """
 import numpy as np
-from spring_dist._kernels.scan import scan_rows
+from spring_dist._kernels.scan import _scan, scan_rows
 negatives, _ = scan_rows(np.array([1.0, -2.0]), np.array([0, 2]), np.empty(1))
-print(negatives, len(scan_rows.stats.cache_hits))
+print(negatives, len(_scan.launcher.stats.cache_hits))
 """
 
 

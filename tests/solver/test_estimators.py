@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spring_dist import prox
-from spring_dist._backends.shards import LocalShards
-from spring_dist._backends.team import in_turn
+from spring_dist._backends.shards import Shards
+from spring_dist._backends.tree import added
 from spring_dist._datafits.squared import LeastSquares, SharedGram
 from spring_dist._kernels.golden_ratio import golden_ratio_rows
 from spring_dist._problems.codes import attach
@@ -33,14 +33,20 @@ def stacked(statistics):
     return np.vstack([statistics.products, statistics.gram])
 
 
-class TwoShards(LocalShards):
+class TwoShards(Shards):
     def __init__(self):
         self.shards = []
         for index in range(2):
             data = rows_of(A[BOUNDS[index] : BOUNDS[index + 1]], A.dtype)
             self.shards.append(MatrixShard(index, BOUNDS[index], data, data.scan()[0]))
             attach(self.shards[-1], PROBLEM)
-        super().__init__(self.shards)
+        self.bounds = BOUNDS
+
+    def map(self, function, *common):
+        return [function(shard, *common) for shard in self.shards]
+
+    def sum(self, function, *common):
+        return added(*self.map(function, *common))
 
     def will_draw(self, *batches):
         """Fix the next batches. Returns each row's weight in them."""
@@ -149,6 +155,6 @@ def test_the_metric_step_solves_its_subproblem(gamma):
     x, metric, estimate = POINTS[0], terms_at(POINTS[1]).sum(0), terms_at(POINTS[2]).sum(0)
     metric[6:] *= np.eye(2)
     gradient = x @ estimate[6:] - estimate[:6]
-    new = PROBLEM.step(x, SharedGram(metric[:6], metric[6:]), gradient, gamma, in_turn)
+    new = PROBLEM.step(x, SharedGram(metric[:6], metric[6:]), gradient, gamma)
     slope = gradient + (new - x) @ metric[6:] / gamma
     np.testing.assert_allclose(np.minimum(new, slope), 0, atol=1e-9)
