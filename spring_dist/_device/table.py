@@ -26,7 +26,7 @@ class DeviceTable:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> Array:
-        return to_host(self.tensor[index_on(index, self.tensor.device)].to("cpu", copy=True))
+        return to_host(self.tensor[index_on(index, self.tensor.device)])
 
     def __setitem__(self, index: Any, rows: Any) -> None:
         device = self.tensor.device

@@ -108,7 +108,7 @@ class DenseTile(Tile):
         return DenseTile(self._matrix[places])
 
     def on_host(self) -> Any:
-        return to_host(self._matrix.contiguous())
+        return to_host(self._matrix)
 
     @property
     def entries(self) -> Tensor:

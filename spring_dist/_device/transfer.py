@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._backends.heartbeat import beat
+from .._kernels.pool import empty
 from .._types import Array, Index
 
 _STAGING_BYTES = 1 << 25
@@ -41,7 +42,9 @@ def _tensor(array: Array) -> Tensor:
 
 
 def to_host(tensor: Tensor) -> Array:
-    return tensor.cpu().numpy()
+    array = empty(tuple(tensor.shape), np.dtype(str(tensor.dtype).removeprefix("torch.")))
+    torch.from_numpy(array).copy_(tensor)
+    return array
 
 
 def index_on(index: Index, device: torch.device) -> Any:

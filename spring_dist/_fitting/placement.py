@@ -217,10 +217,10 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
         whole = cuts[0], cuts[-1]
         own = [whole] if source.is_in_memory else pairwise(cuts)
         parts = [source.part(*span) for span in own]
-        return parts, placed.weights.part(*whole), dtype, budget, is_checked
+        return parts, placed.weights.part(*whole), dtype, budget, is_checked, placed.device
 
     layout = Layout(
-        partial(open_shard, device=placed.device),
+        open_shard,
         describe,
         source.bounds,
         source.location,

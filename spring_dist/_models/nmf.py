@@ -441,7 +441,7 @@ class NMF(Factorizer):
         code_sum = (getattr(self.code_prox, "total", 1) or 1) if has_sum else None
         effort = SQUARES if self._beta == 2 else COUNTS._replace(is_equilibrated=self._beta < 2)
         start = NonnegativeStart(rank, self.init, is_varied, code_sum, self._fixed(placed), effort)
-        is_plain = not (self._has_penalty or self.shrinkage_ or self.max_nonzeros)
+        is_plain = not (self._has_penalty or vars(self).get("shrinkage_") or self.max_nonzeros)
         is_fast = self.step in ("auto", "metric")
         return start.compressed(placed, is_plain and is_fast and start.fixed is None)
 

@@ -8,16 +8,16 @@ import numpy as np
 from .._kernels import dense
 from .._kernels.arrays import padded
 from .._kernels.multiplicative import of_entries, row_sums
-from .._kernels.pool import empty, n_threads
+from .._kernels.pool import empty
 from .._kernels.simd import PART_BYTES
 from .._kernels.sparse import Operand
 from .._losses import Loss
 from .._types import Array, Batch, Index
 from .observed import Observed, Pattern
 from .products import DenseProducts, Products, SparseProducts, SparseTile
-from .rows import Rows, spans, within
+from .rows import Rows, lengths_of, spans, spans_by_size, tile_scale, within
 
-_ENTRIES_PER_THREAD = 1 << 17  # Several arrays of that many stay in the cache.
+_ENTRIES_PER_TILE = 1 << 17  # Several arrays of that many stay in the cache.
 _FEWEST_DENSE_ROWS = 64
 
 
@@ -110,7 +110,7 @@ def entries_of(
         tiles: Any = data.weighted_dense_tiles(batch)
     else:
         tiles = ((index, tile, None) for index, tile in data.dense_tiles(batch))
-    height = max(_FEWEST_DENSE_ROWS, _ENTRIES_PER_THREAD // data.shape[1]) * n_threads()
+    height = max(_FEWEST_DENSE_ROWS, _ENTRIES_PER_TILE // data.shape[1]) * tile_scale()
     transposed = padded(x.T, PART_BYTES)
     for index, tile, weights in tiles:
         weights = None if weights is None else np.broadcast_to(weights, tile.shape)
@@ -127,6 +127,8 @@ def _listed(data: Rows, x: Operand, batch: Batch) -> Iterator[tuple[Index, Entri
             yield index, entries
         return
     for index, tile in data.tiles(batch):
-        entries = _Listed(tile.compact(), None, x)
-        entries.omits_zeros = True
-        yield index, entries
+        lengths = lengths_of(tile.indptr, tile.rows)
+        for span in spans_by_size(lengths, _ENTRIES_PER_TILE * tile_scale()):
+            entries = _Listed(tile._replace(rows=tile.rows[span]).compact(), None, x)
+            entries.omits_zeros = True
+            yield within(index, span), entries

@@ -141,7 +141,7 @@ def test_loading_and_every_pass_can_be_ended(is_sparse, budget, pulse, tmp_path)
     else:
         np.save(path, data)
     source = as_source(path)
-    rows = load(source.part(0, len(data)), data.dtype, budget)
+    rows = load([source.part(0, len(data))], data.dtype, budget)
     passes = [rows.tiles(), rows.tiles(np.arange(0, len(data), 2))]
     for tiles in passes:
         next(tiles)
@@ -151,4 +151,4 @@ def test_loading_and_every_pass_can_be_ended(is_sparse, budget, pulse, tmp_path)
             next(tiles)
     if not source.is_in_memory:
         with pytest.raises(heartbeat.Cancelled):
-            load(source.part(0, len(data)), data.dtype, budget)
+            load([source.part(0, len(data))], data.dtype, budget)

@@ -116,7 +116,7 @@ def test_compilation_is_announced_once_and_only_when_it_happens(tmp_path):
             print(backend, flush=True)
             with watch(False, backend):
                 if backend == "threads":
-                    load(InMemory(np.ones((3, 3))), np.dtype(float), np.inf).scan()
+                    load([InMemory(np.ones((3, 3)))], np.dtype(float), np.inf).scan()
     """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     with started([sys.executable, "-c", script], stderr=subprocess.STDOUT, env=environment) as run:

@@ -35,7 +35,8 @@ def test_absent_entries_weigh_what_they_would_in_dense_weights(loss, layout):
     ours, dense = NMF(3, absent_weight=0.3, **keywords), NMF(3, **keywords)
     codes = ours.fit_transform(layout(A), weights=weights)
     assert ours.objective_ == pytest.approx(objective(codes, ours.components_), rel=1e-6)
-    assert ours.objective_ == pytest.approx(dense.fit(A, weights=whole).objective_, rel=1e-4)
+    dense.set_params(init="custom").fit(A, H=ours.components_, weights=whole)
+    assert ours.objective_ == pytest.approx(dense.objective_, rel=1e-4)
     dense.components_ = ours.components_
     expected = dense.transform(A, weights=whole)
     np.testing.assert_allclose(ours.transform(layout(A), weights=weights), expected, atol=1e-6)

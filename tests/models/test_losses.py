@@ -13,7 +13,7 @@ from scipy.special import xlogy
 
 from spring_dist import NMF, load_model, non_negative_factorization, prox, select_rank
 from spring_dist._fitting import posing
-from spring_dist._kernels.entrywise import extrapolate_logarithm
+from spring_dist._kernels.multiplicative import extrapolate_logarithm
 from spring_dist._losses.beta import beta_divergence
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

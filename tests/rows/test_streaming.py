@@ -2,6 +2,7 @@
 
 import tempfile
 import tracemalloc
+from contextlib import closing
 
 import numpy as np
 import psutil
@@ -12,8 +13,10 @@ from hypothesis import strategies as st
 
 import spring_dist
 from spring_dist import NMF
+from spring_dist._backends.team import Team
 from spring_dist._io.loading import load
 from spring_dist._io.source import InMemory, Source
+from spring_dist._kernels.pool import using
 from spring_dist._problems.terms import random_rows
 from spring_dist._rows.streamed import Streamed
 
@@ -131,8 +134,8 @@ def test_the_rows_are_never_all_in_memory(tmp_path):
 
 def test_a_shard_that_fits_is_not_streamed(planted):
     data = planted()
-    assert not isinstance(load(OnDisk(data), data.dtype, data.nbytes), Streamed)
-    assert isinstance(load(OnDisk(data), data.dtype, data.nbytes - 1), Streamed)
+    assert not isinstance(load([OnDisk(data)], data.dtype, data.nbytes), Streamed)
+    assert isinstance(load([OnDisk(data)], data.dtype, data.nbytes - 1), Streamed)
 
 
 def test_errors_name_their_cause(planted, tmp_path, monkeypatch):
@@ -179,3 +182,19 @@ def test_spilled_codes_are_never_all_in_memory(planted, tmp_path):
         tracemalloc.stop()
     assert resident[-1] == [0, 0]
     assert np.linalg.norm(data - codes @ model.components_) < 0.01 * np.linalg.norm(data)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("budget", [20_000, 150_000, 1e9])
+def test_parts_that_threads_read_become_one_shard(layout, budget):
+    """The first part is nearly empty, so it fits where the others do not."""
+    whole = np.random.default_rng(0).poisson(np.linspace(0, 1, 600)[:, None] ** 4, (600, 90))
+    source = InMemory(layout(whole.astype(np.uint8)))
+    parts = [Source.part(source, *span) for span in [(0, 100), (100, 450), (450, 600)]]
+    with closing(Team(3)) as team, using(team):
+        rows = load(parts, np.dtype(float), budget, first_row=7)
+    assert isinstance(rows, Streamed) == (budget < 1e9)
+    assert rows.checksum == load([source], np.dtype(float), 1e9, first_row=7).checksum
+    for batch in None, np.r_[0, 98:103, 440:460, 599]:
+        found = np.vstack([tile for _, tile in rows.dense_tiles(batch)])
+        np.testing.assert_array_equal(found, whole if batch is None else whole[batch])

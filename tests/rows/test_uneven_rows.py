@@ -76,8 +76,8 @@ def test_dask_chunks_are_cut_by_their_entries(dask_client):
 def test_a_part_is_held_or_streamed_by_its_own_entries(tmp_path):
     source = open_matrix(saved(heavy_first(100, 1000, 2000), tmp_path / "data.h5"))
     heavy, light = (pickle.loads(pickle.dumps(source.part(*s))) for s in ((0, 100), (100, 1100)))
-    assert isinstance(load(heavy, SINGLE, 1e6), Streamed)
-    assert not isinstance(load(light, SINGLE, 1e6), Streamed)
+    assert isinstance(load([heavy], SINGLE, 1e6), Streamed)
+    assert not isinstance(load([light], SINGLE, 1e6), Streamed)
 
 
 class Underestimated(Source):
@@ -91,7 +91,7 @@ class Underestimated(Source):
 
 def test_rows_that_outgrow_their_estimate_go_to_disk():
     matrix = heavy_first(100, 1000, 2000)
-    rows = load(Underestimated(matrix), SINGLE, 1e6)
+    rows = load([Underestimated(matrix)], SINGLE, 1e6)
     assert isinstance(rows, Streamed)
     assert (scipy.sparse.vstack([tile.csr() for _, tile in rows.tiles()]) != matrix).nnz == 0
 
@@ -136,7 +136,7 @@ def test_streaming_needs_no_call_that_windows_lacks(layout, planted, monkeypatch
         monkeypatch.delattr(os, name, raising=False)
     monkeypatch.delattr("mmap.MADV_DONTNEED", raising=False)
     matrix = layout(planted())
-    rows, batch = load(InMemory(matrix), matrix.dtype, 20_000, 100), np.arange(3, 400, 2)
+    rows, batch = load([InMemory(matrix)], matrix.dtype, 20_000, 100), np.arange(3, 400, 2)
     assert isinstance(rows, Streamed)
     read = np.vstack([tile for _, tile in rows.dense_tiles(batch)])
     np.testing.assert_array_equal(read, planted()[batch])
