@@ -89,12 +89,8 @@ class Host:
 
         def timed(index: int) -> tuple[Any, float]:
             began = time.perf_counter()
-            try:
-                heartbeat.beat()
-                return answer(index), time.perf_counter() - began
-            except (KeyboardInterrupt, SystemExit):
-                self.cancel()  # The team waits for its other threads before it lets this pass.
-                raise
+            heartbeat.beat()
+            return answer(index), time.perf_counter() - began
 
         # A call that has been brief of late is not worth waking a thread for.
         peak = self._seconds.get(call.function, math.inf)

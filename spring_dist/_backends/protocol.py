@@ -7,8 +7,6 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
-from .cpus import allowed_cpus
-
 if TYPE_CHECKING:  # It loads Numba, which is slow.
     from .team import Team
 
@@ -118,6 +116,8 @@ class Backend(ABC):
     def local_count(self, n_cpus: int | None, at_most: int) -> int:
         """How many workers of one CPU to start on this machine."""
         at_most = at_most if self.n_gpus_here is None else min(at_most, self.n_gpus_here())
+        from .cpus import allowed_cpus  # It imports NumPy, which `--help` has no time for.
+
         return min(n_cpus or allowed_cpus(), at_most)
 
     @abstractmethod

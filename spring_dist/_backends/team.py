@@ -8,6 +8,7 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from .._kernels.pool import Pool, current_pool, using
+from . import heartbeat
 from .cpus import bound_cpus
 
 _Result = TypeVar("_Result")
@@ -63,6 +64,10 @@ class Team(Pool):
             helper.jobs.put(partial(contextvars.copy_context().run, in_turn, function, share))
         try:
             results = in_turn(function, shares[0])
+        except (KeyboardInterrupt, SystemExit):
+            if (own := heartbeat.current.get()) is not None:
+                own.is_cancelled = True  # Or the helpers would finish their work first.
+            raise
         finally:
             outcomes = [helper.outcomes.get() for helper in helpers]
         for more, error in outcomes:

@@ -16,6 +16,7 @@ from .flags import (
     Rank,
     SolverFlags,
     Starts,
+    Steps,
     WorkerFlags,
     given,
     option,
@@ -63,10 +64,11 @@ def spca(
         bool | None, option("Subtract the column means. Default: unless --code-alpha is set.")
     ] = None,
     n_init: Starts = None,
+    preprocess: Steps = None,
 ) -> None:
     """Sparse principal components, for data of either sign."""
     keywords = given(n_components=rank, alpha=alpha, code_alpha=code_alpha)
-    keywords |= given(ridge_alpha=ridge_alpha, center=center, n_init=n_init)
+    keywords |= given(ridge_alpha=ridge_alpha, center=center, n_init=n_init, preprocess=preprocess)
     _fit("spca", "SparsePCA", keywords, file, output, reading, solver)
 
 
@@ -81,9 +83,11 @@ def rpca(
     ] = None,
     alpha: Annotated[str | None, option("The nuclear norm's weight, or auto.", "X")] = None,
     n_init: Starts = None,
+    preprocess: Steps = None,
 ) -> None:
     """Robust principal components: a low-rank background plus sparse outliers."""
     keywords = given(n_components=rank, threshold=threshold, alpha=alpha, n_init=n_init)
+    keywords |= given(preprocess=preprocess)
     _fit("rpca", "RobustPCA", keywords, file, output, reading, solver)
 
 

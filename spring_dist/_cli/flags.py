@@ -94,6 +94,10 @@ File = Annotated[
 Rank = Annotated[int, option("The number of components.", "R", "--rank", "--n-components")]
 Starts = Annotated[int | None, option("The number of starts.", "N")]
 Device = Annotated[str | None, _workers("cpu (the default), or cuda for a GPU.", "NAME")]
+Steps = Annotated[
+    str | None,
+    option("Steps like normalize,log1p,variable:2000,scale for cells, or tfidf for text.", "STEPS"),
+]
 Overwrite = Annotated[bool, option("Replace results that are in that folder.", None, "--overwrite")]
 
 
@@ -105,6 +109,7 @@ class OutputFlags:
 
 @dataclass(kw_only=True)
 class NMFFlags:
+    preprocess: Steps = None
     beta_loss: Annotated[
         str | None,
         option("frobenius, kullback-leibler (for counts), itakura-saito or a number.", "LOSS"),

@@ -88,7 +88,7 @@ def given_start(W: Any, H: Any, rank: Any, data: Source, is_signed: bool = False
                 f"Negative values in data passed to NMF (input {name}): "
                 f"the start {name} must be finite and non-negative"
             )
-    return Start(rank, lambda *_: H.T, W, f"{plain(W)}, {plain(H)}")
+    return Start(rank, lambda placed, _: placed.inward(H), W, f"{plain(W)}, {plain(H)}")
 
 
 def factorize(

@@ -33,8 +33,10 @@ def plain(value: Any) -> Any:
         return int(value) if isinstance(value, Integral) else float(value)
     if isinstance(value, np.ndarray):
         return f"array {value.shape} {zlib.crc32(np.ascontiguousarray(value).tobytes()):08x}"
-    if isinstance(value, list | tuple | range) and all(isinstance(v, Integral) for v in value):
-        return [int(item) for item in value]
+    if isinstance(value, list | tuple | range) and all(
+        isinstance(v, Integral | str) for v in value
+    ):
+        return [plain(item) for item in value]
     if isinstance(value, Prox):
         settings = ", ".join(f"{k}={plain(v)}" for k, v in getattr(value, "__dict__", {}).items())
         return f"{type(value).__name__}({settings})"

@@ -63,6 +63,8 @@ def _encode(name: str, value: Any) -> Any:
         return int(value) if isinstance(value, Integral) else float(value)
     if name == "n_components" and np.ndim(value):
         return [int(rank) for rank in value]
+    if name == "preprocess" and isinstance(value, list | tuple):
+        return list(map(str, value))
     return value if isinstance(value, str) else None
 
 

@@ -2,7 +2,6 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,23 +9,64 @@ import scipy.sparse
 
 from .._io.files.long import composed
 from .._io.opening import as_source
+from .._io.some_columns import SomeColumns
 from .._io.source import InMemory, Source, float_dtype
-from .._paths import AnyPath
 from .._types import Array, Index
 
 _MOST_LISTED = 5
+_MOST_ABSENT = 0.5  # Of the components' weight.
 
 
 def check_columns(model: Any, source: Source) -> Index:
     """For each column of `source`, the model's column of the same name, or in the same place."""
-    components, names = given_components(model.components_, "components_")
-    known = names or getattr(model, "feature_names_in_", None)
+    components, known = _columns_of(model)
     return match_columns(source, components.shape[1], known, type(model).__name__)
+
+
+def shared_columns(model: Any, source: Source) -> tuple[Array | None, Index]:
+    """The columns of `source` that the model knows, unless it knows all, and their places in it."""
+    components, known = _columns_of(model)
+    if known is None or source.column_names is None or list(known) == source.column_names:
+        return None, check_columns(model, source)
+    known, given = _composed(known), _composed(source.column_names)
+    shared = {*known} & {*given}
+    taken, order = (np.flatnonzero([name in shared for name in own]) for own in (given, known))
+    if len(order) < len(known):
+        _tell_of_absent(components, np.delete(np.arange(len(known)), order), known, given)
+    names, in_model = [given[j] for j in taken], [known[j] for j in order]
+    if names != in_model:
+        _places(in_model, in_model, "columns")  # It refuses repeated names.
+        order = _places(names, known, "columns")
+    return (taken if len(taken) < len(given) else None), order
+
+
+def _tell_of_absent(components: Array, absent: Array, known: list[str], given: list[str]) -> None:
+    sizes = np.abs(components[components.any(axis=1)], dtype=np.float64)
+    shares = sizes / sizes.sum(axis=1, keepdims=True)
+    lost = shares[:, absent].sum(axis=1) if len(sizes) else np.array([len(absent) / len(known)])
+    weightiest = absent[np.argsort(-shares[:, absent].sum(axis=0), kind="stable")]
+    told = (
+        f"{len(absent):,} of the model's {len(known):,} columns are absent, which hold "
+        f"{lost.mean():.1%} of the components, and {lost.max():.1%} of the one that loses most."
+        + _listed("The data lacks", Counter(known[j] for j in weightiest))
+    )
+    if lost.mean() > _MOST_ABSENT:
+        unknown = _listed("The model has not seen", Counter(given) - Counter(known))
+        raise ValueError(
+            f"The feature names should match those that were passed during fit. {told}{unknown}"
+        )
+    warnings.warn(f"{told} They are treated as missing", stacklevel=5)
+
+
+def _columns_of(model: Any) -> tuple[Array, Any]:
+    """The components, and their columns' names if they have any."""
+    components, names = given_components(model.components_, "components_")
+    known = names or getattr(model, "feature_names_in_", ())
+    return components, known if len(known) == components.shape[1] else None
 
 
 def match_columns(source: Source, n_known: int, known: Any, owner: str) -> Index:
     given = source.column_names
-    known = None if known is None or len(known) != n_known else known
     if known is not None and given is not None and list(known) != given:
         known, given = _composed(known), _composed(given)
         lacking, unknown = Counter(known) - Counter(given), Counter(given) - Counter(known)
@@ -50,7 +90,7 @@ def aligned(side: Source, data: Source, name: str) -> Source:
     columns = _order(side.column_names, data.column_names, name, "columns")
     if rows is not None:
         side = InMemory(side.read(0, side.shape[0])[rows])
-    return side if columns is None else _Reordered(side, columns)
+    return side if columns is None else SomeColumns(side, columns)
 
 
 def aligned_start(W: Any, H: Any, data: Source) -> tuple[Array | None, Array]:
@@ -125,30 +165,6 @@ def _places(wanted: list[str], among: Any, what: str) -> Array:
         )
     places = {name: place for place, name in enumerate(among)}
     return np.array([places[name] for name in wanted])
-
-
-class _Reordered(Source):
-    """Its columns are put in order as they are read, so that it can stay on disk."""
-
-    def __init__(self, source: Source, columns: Array) -> None:
-        self._source, self._columns = source, columns
-        self.shape, self.dtype, self.n_stored = source.shape, source.dtype, source.n_stored
-
-    def read(self, start: int, stop: int) -> Any:
-        return self._source.read(start, stop)[:, self._columns]
-
-    @property
-    def origin(self) -> AnyPath | None:
-        return self._source.origin
-
-    def files(self) -> list[AnyPath]:
-        return self._source.files()
-
-    def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
-        return self._source.row_lengths(start, stop)
-
-    def part(self, start: int, stop: int) -> Source:
-        return _Reordered(self._source.part(start, stop), self._columns)
 
 
 def _listed(lead: str, names: Counter[str]) -> str:

@@ -129,6 +129,21 @@ class Placed:
         n_rows, n_columns = self.source.shape
         return n_rows, n_columns if self.columns is None else len(self.columns)
 
+    def note(self, found: _Findings) -> None:
+        if found.problem:
+            raise ValueError(found.problem)
+        self.squares, self.n_missing, self.n_stored = found.squares, found.n_missing, found.n_stored
+
+    def narrowed(self, values: Array) -> Array:
+        """From a number for each of the source's columns to one for each of the shards'."""
+        return values if self.columns is None else values[self.columns]
+
+    def widened(self, values: Array, fill: float) -> Array:
+        """The other way, in the dtype of the results."""
+        wide = np.full(self.source.shape[1], fill, self.result_dtype)
+        wide[slice(None) if self.columns is None else self.columns] = values
+        return wide
+
     def inward(self, components: Array) -> Array:
         """From the source's components, in rows, to X as the shards would see it."""
         scaled = components if self.units is None else components / self.units
@@ -228,14 +243,7 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
         is_threaded=settings.step in ("auto", "metric"),
     )
     placed.cluster.place(layout, n_shards)
-    found = placed.shards.install("inspection", _inspect, allowed)
-    if found.problem:
-        raise ValueError(found.problem)
-    placed.squares, placed.n_missing, placed.n_stored = (
-        found.squares,
-        found.n_missing,
-        found.n_stored,
-    )
+    placed.note(found := placed.shards.install("inspection", inspect, allowed))
     return found.largest_norm
 
 
@@ -262,7 +270,7 @@ def open_shard(
 
         rows = device_rows(parts[0], dtype, chosen_device(device, slot.gpu), read)
         shard = DeviceShard(slot.number, slot.start, rows, room=_SHARE_FOR_CODES * room)
-    shard.row_weights = weights.rows
+    shard.row_weights, shard.room_for_rows = weights.rows, for_rows
     shard.entry_weights = weights.load_entries(slot.start, dtype, is_checked)
     return shard
 
@@ -272,7 +280,7 @@ def checksums_of(shard: MatrixShard) -> Checksums:
     return [rows.checksum for rows in (shard.data, shard.entry_weights) if rows is not None]
 
 
-def _inspect(shard: MatrixShard, allowed: Allowed) -> _Findings:
+def inspect(shard: MatrixShard, allowed: Allowed) -> _Findings:
     data, problem = shard.data, None
     shard.squares, (n_negative, n_missing) = data.scan()
     has_refused = (n_negative and not allowed.negative) or (n_missing and not allowed.missing)

@@ -21,8 +21,10 @@ def centre(placed: Placed, mean: Array) -> None:
 
 
 def divide(placed: Placed, units: Array) -> None:
+    """There is a unit for each of the source's columns."""
     if (units != 1).any():
-        placed.squares, placed.units = placed.shards.install("view", _divide, units), units
+        placed.squares = placed.shards.install("view", _divide, placed.narrowed(units))
+        placed.units = units
 
 
 def explained_squares(placed: Placed, x: Array) -> Array:

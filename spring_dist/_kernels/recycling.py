@@ -35,7 +35,7 @@ class Recycler:
             fits = n_bytes <= buffer.size <= _SLACK * n_bytes
             if fits and sys.getrefcount(buffer.raw) == self._when_free:
                 return np.ndarray(shape, dtype, buffer.raw, buffer.start)
-        size = 2 * n_bytes  # Batches grow, and pages that are never touched cost nothing.
+        size = 3 * n_bytes // 2  # Batches grow, and pages that are never touched cost nothing.
         self._release(size)
         raw = np.empty(size + LINE_BYTES, np.uint8)
         insort(self._buffers, _Buffer(size, first_line(raw), raw), key=itemgetter(0))

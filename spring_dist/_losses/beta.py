@@ -32,8 +32,11 @@ class Beta(Divergence):
         return power(m, self.parameter - 1)
 
     def curvature(self, a: Array, m: Array, damping: float = 0.0) -> Array:
+        """Below β = 1 it can be negative. As the damping fades, the true one takes over."""
         beta = self.parameter
         least = 0.0 if 1 <= beta <= 2 else float(_LEAST_CURVATURE)
+        if beta < 1:
+            least = min(least, (1 - beta) * (damping * float(_DAMPING_SCALE) - 1))
         return power(m, beta - 1) / m * np.maximum(beta - 1 + (2 - beta) * (a / m), least)
 
 
@@ -85,7 +88,6 @@ class ItakuraSaito(Beta):
         return _ONE / m
 
     def curvature(self, a: Array, m: Array, damping: float = 0.0) -> Array:
-        """It is at least −1/m². As the damping fades, the true one takes over."""
         least = np.fmin(_LEAST_CURVATURE, np.float32(damping) * _DAMPING_SCALE - _ONE)
         return np.fmax(a / m + a / m - _ONE, least) / m / m
 

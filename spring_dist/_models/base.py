@@ -28,20 +28,24 @@ from .._fitting.factorize import (
 from .._fitting.identity import describe
 from .._fitting.many import Trial, backend_for, fit_many
 from .._fitting.model_file import write_model
-from .._fitting.names import check_columns, given_components
+from .._fitting.names import given_components, shared_columns
 from .._fitting.needs import check_memory, kind_of_fit
 from .._fitting.placement import Allowed, Placed, place
+from .._fitting.preprocessing import allowed_with
 from .._fitting.weights import Weights
 from .._io.opening import as_source
+from .._io.some_columns import SomeColumns
 from .._io.source import Source
 from .._problems.codes import attach
 from .._problems.factorization import Factorization
+from .._rows.preprocessing import Step
 from .._solver.progress_bar import progress_bar
 from .._solver.settings import Settings, check_count, check_settings, seed_of
 from .._solver.signals import answering_if
 from .._solver.state import Status
 from .._solver.timer import Timer
 from .._types import Array, Index
+from .preprocessing import REMEMBERED, Preprocessing
 from .results import Results
 from .transformer import Transformer
 
@@ -51,14 +55,20 @@ Deliver = Callable[[Placed, Array], Any]
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Factorizer(
-    Results, ClassNamePrefixFeaturesOutMixin, Transformer, BaseEstimator, Settings, ABC
+    Results,
+    ClassNamePrefixFeaturesOutMixin,
+    Transformer,
+    BaseEstimator,
+    Preprocessing,
+    Settings,
+    ABC,
 ):
     n_init: int = 1
 
     _allowed: ClassVar[Allowed]
     _penalties: ClassVar[tuple[str, ...]]
     _fewest_epochs: ClassVar[int] = 1
-    _remembered: ClassVar[tuple[str, ...]] = ()
+    _remembered: ClassVar[tuple[str, ...]] = REMEMBERED
     """Private fitted attributes that a model file keeps."""
 
     if TYPE_CHECKING:
@@ -101,8 +111,16 @@ class Factorizer(
     def _transform(self, X: Any, deliver: Deliver, weights: Any = None) -> Any:
         components, source = self._components(), as_source(X)
         check_settings(self._settings(), self._fewest_epochs)
-        order = check_columns(self, source)
-        with self._place(source, len(components), (None, weights), 1, "transform") as placed:
+        (taken, order), recipe = shared_columns(self, source), self._recipe()
+        checked, known = Weights.checked(None, weights, source), source
+        if taken is not None:
+            known = SomeColumns(source, taken)
+            checked = checked._replace(
+                entries=checked.entries and SomeColumns(checked.entries, taken)
+            )
+        steps = recipe.steps if recipe else []
+        with self._place(known, len(components), checked, steps, 1, "transform") as placed:
+            self._repeat_steps(placed, order)
             if deliver is gather:
                 make_room(placed, len(components))
             placed.shards.install("problem", attach, self._pose_transform(placed, order))
@@ -184,9 +202,17 @@ class Factorizer(
 
     @contextmanager
     def _placed(
-        self, source: Source, rank: int, weights: tuple[Any, Any], n_ranks: int = 1
+        self,
+        source: Source,
+        rank: int,
+        weights: tuple[Any, Any],
+        n_ranks: int = 1,
+        order: Index | None = None,
     ) -> Iterator[Placed]:
-        """The data on its workers. If the fit fails, an earlier one is left as it was."""
+        """The data on its workers, preprocessed. If the fit fails, an earlier one is left as it was.
+
+        With the `order` of its columns in the model, the data takes the steps that are fitted.
+        """
         before = dict(vars(self))
         try:
             model, n_fits = self._allowed.model, n_ranks * self.n_init
@@ -194,10 +220,15 @@ class Factorizer(
                 vars(self).get("absent") == "missing" and source.n_stored is not None
             )
             kind = kind_of_fit(model, vars(self), is_absent_missing or weights[1] is not None)
+            checked = Weights.checked(*weights, source)
             with (
                 progress_bar(self.verbose),
-                self._place(source, rank, weights, n_fits, kind) as placed,
+                self._place(source, rank, checked, self._steps(), n_fits, kind) as placed,
             ):
+                if order is None:
+                    self._fit_steps(placed)
+                else:
+                    self._repeat_steps(placed, order)
                 if placed.n_missing:
                     effort = n_fits * self._effort(rank)
                     check_memory(source, rank, self._settings(), "gaps", effort, is_loaded=True)
@@ -208,16 +239,21 @@ class Factorizer(
             raise
 
     def _place(
-        self, source: Source, rank: int, weights: tuple[Any, Any], n_fits: int, kind: str
+        self, source: Source, rank: int, weights: Weights, steps: list[Step], n_fits: int, kind: str
     ) -> AbstractContextManager[Placed]:
         effort = n_fits * self._effort(rank)
         check_memory(source, rank, settings := self._settings(), kind, effort)
-        checked, allowed = Weights.checked(*weights, source), self._allowed
+        if steps and (weights.entries is not None or vars(self).get("absent") == "missing"):
+            raise ValueError(
+                "preprocess and n_genes need whole rows, with no weights for the entries, and "
+                "absent='zero'"
+            )
+        allowed = allowed_with(steps, self._allowed)
         if (device := self._device()) is None:
             settings.backend = backend_for(source, rank, n_fits, settings)
         else:
             allowed = allowed._replace(model=f"{allowed.model} on device={device!r}", missing=False)
-        return place(source, settings, allowed, checked, effort, device)
+        return place(source, settings, allowed, weights, effort, device)
 
     def _device(self) -> str | None:
         """PyTorch's name for where the shards go, unless our own kernels work on them."""
@@ -266,6 +302,7 @@ class Factorizer(
     def _check_all(self) -> None:
         check_settings(self._settings(), self._fewest_epochs)
         check_count("n_init", self.n_init)
+        self._steps()
         self._check_rank()
         self._check()
 

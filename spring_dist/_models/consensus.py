@@ -7,19 +7,21 @@ import numpy as np
 
 from .._fitting.clustering import Clusters, cluster, most_stable
 from .._fitting.factorize import Fit, Start, adopted
-from .._fitting.genes import gene_scores, gene_units, keep_genes
+from .._fitting.genes import gene_scores
 from .._fitting.many import Trial, fit_many
 from .._fitting.many.trial import RESAMPLINGS, check_counts
 from .._fitting.placement import Placed
+from .._fitting.preprocessing import preprocess
 from .._fitting.sketch import FOR_A_CONSENSUS
 from .._io.source import Source
 from .._problems.codes import code_sizes
 from .._problems.factorization import Factorization
+from .._rows.preprocessing import Overdispersed, Recipe, Scale, Step
 from .._solver.settings import check_choice, check_count
 from .._solver.state import Status
 from .._solver.timer import Timer
 from .._subproblems.penalties import unpinned
-from .._types import Array, Index, public
+from .._types import Index, public
 from .nmf import NMF
 from .rank import checked_ranks, warn_of_choice
 
@@ -92,6 +94,10 @@ class ConsensusNMF(NMF):
         check_choice("resample", self.resample, RESAMPLINGS)
         if self.n_genes is not None:
             check_count("n_genes", self.n_genes)
+            if self.preprocess is not None:
+                raise ValueError("give preprocess or n_genes, which has steps of its own")
+        if self.resample == "counts" and self.preprocess:
+            raise ValueError("resample='counts' cannot follow preprocess: resample 'rows'")
         if self.init == "custom" or self.warm_start:
             raise ValueError("a consensus needs starts that differ: no warm_start or custom init")
         if self.init not in (None, "random") and self.resample is None:
@@ -104,16 +110,33 @@ class ConsensusNMF(NMF):
         if self.resample == "counts" and self._beta <= 0:
             raise ValueError("resample='counts' may draw a zero, at which this loss is infinite")
 
-    def _observe(self, placed: Placed) -> None:
-        super()._observe(placed)
-        if self.n_genes is not None and placed.column_counts is not None:
-            raise ValueError("n_genes needs whole counts, with no missing entries or weights")
+    def _steps(self) -> list[Step]:
+        return super()._steps() if self.n_genes is None else [Overdispersed(self.n_genes), Scale()]
 
-    def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
-        self._observe(placed)
+    def _recipe(self) -> Recipe | None:
+        if not hasattr(self, "scale_"):
+            return super()._recipe()
+        fitted = np.array([np.isfinite(self.scale_), 1 / self.scale_])
+        return Recipe([Overdispersed(), Scale()], fitted)
+
+    def _fit_steps(self, placed: Placed) -> None:
+        for name in ("scale_", "gene_scores_"):
+            self.__dict__.pop(name, None)
+        super()._fit_steps(placed)
+
+    def _adopt_steps(self, placed: Placed, recipe: Recipe) -> None:
+        """The components of `n_genes` are in counts, so its recipe is kept as their units."""
+        if self.n_genes is None:
+            super()._adopt_steps(placed, recipe)
+            return
+        with np.errstate(divide="ignore"):
+            self.scale_ = placed.units = 1 / recipe.fitted[-1]
+        preprocess(placed, recipe, keeps_raw=True)
+
+    def _repeat_steps(self, placed: Placed, order: Index) -> None:
+        super()._repeat_steps(placed, order)
         if hasattr(self, "scale_"):
-            keep_genes(placed, self.scale_[order])
-        return super()._pose_transform(placed, order)
+            placed.units = self.scale_[order]
 
     def _identity(self) -> dict[str, Any]:
         """A start is the same whichever others there are."""
@@ -122,7 +145,9 @@ class ConsensusNMF(NMF):
     def _solve(
         self, placed: Placed, rank: int, given: Start | None, seed: int, began: float
     ) -> tuple[Factorization, Fit]:
-        spread = self._prepare(placed)
+        self._observe(placed)
+        if self.resample == "counts":
+            check_counts(placed)
         ranks = checked_ranks(self.n_components, "n_components") if self._is_survey else [rank]
         shrinkages = {rank: self._shrinkage(placed, rank, began) for rank in ranks}
         trials = {}
@@ -147,23 +172,10 @@ class ConsensusNMF(NMF):
         self.rank_errors_ = np.sqrt([2 * max(fit.loss, 0) for _, fit in agreed.values()])
         problem, _ = self._posed(placed, rank, shrinkages[rank])
         fit = adopted(placed, problem, fit, timer)
-        if spread is not None:
-            self.gene_scores_ = gene_scores(placed, fit.x, spread)
+        if self.n_genes is not None:
+            self.gene_scores_ = gene_scores(placed, fit.x)
         self._clusters = {rank: (c, placed.outward(c.x)) for rank, (c, _) in agreed.items()}
         return problem, fit
-
-    def _prepare(self, placed: Placed) -> Array | None:
-        """Returns the genes' means and deviations, if they are prepared."""
-        for name in ("scale_", "gene_scores_"):
-            self.__dict__.pop(name, None)
-        self._observe(placed)
-        if self.resample == "counts":
-            check_counts(placed)
-        if self.n_genes is None:
-            return None
-        self.scale_, spread = gene_units(placed, self.n_genes)
-        keep_genes(placed, self.scale_)
-        return spread
 
     def _trials(
         self, problem: Factorization, start: Start, seed: int, folder: str = ""

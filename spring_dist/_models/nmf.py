@@ -93,6 +93,9 @@ class NMF(Factorizer):
         λ in a further `λ·(‖W − c‖² + ‖H − c‖²)/2`, where factors of c give the data's mean. "auto"
         chooses it by held-out entries where rows or columns have few observations, and is else 0.
         It is also 0 with any other penalty. `shrinkage_` is the value that was used.
+    preprocess : list of str, optional
+        Steps for the rows before the fit, like `["normalize", "log1p", "variable:2000", "scale"]`.
+        `transform` repeats them. See docs/preprocessing.md.
     n_init : int
         How many starts to try. The lowest objective wins.
     device : "cpu", "cuda", "cuda:1", ...
@@ -124,7 +127,7 @@ class NMF(Factorizer):
 
     _allowed = Allowed("NMF", negative=False, missing=True)
     _penalties = ("alpha_W", "alpha_H", "code_prox", "component_prox")
-    _remembered = ("_centre", "_moments", "_noise")
+    _remembered = (*Factorizer._remembered, "_centre", "_moments", "_noise")
     _restarts = FOR_THE_BEST
 
     def fit(
@@ -190,17 +193,17 @@ class NMF(Factorizer):
         self._check_device(weights)
         began, source = time.perf_counter(), as_source(X)
         is_first = not hasattr(self, "components_")
-        order: Index = slice(None)
+        order = None if is_first else check_columns(self, source)
         given = self._given_start(self._custom(W, H), source) if is_first else self._warm(source)
         rank, before = given.rank if given else self._rank(source), dict(vars(self))
         epochs = min(self.max_iter, _FIRST_PIECE_EPOCHS if is_first else _PIECE_EPOCHS)
         settings = replace(self._settings(), max_iter=epochs, checkpoint=None)
         timer = Timer(began, self.max_time)
-        with self._placed(source, rank, (sample_weight, weights)) as placed:
+        with self._placed(source, rank, (sample_weight, weights), order=order) as placed:
             if is_first:
                 problem, start = self._pose(placed, rank, began)
             else:
-                order, problem = check_columns(self, source), self._pose_again(placed, rank)
+                problem = self._pinned(placed, rank, self._pose_again(placed, rank))
             seen = before.get("n_samples_seen_", 0.0)
             past, seed = before.get("_moments", 0.0), seed_of(self.random_state)
             if given is not None and np.any(past):
@@ -212,8 +215,8 @@ class NMF(Factorizer):
             fit = with_exact_codes(placed, problem, fit, timer)
             self._describe(placed, fit)
             self._adopt(placed, problem, fit)
-        components = np.empty(fit.x.shape[::-1], placed.result_dtype)
-        components[:, order] = fit.x.T
+        components = np.empty(self.components_.shape, placed.result_dtype)
+        components[:, slice(None) if order is None else order] = self.components_
         self.components_ = components
         self._moments: Array = self._moments + past
         self.n_samples_seen_ = seen + placed.total_weight
@@ -246,7 +249,7 @@ class NMF(Factorizer):
                 f"n_components is {self.n_components}, and the components to go on from are "
                 f"{x.shape[1]}. Use a new model, or fit without warm_start"
             )
-        return Start(x.shape[1], lambda *_: x)
+        return Start(x.shape[1], lambda placed, _: placed.inward(x.T))
 
     def _rank(self, source: Source) -> int:
         if self.fixed_components is None or self.n_components not in (None, "auto"):
@@ -400,10 +403,19 @@ class NMF(Factorizer):
             held.reveal()
         return found
 
-    def _problem(
-        self, placed: Placed, rank: int, found: Shrinkage, prior: CodePrior | None = None
+    def _problem(self, placed: Placed, rank: int, found: Shrinkage) -> Factorization:
+        return self._pinned(placed, rank, self._free_problem(placed, rank, found, placed.shape[1]))
+
+    def _free_problem(
+        self,
+        placed: Placed,
+        rank: int,
+        found: Shrinkage,
+        n_columns: int,
+        prior: CodePrior | None = None,
     ) -> Factorization:
-        n_rows, n_columns = placed.total_weight, placed.shape[1]
+        """The penalty on the codes goes by the model's `n_columns`, of which data may lack some."""
+        n_rows = placed.total_weight
         on_codes = nonnegative(self.code_prox or self._elastic(n_columns * self.alpha_W))
         on_components = nonnegative(self.component_prox or self._elastic(n_rows * self._alpha_H))
         if found.strength:
@@ -412,19 +424,22 @@ class NMF(Factorizer):
             on_components = Sparsest(on_components, TopS(self.max_nonzeros))
         if separable(on_components) is None:
             on_components = Transposed(on_components)
-        if (fixed := self._fixed(placed)) is not None:
-            if fixed.shape[1] > rank:
-                raise ValueError(
-                    f"n_components is {rank}, below the {fixed.shape[1]} fixed_components"
-                )
-            on_components = Pinned(on_components, fixed)
         return problem_for(placed, rank, self._loss, on_codes, on_components, prior)
+
+    def _pinned(self, placed: Placed, rank: int, problem: Factorization) -> Factorization:
+        if (fixed := self._fixed(placed)) is None:
+            return problem
+        if fixed.shape[1] > rank:
+            raise ValueError(f"n_components is {rank}, below the {fixed.shape[1]} fixed_components")
+        return replace(problem, component_prox=Pinned(problem.component_prox, fixed))
 
     def _pose_again(self, placed: Placed, rank: int) -> Factorization:
         """The fitted model's problem, on other data."""
         self._observe(placed)
         found = Shrinkage(getattr(self, "shrinkage_", 0.0), getattr(self, "_centre", 0.0))
-        return self._problem(placed, rank, found, self._prior(rank))
+        recipe = self._recipe()
+        n_columns = len(recipe.columns) if recipe else np.shape(self.components_)[1]
+        return self._free_problem(placed, rank, found, n_columns, self._prior(rank))
 
     def _prior(self, rank: int) -> CodePrior | None:
         """For rows with few observations, if nothing else holds their codes."""

@@ -9,7 +9,7 @@ import scipy.sparse
 from .._datafits.huber import Robust
 from .._fitting.codes import squared_error
 from .._fitting.factorize import Fit, Start
-from .._fitting.names import check_columns
+from .._fitting.names import shared_columns
 from .._fitting.pilot import column_units, pilot
 from .._fitting.placement import Allowed, Placed
 from .._fitting.variance import divide
@@ -67,7 +67,10 @@ class RobustPCA(Factorizer):
     _penalties = ("alpha", "threshold")
 
     def outliers(self, X: Any, codes: Any = None) -> Array:
-        """The sparse part S of `X`, as a dense array in memory. Pass `codes` if you have them."""
+        """The sparse part S of `X`, as a dense array in memory. Pass `codes` if you have them.
+
+        It is zero in the columns that the model does not use.
+        """
         source = as_source(X)
         fitted = self.inverse_transform(
             np.asarray(self.transform(source) if codes is None else codes)
@@ -77,12 +80,18 @@ class RobustPCA(Factorizer):
             raise ValueError(f"there are {len(fitted)} codes for {source.shape[0]} rows")
         rows = source.read(0, source.shape[0])
         rows = rows.toarray() if scipy.sparse.issparse(rows) else np.asarray(rows)
-        order = check_columns(self, source)
-        residual, limits = (
-            rows - fitted[:, order],
-            self._problem().datafit.loss.parameter * self._units[order],
-        )
-        return residual - np.clip(residual, -limits, limits)
+        (taken, order), recipe = shared_columns(self, source), self._recipe()
+        places = np.arange(rows.shape[1]) if taken is None else taken
+        columns, known = np.arange(fitted.shape[1])[order], rows[:, places]
+        if recipe is not None:
+            recipe = recipe.for_columns(order)
+            known = recipe(known.astype(fitted.dtype))
+            places, columns = places[recipe.columns], columns[recipe.columns]
+        residual = known - fitted[:, columns]
+        limits = self._problem().datafit.loss.parameter * self._units[columns]
+        outliers = np.zeros(rows.shape, np.result_type(residual, limits))
+        outliers[:, places] = residual - np.clip(residual, -limits, limits)
+        return outliers
 
     def _check(self) -> None:
         if self.threshold != "auto":
@@ -91,10 +100,10 @@ class RobustPCA(Factorizer):
             check_number("alpha", self.alpha)
 
     def _pose(self, placed: Placed, rank: int, began: float) -> tuple[Factorization, Start]:
-        self.scale_ = np.ones(placed.shape[1], placed.result_dtype)
+        self.scale_ = np.ones(placed.source.shape[1], placed.result_dtype)
         # A fixed seed: the objective must not depend on random_state.
         if self.threshold == "auto":
-            self.scale_ = column_units(placed, rank).astype(placed.result_dtype)
+            self.scale_ = placed.widened(column_units(placed, rank), 1)
             divide(placed, self.scale_)
             self.threshold_ = _SIGMAS * pilot(placed, rank, 0)[1]
         else:
@@ -125,5 +134,6 @@ class RobustPCA(Factorizer):
 
     def _adopt(self, placed: Placed, problem: Factorization, fit: Fit) -> bool:
         self.components_ = placed.outward(fit.x)
-        self.reconstruction_err_ = placed.shards.sum(squared_error, fit.x, self.scale_) ** 0.5
+        units = placed.narrowed(self.scale_)
+        self.reconstruction_err_ = placed.shards.sum(squared_error, fit.x, units) ** 0.5
         return False

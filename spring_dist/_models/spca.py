@@ -135,7 +135,7 @@ class SparsePCA(Factorizer):
 
     def _pose(self, placed: Placed, rank: int, began: float) -> tuple[Factorization, Start]:
         mean = column_means(placed) if self._is_centred else np.zeros(placed.shape[1])
-        self.mean_ = mean.astype(placed.result_dtype)
+        self.mean_ = placed.widened(mean, 0)
         effort = PRINCIPAL if self._is_principal else SIGNED
         is_varimax = self._has_unit_codes and bool(self.alpha)
         start = Start(rank, SignedStart(rank, effort, self._has_unit_codes, is_varimax))
@@ -146,7 +146,7 @@ class SparsePCA(Factorizer):
 
     def _centred_problem(self, placed: Placed, mean: Array, is_fit: bool) -> Factorization:
         if mean.any():
-            centre(placed, mean)
+            centre(placed, placed.narrowed(mean))
         if not self._has_unit_codes:
             on_components = Transposed(self.component_prox or L1(self.alpha))
             return Factorization(
@@ -166,7 +166,7 @@ class SparsePCA(Factorizer):
         elif self.V_init is None or self.U_init is None:
             x = x[:, np.argsort(-weights, kind="stable")]
         x = upright(x) if self._has_unit_codes else x
-        self.components_ = x.T
+        self.components_ = placed.outward(x)
         squares = explained_squares(placed, x)
         self.explained_variance_ = squares / max(placed.shape[0] - 1, 1)
         self.explained_variance_ratio_ = squares / (placed.squares or 1.0)

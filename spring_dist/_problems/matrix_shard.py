@@ -28,8 +28,9 @@ class MatrixShard(Shard):
     absent_weight: float = 0.0
     room: float = math.inf
     """The bytes of memory for arrays with a row for each sample. Past it they go to disk."""
+    room_for_rows: float = math.inf
     raw: Rows | None = None
-    """The rows with all their columns, where `data` has only some."""
+    """The rows before preprocessing, where they are still needed."""
     magnitude: float = 0.0
     """The sum of `DataFit.magnitudes` over the rows."""
     before_resampling: tuple[Rows, Array, Array | None] | None = None

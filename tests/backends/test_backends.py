@@ -120,8 +120,8 @@ def test_more_workers_than_rows(backend):
 
 def test_two_fits_at_once(backend, planted):
     def fit(seed, backend=backend):
-        settings = {"n_workers": 2, "batch_size": 100, "max_iter": 10, "random_state": seed}
-        return NMF(4, backend=backend, **settings).fit(planted(seed=seed)).components_
+        settings = {"n_shards": 2, "batch_size": 100, "max_iter": 10, "random_state": seed}
+        return NMF(4, backend=backend, n_workers=2, **settings).fit(planted(seed=seed)).components_
 
     with ThreadPoolExecutor(2) as pool:
         together = list(pool.map(fit, [1, 2]))

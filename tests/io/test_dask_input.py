@@ -141,7 +141,8 @@ def test_neither_rows_nor_codes_pass_the_coordinator(client, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(wire, "pack", measured(wire.pack, lambda _, out: out))
         patch.setattr(wire, "unpack", measured(wire.unpack, lambda f, _: f))
-        model = NMF(4, backend=client, max_iter=2, random_state=0)
+        # Without n_shards, the coordinator may fetch the first small batches.
+        model = NMF(4, backend=client, n_shards=2, max_iter=2, random_state=0)
         codes = model.fit_transform(data)
     assert 0 < max(sizes) < codes.nbytes / 50
     assert eventually(lambda: not any(client.run(actors).values()))

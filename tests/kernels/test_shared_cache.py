@@ -9,12 +9,12 @@ import pytest
 
 SCRIPT = """
 import sys, numpy as np
-from spring_dist._kernels.scan import scan_rows
+from spring_dist._kernels.scan import _scan, scan_rows
 from spring_dist._kernels.simd import VECTOR_BYTES
 
 squares = np.empty(1)
 scan_rows(np.array([1, -2], sys.argv[1]), np.array([0, 2]), squares)
-print(squares[0], len(scan_rows.stats.cache_hits), VECTOR_BYTES)
+print(squares[0], len(_scan.launcher.stats.cache_hits), VECTOR_BYTES)
 """
 
 

@@ -110,7 +110,8 @@ def test_full_passes_match_those_in_memory(name, layout, planted):
 
 def test_streams_on_every_backend_and_resumes(backend, planted, tmp_path):
     np.save(tmp_path / "data.npy", planted())
-    settings = {"worker_memory": "80kB", "n_workers": 2, "batch_size": 100, "random_state": 0}
+    settings = {"worker_memory": "80kB", "n_workers": 2, "n_shards": 2, "batch_size": 100}
+    settings["random_state"] = 0
     saved = settings | {"checkpoint": tmp_path / "saved"}
     NMF(4, backend=backend, max_iter=3, **saved).fit(tmp_path / "data.npy")
     np.testing.assert_array_equal(
@@ -163,9 +164,9 @@ def test_codes_past_the_budget_go_to_disk_and_change_nothing(planted, settings, 
 
 @pytest.mark.slow
 def test_spilled_codes_are_never_all_in_memory(planted, tmp_path):
-    data, resident = planted(100_000, 8, dtype=np.float32), []
+    data, resident = planted(200_000, 8, dtype=np.float32), []
 
-    scratch, sizes = tempfile.gettempdir(), (12_800_000, 25_600_000)  # A close fit takes float64.
+    scratch, sizes = tempfile.gettempdir(), (25_600_000, 51_200_000)  # A close fit takes float64.
 
     def note(progress):
         maps = psutil.Process().memory_maps(grouped=False)

@@ -35,8 +35,8 @@ def test_wide_data_starts_on_some_columns_and_ends_no_higher(is_flat):
 def test_a_cluster_leaves_small_batches_to_the_coordinator(
     dask_client, layout, planted, monkeypatch
 ):
-    A, calls, run = layout(planted(60_000, 24, dtype=np.float32)), [], Cluster._run
-    weights = np.where(np.arange(A.shape[0]) < 20_000, 3.0, 0.5)
+    A, calls, run = layout(planted(300_000, 24, dtype=np.float32)), [], Cluster._run
+    weights = np.where(np.arange(A.shape[0]) < 100_000, 3.0, 0.5)
     monkeypatch.setattr(Cluster, "_run", lambda self, call: calls.append(call) or run(self, call))
     monkeypatch.setattr(Cluster, "round_trip", 1.0)
     fits = {}

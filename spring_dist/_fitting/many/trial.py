@@ -51,7 +51,7 @@ def check_counts(placed: Placed) -> None:
 
 
 def _first_fraction(shard: MatrixShard) -> float | None:
-    for _, values, _ in (shard.raw or shard.data).entries():
+    for _, values, _ in (shard.raw or shard.data).entries():  # `n_genes` scales the counts.
         if len(fractions := values[values != values.round()]):
             return float(fractions[0])
     return None
