@@ -209,7 +209,7 @@ class Factorizer(
         n_ranks: int = 1,
         order: Index | None = None,
     ) -> Iterator[Placed]:
-        """The data on its workers, preprocessed. If the fit fails, an earlier one is left as it was.
+        """The preprocessed data on its workers. A fit that fails leaves an earlier one as it was.
 
         With the `order` of its columns in the model, the data takes the steps that are fitted.
         """

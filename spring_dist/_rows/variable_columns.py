@@ -23,7 +23,7 @@ def dispersion(means: Array, variances: Array) -> Array:
 
 
 def overdispersion(means: Array, variances: Array) -> Array:
-    """Kotliar et al. (2019): the Fano factor, over the one that the mean would lead us to expect."""
+    """Kotliar et al. (2019): the Fano factor, over the one that is usual for such a mean."""
     merits, varies = np.full(len(means), -np.inf), variances > _CONSTANT * means**2
     if not varies.any():
         return merits

@@ -41,13 +41,14 @@ def preprocessed(data, steps, **keywords):
 def by_numpy(A, steps, kept):
     for step in steps:
         totals, deviations = A.sum(axis=1, keepdims=True), A.std(axis=0, ddof=1)
-        A = {
-            "normalize": lambda: 1e4 * A / np.where(totals > 0, totals, 1),
-            "log1p": lambda: np.log1p(A),
-            "scale": lambda: A / np.where(deviations > 1e-9, deviations, 1),
-            "tfidf": lambda: TfidfTransformer().fit_transform(A).toarray(),
-            "variable:12": lambda: A[:, kept],
-        }[step]()
+        if step == "normalize":
+            A = 1e4 * A / np.where(totals > 0, totals, 1)
+        elif step == "scale":
+            A = A / np.where(deviations > 1e-9, deviations, 1)
+        elif step == "tfidf":
+            A = TfidfTransformer().fit_transform(A).toarray()
+        else:
+            A = np.log1p(A) if step == "log1p" else A[:, kept]
     return A
 
 
