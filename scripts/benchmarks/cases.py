@@ -26,6 +26,8 @@ def data(name):
         A = data("jasper").copy()
         A[np.random.default_rng(0).random(len(A)) < 0.18, :66] = np.nan
         return A
+    if name == "wide":
+        return suite.wide()
     if name == "positive yale":
         return data("yale") + 0.01
     return suite.load(name)
@@ -42,6 +44,7 @@ def cases():
     for name in "pbmc3k", "tdt2", "classic3", "pcawg_sbs96":
         found[f"kl-{name.split('_')[0]}"] = "NMF", f"counts of {name}", suite.COUNT_RANKS[name], KL
     return found | {
+        "wide": ("NMF", "wide", 64, {}),
         "kl-fashion": ("NMF", "some fashion", 25, KL),
         "is-yale": ("NMF", "positive yale", 10, {"beta_loss": "itakura-saito"}),
         "few-gaps": ("NMF", "5% missing", 49, {}),

@@ -76,6 +76,7 @@ MECHANISMS = {
         {"_subproblems.OnSimplex": lambda gram, prox, dtype, _: Fista(gram, prox, dtype)},
     ),
     "Block coordinate descent": (["max-nonzeros"], {"_subproblems.BlockCoordinateDescent": Fista}),
+    "A start on some columns": (["wide"], {"_fitting.starts.n_columns_to_keep": nothing}),
     "Rescaling": (["penalised"], {"_solver.fast.scales_for_penalties": nothing}),
 }
 

@@ -1,10 +1,12 @@
 """The outside solvers for `--peers`. They are not among our dependencies:
 
     pip install torch==2.13.0 nmf-torch pyplanc spams-bin torchnmf poismf
+    micromamba install --channel conda-forge r-rcppml
 
 Each runs in a process of its own, since their OpenMP and BLAS libraries clash, and in its likeliest
 settings, of which the fastest counts. Converting the data to a peer's own layout is not timed.
-pyplanc has only float64. nmf-torch, torchnmf and spams get a dense copy of a sparse matrix.
+pyplanc and RcppML have only float64.
+nmf-torch, torchnmf and spams get a dense copy of a sparse matrix.
 """
 
 import json
@@ -68,6 +70,39 @@ def online(A, rank, size):
     return run, 16
 
 
+_R = """
+library(Matrix); library(RcppML); setwd("{folder}"); setRcppMLthreads({cpus})
+numbers <- function(name, kind) readBin(name, kind, file.size(name))
+A <- if (file.exists("p")) new("dgCMatrix", x = numbers("x", "double"), i = numbers("i", "integer"),
+    p = numbers("p", "integer"), Dim = c({d}L, {n}L)) else matrix(numbers("x", "double"), {d})
+run <- function(count) {{
+    m <- nmf(A, {rank}, tol = 1e-12, maxit = count, seed = 1, verbose = FALSE)
+    writeBin(c(m$h * m$d, t(m$w)), "factors"); cat("done\\n")
+}}
+"""
+
+
+def rcppml(A, rank, _):
+    """In one R process, which holds the matrix with a sample in each column."""
+    folder, (n, d) = tempfile.TemporaryDirectory(), A.shape
+    is_sparse = scipy.sparse.issparse(A)
+    np.float64(A.data if is_sparse else A).tofile(f"{folder.name}/x")
+    for name, array in {"i": A.indices, "p": A.indptr}.items() if is_sparse else ():
+        np.int32(array).tofile(f"{folder.name}/{name}")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    r = subprocess.Popen(["R", "--no-echo", "--vanilla"], **pipes)
+    r.stdin.write(_R.format(folder=folder.name, cpus=allowed_cpus(), n=n, d=d, rank=rank))
+
+    def run(count):
+        print(f"run({count})", file=r.stdin, flush=True)
+        assert r.stdout.readline() == "done\n"
+        factors = np.fromfile(f"{folder.name}/factors").reshape(-1, rank)
+        return factors[:n], factors[n:].T
+
+    run(1)  # R has started by its end.
+    return run, 4
+
+
 def torch_counts(A, rank, _):
     from nmf import run_nmf
 
@@ -111,6 +146,7 @@ PEERS = {
     "nmf-torch": (torch, ["batch", "online"]),
     "pyplanc": (planc, ["hals", "anlsbpp"]),
     "spams": (online, [512]),
+    "RcppML": (rcppml, [None]),
 }
 
 

@@ -1,23 +1,19 @@
 """The figures of docs/scaling.md, one table to a run.
 
     python -m scripts.benchmarks.scaling coordinator dask --workers 4 16 64
-    python -m scripts.benchmarks.scaling {threads,balance,delay,projection} {dask,ray}
+    python -m scripts.benchmarks.scaling {threads,balance,delay,traffic,projection} {dask,ray}
     python -m scripts.benchmarks.scaling out-of-core
 
-All but the last build `tests/hosts.py`'s network, so they need what it needs. The projection needs
-py-spy, and the last 12 GB in the temporary folder.
+All but the last build `tests/hosts.py`'s network, so they need what it needs. The last needs 12 GB
+in the temporary folder.
 """
 
 import argparse
 import os
-import re
 import resource
-import subprocess
 import tempfile
 import time
-import timeit
 import warnings
-from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -25,17 +21,17 @@ import numpy as np
 import psutil
 
 from scripts import suite
-from scripts.benchmarks.scaling_model import Costs, slowdown
+from scripts.benchmarks.critical_path import projecting
+from scripts.benchmarks.scaling_model import Costs
 from scripts.benchmarks.traced import engine_on, tracing, usual_round
 from spring_dist import NMF
-from spring_dist._backends import open_backend
 from spring_dist._backends.cluster import Cluster
 
 # isort: split
 from faults import slowed
 
 RANK, REPEATS = 49, 3
-CORES, LINK = 32 * 32, {"delay": 1e-4, "bytes_a_second": 10e9 / 8}
+NODES, THREADS, LINK = 32, 32, {"delay": 1e-4, "bytes_a_second": 10e9 / 8}
 SAGA = {"method": "saga", "batch_size": 0.05, "warm_up": False, "tol": 0}
 
 
@@ -196,47 +192,58 @@ def delay(given, folder):
     suite.print_table(header, lines)
 
 
-def locked_share(path):
-    """The share of a fit's work for which a thread holds the interpreter's lock."""
-    rate, seconds = 500, 6
-    command = ["py-spy", "record", "--gil", "--nonblocking", "--format=raw", f"--rate={rate}"]
-    command += [f"--duration={seconds}", f"--pid={os.getpid()}", f"--output={path}.samples"]
-    spies = []
+def traffic(given, folder):
+    """The default fit, whose small batches the coordinator may fetch."""
+    path, lines = fashion(folder, 140_000), []
+    with engine_on(given.engine, 4) as engine:
+        for count in given.workers:
+            model, made = fit(engine, path, count)
+            n_fetches = sum(call.name == "_rows_in_order" for call in made)
+            megabytes = sum(call.n_bytes for call in made) / 1e6
+            rounds = sum(phase.rounds for phase in model.phases_ if phase.name != "sketch")
+            lines.append([count, rounds, len(made), n_fetches, f"{megabytes:.0f}"])
+            lines[-1].append(f"{model.reconstruction_err_:,.0f}")
+    suite.print_table(["Workers", "Rounds", "Calls", "Of them fetches", "MB", "‖A − WH‖"], lines)
 
-    def watch(progress):
-        if not spies:
-            spies.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
 
-    model = NMF(RANK, n_workers=1, callback=watch, max_time=2 * seconds, random_state=0, **SAGA)
-    model.set_params(max_iter=1000).fit(path)
-    samples, errors = re.search(r"Samples: (\d+) Errors: (\d+)", spies[0].communicate()[0]).groups()
-    return (int(samples) + int(errors)) / rate / seconds
+def slowdown_of_a_pass(n_threads):
+    """By the critical path, a thread's time for its share of the rows against its time alone."""
+    A = suite.shifted_fashion(16)
+    model = NMF(RANK, n_workers=n_threads, random_state=0).fit(A[:60_000])
+    with projecting(n_threads) as found:
+        model.transform(A)
+    return n_threads * found.seconds / (found.serial + found.work.total())
 
 
 def projection(given, folder):
-    """One core's real fits, with the batches of a large cluster, are replayed through the model."""
+    """One core's real fits, at a large cluster's round trip, are replayed through the model."""
     path, small, lines = fashion(folder, 250_000), fashion(folder, 20_000), []
-    share = locked_share(path)
-    reply = np.ones((784 + RANK, RANK), np.float32)
-    adding = min(timeit.repeat(lambda: reply + reply, number=100)) / 100
+    slowdown = slowdown_of_a_pass(THREADS)
     with engine_on(given.engine, 2) as engine:
-        costs = costs_of(usual_rounds(engine, small, [1, 3]))
-        tiny = SAGA | {"batch_size": 16, "max_time": 1.5}
-        least_work = usual_round(fit(engine, small, 1, **tiny)[1]).work
-        with mock.patch.object(Cluster, "round_trip", 3 * open_backend(given.engine).round_trip):
-            fits = {method: fit(engine, path, 1, method=method)[1] for method in ("saga", "auto")}
-    print(f"Lock {share:.1%}, least work {ms(least_work)} ms, an addition {1e6 * adding:.0f} µs")
-    for (method, calls), size in product(fits.items(), (8, 32)):
-        transfer = costs.transfer(CORES // size, **LINK) + (size - 1) * adding
-        # A sample does not grow with the data, so a core is left with only the fixed costs of it.
+        costs = costs_of(usual_rounds(engine, small, [1, 3], 1))
+        transfer, fits = costs.transfer(NODES, **LINK), {}
+        for method in "saga", "auto":
+            # A process's pipe is about as fast as the link that is assumed.
+            model = NMF(RANK, backend="processes", n_workers=1, method=method, random_state=0)
+            with mock.patch.object(Cluster, "round_trip", transfer), tracing() as fits[method]:
+                model.fit(path)
+    print(f"A call's transfer takes {ms(transfer)} ms. Threads slow a pass by {slowdown:.2f}")
+    for method, made in fits.items():
+        # A sample does not grow with the data, so the nodes share its work.
         sampled = {"_apply", "_signs", *(["_sample", "_fresh_losses"] if method == "auto" else [])}
-        work = sum(call.work for call in calls if call.name not in sampled)
-        fixed = size * least_work * sum(call.name in sampled for call in calls)
-        seconds = slowdown(size, share) * work + fixed + sum(call.step + transfer for call in calls)
-        lines.append([method, size, len(calls), ms(transfer), f"{work:.1f}", f"{seconds:.1f}"])
-        lines[-1].append(f"{work / seconds:.0%}")
-    header = ["Method", "Threads a worker", "Calls", "Transfer, ms", "Work, s", "Fit, s", "Busy"]
-    suite.print_table(header, lines)
+        work = waiting = 0.0
+        for call in made:
+            if call.name == "_rows_in_order":
+                waiting += call.call + NODES * costs.child
+                continue
+            waiting += transfer + (call.work / NODES if call.name in sampled else 0)
+            work += 0 if call.name in sampled else call.work
+        steps = sum(call.step for call in made[1:])
+        whole = slowdown * work + waiting + steps
+        times = work, slowdown * work, waiting, steps, whole
+        lines.append([method, len(made), *(f"{t:.1f}" for t in times), f"{whole / work:.2f}"])
+    header = ["Method", "Calls", "A core's work, s", "On 32 threads, s", "Transfer, s"]
+    suite.print_table([*header, "Coordinator, s", "The fit, s", "Ratio"], lines)
 
 
 def out_of_core(given, folder):
@@ -265,7 +272,7 @@ def out_of_core(given, folder):
 
 
 def main():
-    tables = coordinator, threads, balance, delay, projection, out_of_core
+    tables = coordinator, threads, balance, delay, traffic, projection, out_of_core
     by_name = {table.__name__.replace("_", "-"): table for table in tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=by_name)

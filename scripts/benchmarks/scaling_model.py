@@ -52,16 +52,3 @@ class _Node:
 
 def _tree(n_nodes):
     return tree.grow({_Node(): [number] for number in range(n_nodes)})
-
-
-def slowdown(n_threads, locked_share):
-    """Of threads that each hold the interpreter's lock for that share of their work.
-
-    This is the mean-value analysis of a closed queue with one server.
-    """
-    queue = 0.0
-    for count in range(1, n_threads + 1):
-        at_lock = locked_share * (1 + queue)
-        cycle = 1 - locked_share + at_lock
-        queue = count * at_lock / cycle
-    return cycle

@@ -107,7 +107,7 @@ def compare(name, seeds, methods, with_peers):
     for method in methods:
         curves[method] = [our_curve(A, rank, seed, method, target, their_time) for seed in seeds]
     cap = max(4.0, 15 * median(time_to(curve, target) for curve in curves["auto"]))
-    for peer in peers.PEERS if with_peers else ():
+    for peer in with_peers:
         found = peers.curves(peer, name, target, cap)
         curves[peer] = [min(found, key=lambda c: (time_to(c, target), closest(c)[1]))]
     shape = f"{A.shape[0]:,} × {A.shape[1]:,}, rank {rank}"
@@ -147,7 +147,7 @@ def main():
     parser.add_argument("sets", nargs="*", default=list(suite.RANKS), help=", ".join(suite.RANKS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--methods", action="store_true", help="time each of our methods")
-    parser.add_argument("--peers", action="store_true", help="see peers.py")
+    parser.add_argument("--peers", nargs="*", help="some of those in peers.py, or all")
     parser.add_argument("--plot", type=Path, help="draw the first set's curves to this file")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -159,11 +159,10 @@ def main():
     print(f"scikit-learn {sklearn.__version__}; BLAS kernels and threads: {', '.join(blas)}")
     print("First call: {:.1f} s to compile, {:.1f} s from the cache".format(*compile_seconds()))
     methods = OUR_METHODS if options.methods else OUR_METHODS[:1]
+    with_peers = () if options.peers is None else options.peers or peers.PEERS
     defaults, ratios, races = [], [], []
     for name in options.sets:
-        row, ratio, curves, target, cap = compare(
-            name, range(options.seeds), methods, options.peers
-        )
+        row, ratio, curves, target, cap = compare(name, range(options.seeds), methods, with_peers)
         defaults.append([*row, f"{ratio:.1f}×"])
         ratios.append(ratio)
         races.append([name, *(cell(runs, target) for runs in curves.values())])

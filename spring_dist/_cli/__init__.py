@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from . import consensus, deblur, demo, factorize, rank
+from . import benchmark, consensus, deblur, demo, factorize, rank
 from .display import complain
 from .flags import flattened
 
@@ -26,6 +26,7 @@ for _command in (
     rank.rank,
     consensus.consensus,
     factorize.transform,
+    benchmark.benchmark,
 ):
     app.command()(flattened(_command))
 

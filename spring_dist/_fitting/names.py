@@ -61,7 +61,7 @@ def _tell_of_absent(components: Array, absent: Array, known: list[str], given: l
 def _columns_of(model: Any) -> tuple[Array, Any]:
     """The components, and their columns' names if they have any."""
     components, names = given_components(model.components_, "components_")
-    known = names or getattr(model, "feature_names_in_", ())
+    known = names or vars(model).get("feature_names_in_", [])
     return components, known if len(known) == components.shape[1] else None
 
 

@@ -75,7 +75,7 @@ def _column_squares(shard: MatrixShard) -> Array:
 
 def _narrow(shard: MatrixShard, scales: Array) -> tuple[float, int | None]:
     shard.before_narrowing = shard.data, shard.squares
-    shard.data = rebuilt(shard.data, kept_columns(scales), np.count_nonzero(scales))
+    shard.data = rebuilt(shard.data, kept_columns(scales), int(np.count_nonzero(scales)))
     shard.squares, _ = shard.data.scan()
     return shard.total(shard.squares), shard.data.n_stored
 

@@ -115,7 +115,7 @@ class SampleIsEnough:
         if not self.objective.tol:
             return False
         key, share = (clock.seed, clock.round, 0, 4), _JUDGING_SHARE * self.batch(clock)
-        losses = self.gathered and self.gathered.fresh_losses([older, now], share)
+        losses = self.gathered.fresh_losses([older, now], share) if self.gathered else None
         if losses is None:
             losses = self.objective.shards.sum(_fresh_losses, [older, now], key, share)
         before, after = losses

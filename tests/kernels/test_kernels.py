@@ -147,11 +147,11 @@ def test_exact_codes_bear_a_component_of_any_length(length):
     assert np.square(rows - found @ x.T).sum() < 1.001 * least
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_many_smooth_components_do_not_prolong_a_fit():
     photograph = load_sample_image("flower.jpg")[::2, ::2] / np.float32(255)
     A = extract_patches_2d(photograph, (8, 8), max_patches=60_000, random_state=0)
-    fits = [NMF(60, random_state=seed).fit(A.reshape(len(A), -1)) for seed in range(3)]
+    fits = [NMF(60, random_state=seed).fit(A.reshape(len(A), -1)) for seed in range(8)]
     assert np.mean([fit.n_iter_ for fit in fits]) < 16
 
 

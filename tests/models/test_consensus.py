@@ -154,7 +154,7 @@ def test_an_anndata_gets_the_results_by_name(cells):
         ({"resample": "columns"}, 0, "resample must be one of"),
         ({"resample": "counts"}, 0.25, "needs whole numbers"),
         ({"resample": "counts"}, np.nan, "no missing entries"),
-        ({"n_genes": 5}, np.nan, "no missing entries"),
+        ({"n_genes": 5}, np.nan, "cannot take missing values"),
     ],
 )
 def test_what_cannot_give_a_consensus_is_named(cells, keywords, change, message):
