@@ -16,7 +16,7 @@ _SLIGHT = 1 << 26  # Bytes that are not worth asking the system about.
 _LEAST_WORK_PER_THREAD = 4_000_000  # Multiply-adds in a pass.
 _PADDING_BYTES = 32  # The products pad each row of a factor to a multiple of this.
 _OVERSAMPLING = 10  # The vectors of the start's SVD beyond the rank.
-_DENSE_PRODUCTS = 2  # The arrays that a thread's dense products hold beyond the sparse ones.
+_DENSE_PRODUCTS = 2  # The arrays that a shard's dense products hold beyond the sparse ones.
 _TILE_BYTES, _FEWEST_TILE_ROWS = 3 << 20, 256
 _SAMPLED_PER_COMPONENT = 10  # Rows.
 _VECTOR_BYTES = 16  # A row's squared norm and its loss.
@@ -36,7 +36,7 @@ class Workers(Protocol):
 
 
 class _Counts(NamedTuple):
-    """The arrays that are held at once. A pair is the coordinator's and then each thread's."""
+    """The arrays that are held at once. A pair is the coordinator's and then each shard's."""
 
     start: tuple[float, float]
     """As large as the basis of the start's SVD."""
@@ -87,11 +87,12 @@ def memory_needs(
     """
     (n_rows, n_columns), itemsize = source.shape, float_dtype(source.dtype).itemsize
     counts, n_threads = _COUNTS[kind], _local_threads(source, settings, effort or rank)
+    n_shards = _local_shards(source, settings, n_threads)
     is_dense, row_bytes = source.n_stored is None, n_columns * itemsize
 
     def factors(width: int, held: tuple[float, float]) -> float:
         padded = -(-width * itemsize // _PADDING_BYTES) * _PADDING_BYTES
-        count = held[0] + (held[1] + _DENSE_PRODUCTS * is_dense) * n_threads
+        count = held[0] + (held[1] + _DENSE_PRODUCTS * is_dense) * n_shards
         return count * n_columns * padded
 
     width = min(rank + _OVERSAMPLING, n_rows, n_columns)
@@ -119,6 +120,12 @@ def _local_threads(source: Source, settings: Workers, effort: int) -> int:
     if backend == "threads" and settings.n_workers is None:
         most = min(most, useful_threads(source, effort))
     return min(settings.n_workers or allowed_cpus(most), most)
+
+
+def _local_shards(source: Source, settings: Workers, n_threads: int) -> int:
+    """Those that are worked on at once. Threads share one, unless `n_shards` is given."""
+    is_shared = (settings.backend or source.engine or "threads") == "threads"
+    return 1 if is_shared and settings.n_shards is None else n_threads
 
 
 def _rows_to_load(source: Source, settings: Workers, allowed: int) -> float:
@@ -160,7 +167,7 @@ def check_memory(
     elif "codes" in largest:
         way_out = "Lower n_components, or set worker_memory, so that the codes go to disk"
     else:
-        has_many = _local_threads(source, settings, effort or rank) > 1
+        has_many = _local_shards(source, settings, _local_threads(source, settings, rank)) > 1
         way_out = f"Lower n_components{' or n_workers' * has_many}, or drop columns"
     raise MemoryError(
         f"rank {rank:,} on {n_rows:,} × {n_columns:,} needs about {total / 1e9:,.1f} GB, mostly "

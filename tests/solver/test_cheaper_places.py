@@ -35,14 +35,14 @@ def test_wide_data_starts_on_some_columns_and_ends_no_higher(is_flat):
 def test_a_cluster_leaves_small_batches_to_the_coordinator(
     dask_client, layout, planted, monkeypatch
 ):
-    A, calls, run = layout(planted(300_000, 24, dtype=np.float32)), [], Cluster._run
+    A, calls, run = layout(planted(300_000, 48, 8, dtype=np.float32)), [], Cluster._run
     weights = np.where(np.arange(A.shape[0]) < 100_000, 3.0, 0.5)
     monkeypatch.setattr(Cluster, "_run", lambda self, call: calls.append(call) or run(self, call))
     monkeypatch.setattr(Cluster, "round_trip", 1.0)
     fits = {}
     for n_shards in None, 2:
         calls.clear()
-        model = NMF(4, backend=dask_client, n_shards=n_shards, init="nndsvda", batch_size="auto")
+        model = NMF(8, backend=dask_client, n_shards=n_shards, init="nndsvda", batch_size="auto")
         model.set_params(random_state=0).fit(A, sample_weight=weights)
         fits[n_shards] = model.objective_, sum(c.function.__name__ == "_sample" for c in calls)
         assert model.phases_[0].name == "sgd"
