@@ -113,10 +113,15 @@ def _sums(shard: MatrixShard, recipe: Recipe, steps: list[Step]) -> Any:
     data = shard.data.original
 
     def of_piece(piece: Batch) -> Any:
-        blocks = (recipe(data.native(tile)) for _, tile in data.tiles(piece))
+        blocks = (recipe(_viewed(data, tile)) for _, tile in data.tiles(piece))
         return reduce(added, (sums_of(steps, block) for block in blocks))
 
     return reduce(added, data.on_threads(of_piece))
+
+
+def _viewed(rows: Rows, tile: Any) -> Any:
+    """`Rows.native` without its copy, since no step changes what it is given."""
+    return tile.compact().whole() if rows.is_sparse else tile
 
 
 def preprocess(placed: Placed, recipe: Recipe, keeps_raw: bool = False) -> None:
@@ -150,7 +155,7 @@ class _Preprocessed(Source):
 
     def read(self, start: int, stop: int) -> Any:
         tiles = self._rows.tiles(slice(self._start + start, self._start + stop))
-        blocks = [self._recipe(self._rows.native(tile)) for _, tile in tiles]
+        blocks = [self._recipe(_viewed(self._rows, tile)) for _, tile in tiles]
         return (stacked if scipy.sparse.issparse(blocks[0]) else np.concatenate)(blocks)
 
     def row_lengths(self, start: int, stop: int) -> Iterator[Array]:

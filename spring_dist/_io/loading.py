@@ -61,7 +61,8 @@ def load(
                 return held
         return streamed(number, _after(held, blocks))
 
-    is_one_read = isinstance(first, InMemory) or (first.fills_in_place and first.dtype == dtype)
+    fills_in_place = first.fills_in_place and first.dtype == dtype and first.n_stored is None
+    is_one_read = isinstance(first, InMemory) or fills_in_place
     rows: Rows
     if is_one_read and not others and size <= budget:
         matrix = first.matrix if isinstance(first, InMemory) else first.read(0, shape[0])

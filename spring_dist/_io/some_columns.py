@@ -5,6 +5,7 @@ from typing import Any
 
 from .._paths import AnyPath
 from .._types import Array
+from .files.joining import rearranged
 from .source import Source
 
 
@@ -18,7 +19,7 @@ class SomeColumns(Source):
         self.engine, self.parts = source.engine, source.parts
 
     def read(self, start: int, stop: int) -> Any:
-        return self._source.read(start, stop)[:, self._columns]
+        return rearranged(self._source.read(start, stop), self._columns)
 
     def part(self, start: int, stop: int) -> Source:
         return SomeColumns(self._source.part(start, stop), self._columns)

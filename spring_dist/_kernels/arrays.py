@@ -98,7 +98,7 @@ def padded(matrix: Array, unit: int = VECTOR_BYTES) -> Array:
     is_whole = not matrix.shape[1] * matrix.itemsize % unit and matrix.flags.carray
     if is_whole and matrix.size > _SMALL and not first_line(matrix):
         return matrix
-    return resized(matrix, padded_room(*matrix.shape, matrix.dtype, unit))
+    return resized(matrix, padded_room(len(matrix), matrix.shape[1], matrix.dtype, unit))
 
 
 def padded_room(n_rows: int, width: int, dtype: np.dtype[Any], unit: int = PART_BYTES) -> Array:

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Scalar
 from .jit import around, bare, inner, part
 from .native import (
     acquire_lock,
@@ -197,7 +197,7 @@ def _serve(seat: int) -> None:
 
 
 @part
-def _work(board: int, own: int) -> None:
+def _work(board: int, own: Scalar) -> None:
     for child in range(_CHILDREN * own + 1, min(_CHILDREN * (own + 1) + 1, peek(board + _SIZE))):
         seat = board + (2 + child) * _LINE
         if peek(seat + _LEFT) > 0 and peek(seat + _STATE) != _AWAKE:
@@ -230,7 +230,7 @@ def _wake(board: int, seat: int) -> None:
 
 
 @part
-def _wait(seat: int, count: int, is_for_tasks: bool) -> None:
+def _wait(seat: int, count: int, is_for_tasks: Scalar) -> None:
     """Until that count is above zero if it `is_for_tasks`, or else zero. It may end sooner."""
     for _ in range(_PATIENCE):
         if (peek(count) > 0) == is_for_tasks or peek(seat + _IS_DISMISSED):

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from .._kernels.columns import add_moments
 from .._types import Array, Index
 from .columns import kept_columns
 from .products import SparseTile
@@ -43,13 +44,13 @@ class Step:
 
 
 class Normalize(Step):
-    """It is fitted as each column's usual share of a row, so that data which lacks some columns is
+    """It is fitted as each column's share of all the data, so that data which lacks some columns is
     brought to their share of the total."""
 
     name, needs_whole_rows = "normalize", True
 
     def sums(self, rows: Any) -> Array:
-        return (rows.T @ _reciprocal(_row_sums(rows))).astype(np.float64)[None]
+        return moments(rows)[1:2]
 
     def fitted(self, sums: Array) -> Array:
         return sums[0] / sums.sum() if sums.any() else np.full(sums.size, 1 / sums.size)
@@ -68,7 +69,11 @@ class Log1p(Step):
         return np.ones(sums.shape[1])
 
     def applied(self, rows: Any, fitted: Array) -> Any:
-        return _with_values(rows, np.log1p(_values(rows)))
+        """NumPy's log1p takes several times as long as its log, and a term for the rounding."""
+        values = _values(rows)
+        shifted = 1 + values
+        logs = (values - (shifted - 1)) / shifted
+        return _with_values(rows, np.add(logs, np.log(shifted, out=shifted), out=logs))
 
 
 class Scale(Step):
@@ -204,13 +209,12 @@ def sums_of(steps: list[Step], rows: Any) -> tuple[Array, ...]:
 
 def moments(rows: Any) -> Array:
     """For each column: its entries that are not NaN, their sum, and that of their squares."""
-    values, ones = _values(rows).astype(np.float64), np.ones(rows.shape[0])
-    counts, sums = np.full(rows.shape[1], len(ones)), _with_values(rows, values).T @ ones
-    if np.isnan(sums).any():
-        is_missing = np.isnan(values)
-        counts, values[is_missing] = counts - _with_values(rows, is_missing).T @ ones, 0
-        sums = _with_values(rows, values).T @ ones
-    return np.array([counts, sums, _with_values(rows, np.square(values, out=values)).T @ ones])
+    sums = np.zeros((rows.shape[1], 3))
+    is_sparse = scipy.sparse.issparse(rows)
+    indices = rows.indices if is_sparse else np.arange(len(sums), dtype=np.int32)
+    add_moments(indices, _values(rows).ravel(), sums)
+    sums[:, 0] = rows.shape[0] - sums[:, 0]
+    return sums.T
 
 
 def means_and_variances(moments: Array) -> tuple[Array, Array]:

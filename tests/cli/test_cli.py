@@ -293,6 +293,8 @@ def test_transform_matches_columns_by_name(cli, planted):
     _, names, codes = read_table("new/codes.csv")
     assert names == rows[:10]
     np.testing.assert_allclose(codes, np.load("out/codes.npy")[:10], atol=1e-2)
+    assert "The data lacks 'f'" in cli("transform out/model.npz other.csv --out most").err[0]
+    write_table("other.csv", matrix, rows, list("aVWXYZ"))
     assert "'Z'" in cli("transform out/model.npz other.csv --out bad", 1).err[0]
 
 

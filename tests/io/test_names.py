@@ -54,7 +54,7 @@ def test_new_columns_are_matched_by_name(frame, kind):
     assert_allclose(fitted.components_, components(frame), atol=1e-9)
     codes = fitted.transform(KINDS[kind](frame[COLUMNS[::-1]]))
     assert_allclose(codes, fitted.transform(frame), atol=1e-9)
-    with pytest.raises(ValueError, match="lacks 'gene0'"):
+    with pytest.warns(UserWarning, match="lacks 'gene0'"):
         fitted.transform(KINDS[kind](frame.rename(columns={"gene0": "other"})))
 
 

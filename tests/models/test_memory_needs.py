@@ -59,7 +59,7 @@ A = scipy.sparse.eye_array(20_000, 3_000_000, dtype="f", format="csr")
 limit = psutil.Process().memory_info().vms + 2 * 10**9
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 try:
-    NMF(20, n_workers=2).fit(A)
+    NMF(20, n_workers=2, n_shards=2).fit(A)
 except MemoryError as error:
     print(error)
 """

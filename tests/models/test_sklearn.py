@@ -40,8 +40,8 @@ def test_frames_keep_their_names_and_columns_are_matched_by_them(planted, kind):
     assert list(codes.columns) == [f"{kind.__name__.lower()}{k}" for k in range(2)]
     assert codes.index.equals(frame.index)
     np.testing.assert_allclose(model.transform(frame[list("cadb")]), codes, atol=1e-4)
-    with pytest.raises(ValueError, match=r"lacks 'b'.*has not seen 'x'"):
-        model.transform(frame.rename(columns={"b": "x"}))
+    with pytest.raises(ValueError, match=r"lacks .*'b'.*has not seen 'x'"):
+        model.transform(frame.set_axis(list("xyzw"), axis=1))
     assert not hasattr(model.fit(frame.to_numpy()), "feature_names_in_")
 
 

@@ -22,9 +22,7 @@ from spring_dist._solver.timer import Timer
 
 @contextmanager
 def placed_for(model, A, row_weights=None):
-    with model._place(
-        InMemory(A), model.n_components, (row_weights, None), 1, "transform"
-    ) as placed:
+    with model._placed(InMemory(A), model.n_components, (row_weights, None)) as placed:
         yield placed
 
 

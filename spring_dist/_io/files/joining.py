@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..._kernels.columns import moved_columns
 from ..._types import Array
 from ..source import canonical, csr_view
 from .long import composed
@@ -126,16 +127,13 @@ def _columns(own: Array, kept: Array, n_names: int) -> Array | None:
 
 def rearranged(block: Any, columns: Array) -> Any:
     """Column j of the result is column `columns[j]` of `block`, or zero where that is −1."""
-    places = np.flatnonzero(columns >= 0).astype(np.int32)
-    taken, block = columns[places], canonical(block)
+    block = canonical(block)
     if not scipy.sparse.issparse(block):
         joined = block.take(columns, axis=1)
         joined[:, columns < 0] = 0
         return joined
-    # The way through CSC sorts each row's entries in linear time.
-    is_in_order = (np.diff(taken) > 0).all()
-    block = block[:, taken] if is_in_order else block.tocsc()[:, taken].tocsr()
-    indices = block.indices
-    if len(places) < len(columns):
-        indices = places.astype(indices.dtype)[indices]
-    return csr_view(block.indptr, indices, block.data, len(columns))
+    places = np.full(block.shape[1], -1, np.int32)
+    places[columns[columns >= 0]] = np.flatnonzero(columns >= 0)
+    data = np.ascontiguousarray(block.data, np.float64 if block.dtype.itemsize > 8 else None)
+    arrays = moved_columns(block.indptr, block.indices, data, places, len(columns))
+    return csr_view(*arrays, len(columns))
