@@ -3,6 +3,8 @@
 Each command imports the numerical stack inside its function, so that `--help` answers at once.
 """
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -33,6 +35,9 @@ for _command in (
 
 def main() -> None:
     """Run the command in `sys.argv`, and exit. docs/command-line.md lists the exit codes."""
+    # A fifth of a short run would go into searching the libraries' objects for cycles.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     arguments = sys.argv[1:] or ["--help"]
     try:
         code = app(arguments, prog_name="spring-dist", standalone_mode=False)

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._kernels.coordinate_descent import Accuracy
+from .._kernels.dense import matmul
 from .._kernels.entrywise import row_losses
 from .._kernels.newton import Effort, newton
+from .._kernels.pool import empty
 from .._losses import Loss
 from .._rows.products import DenseProducts
 from .._subproblems.entrywise import active_set_penalty
@@ -23,7 +25,7 @@ from .squared import SquaredPass, precise_enough
 
 _CONTINUATION = 0.7  # The factor by which a cold row's threshold falls in each iteration.
 _MOST_CONTINUATIONS = 200  # That reaches a threshold thirty decades below the outliers.
-_EXACT = Effort(updates=0, steps=200, negligible=1e-22)
+_MOST_STEPS, _NEGLIGIBLE = 200, {4: 1e-14, 8: 1e-22}  # By the bytes of a number.
 _LEAST_RIDGE = 1e-14  # Of the diagonal, for rows with fewer inliers than components.
 
 
@@ -39,8 +41,9 @@ class Robust(DataFit):
 
         def fill(piece: Batch) -> None:
             for index, tile in problem.data.dense_tiles(piece):
-                fitted = codes[index] @ problem.x.T
-                losses[index] = self.loss.value(tile, fitted).sum(axis=1, dtype=np.float64)
+                residual = matmul(codes[index].astype(problem.x.dtype), problem.x.T, less=tile)
+                slope = residual.clip(-self.loss.parameter, self.loss.parameter)
+                losses[index] = np.vecdot(slope, residual) - np.vecdot(slope, slope) / 2
 
         problem.data.on_threads(fill)
         return losses
@@ -66,8 +69,9 @@ class _RobustPass(SquaredPass):
             yield index, _Tile(cast := rows.astype(self.x.dtype, copy=False), cast)
 
     def _cleaned(self, rows: Array, codes: Array, threshold: Array | float) -> Array:
-        fitted = codes @ self.x.T
-        fitted += np.clip(rows - fitted, -threshold, threshold)
+        fitted = matmul(codes, self.x.T)
+        residual = np.subtract(rows, fitted, out=empty(rows.shape, fitted.dtype))
+        fitted += residual.clip(-threshold, threshold, out=residual)
         return fitted
 
     def solve(self, index: Index, tile: _Tile, old: Array | None, accuracy: Accuracy) -> Array:
@@ -103,7 +107,8 @@ class _RobustPass(SquaredPass):
         indptr, values = np.arange(len(rows) + 1) * len(x), rows.astype(np.float64).reshape(-1)
         listed = indptr, np.arange(len(x), dtype=np.int32), values, values[:0]
         bounds = active_set_penalty(penalty, x.shape[1])
-        newton(self._loss, listed, x, 0 * ridge[None], ridge[None], bounds, codes, _EXACT)
+        effort = Effort(0, _MOST_STEPS, negligible=_NEGLIGIBLE[self.data.dtype.itemsize])
+        newton(self._loss, listed, x, 0 * ridge[None], ridge[None], bounds, codes, effort)
         return codes.astype(self.x.dtype)
 
     def add(
@@ -117,4 +122,5 @@ class _RobustPass(SquaredPass):
             self.products.right(cleaned),
         )
         losses = row_losses(squares, codes, codes @ self.gram, targets)
-        return losses + self._threshold * np.abs(tile.rows - cleaned).sum(axis=1)
+        outliers = np.subtract(tile.rows, cleaned, out=empty(cleaned.shape, cleaned.dtype))
+        return losses + self._threshold * np.abs(outliers, out=outliers).sum(axis=1)

@@ -117,12 +117,9 @@ def _datafit_for(placed: Placed, rank: int, loss: Divergence, is_entrywise: bool
 
 def _suits_newton(placed: Placed, rank: int) -> bool:
     size = placed.shape[1] * rank**2 / 2 * placed.dtype.itemsize
-    n_entries = placed.n_stored or placed.shape[0] * placed.shape[1]
-    return (
-        size <= _LARGEST_GRAMS / 4
-        and rank <= _MOST_NEWTON_RANK
-        and n_entries <= _MOST_NEWTON_ENTRIES
-    )
+    # Dense data is mostly smooth, on which multiplicative updates stall.
+    is_few = placed.n_stored is None or placed.n_stored <= _MOST_NEWTON_ENTRIES
+    return size <= _LARGEST_GRAMS / 4 and rank <= _MOST_NEWTON_RANK and is_few
 
 
 def clear_unseen_features(placed: Placed, problem: Factorization, x: Array) -> None:

@@ -136,4 +136,4 @@ class RobustPCA(Factorizer):
         self.components_ = placed.outward(fit.x)
         units = placed.narrowed(self.scale_)
         self.reconstruction_err_ = placed.shards.sum(squared_error, fit.x, units) ** 0.5
-        return False
+        return True

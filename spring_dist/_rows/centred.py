@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._kernels.pool import empty
 from .._types import Array, Batch, Index
 from .products import Products, SparseTile
 from .rows import Rows, sparse_residuals
@@ -33,7 +34,8 @@ class Centred(Rows):
             if self.is_sparse:
                 yield index, (tile, weights)
             else:
-                yield index, tile - weights[:, None] * self._mean
+                shift = weights[:, None] * self._mean if (weights != 1).any() else self._mean
+                yield index, np.subtract(tile, shift, out=empty(tile.shape, tile.dtype))
 
     def products(self, x: Array) -> Products:
         inner = self._inner.products(x)
