@@ -107,11 +107,11 @@ class Ray:
 
         # The hosts share their process ids, so Ray would take the head for this host's node.
         stack.enter_context(ray.ray.init(address, _node_ip_address=net.here.address))
-        self._ray, self._nodes, self._actors = ray, list(ray._cpus_by_node()), {}
+        self._ray, self._nodes, self._actors = ray, list(ray._by_node("CPU")), {}
 
     def _actor(self, node, number, threads):
         if (node, number, threads) not in self._actors:
-            self._actors[node, number, threads] = self._ray._RayWorker(node, threads)
+            self._actors[node, number, threads] = self._ray._RayWorker(node, threads, 0)
             self._actors[node, number, threads].close = lambda: None
         return self._actors[node, number, threads]
 
