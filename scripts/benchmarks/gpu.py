@@ -100,7 +100,7 @@ def peer(_):
         ours(A, rank, loss, None)
         default = suite.timed(ours, A, A, rank, loss, None, measure=measure)
         for method in methods:
-            theirs(dense, rank, loss | method | {"batch_max_iter": 1})
+            theirs(dense, rank, loss | method | {"batch_max_iter": 10})
             seconds, error = suite.timed(theirs, A, dense, rank, loss | method, measure=measure)
             (soonest, reached), budget = default, default[0]
             while reached > error and budget < seconds:

@@ -5,6 +5,7 @@ The codes are a function of the components, so the estimators see a problem of o
 
 import math
 import time
+import weakref
 from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
@@ -136,7 +137,8 @@ def attach(shard: MatrixShard, problem: Factorization) -> tuple[float, float]:
     """Set a shard up for a new fit. Returns its rows' squares and `DataFit.magnitudes`, summed."""
     shard.problem, shard.local = problem, {}
     shard.memory.clear()
-    shard.terms = {COMPONENTS: CodeTerms(shard)}
+    # A cycle would keep the rows until Python next collects garbage.
+    shard.terms = {COMPONENTS: CodeTerms(weakref.proxy(shard))}
     magnitudes = (
         shard.weighted(span, problem.datafit.magnitudes(shard.squares[span])).sum()
         for span in stretches(shard.squares)

@@ -87,8 +87,6 @@ class Gathered:
         return shares
 
     def _fetch(self, x: Array, clock: Clock) -> None:
-        if self._sample is not None:
-            self._sample.terms.clear()  # They refer back to it, which would keep its rows.
         self._sample, self._batches = None, deque()
         if len(shares := self._shares(x, clock)) < 2:
             return
