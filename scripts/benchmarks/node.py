@@ -16,6 +16,10 @@ from scripts.benchmarks.critical_path import projecting
 from spring_dist import NMF
 
 KL = {"beta_loss": "kullback-leibler"}
+LARGE = {
+    "pictures": ("960,000 × 784", lambda: suite.shifted_fashion(16), 49),
+    "cells": ("300,000 cells", lambda: suite.cells(80), 30),
+}
 
 
 def fit(A, rank, n_workers, keywords):
@@ -47,17 +51,14 @@ def projected(A, rank, n_cores, keywords):
     return found
 
 
-def large(losses):
+def large(options):
     yield (
         *("Data", "Loss", "One core, s", "CPU at 32 threads", "Calls", "Two cores, s", "Model"),
         *("Gain at 32", "At 128", "Serial at 32, s", "GB moved"),
     )
-    for name, make, rank in [
-        ("960,000 × 784", lambda: suite.shifted_fashion(16), 49),
-        ("300,000 cells", lambda: suite.cells(80), 30),
-    ]:
+    for name, make, rank in map(LARGE.get, options.data):
         A = make()
-        for loss in losses:
+        for loss in options.losses:
             keywords = KL if loss == "KL" else {}
             fit(A[:60_000], rank, 2, keywords | {"max_iter": 1})
             one, many, two = (measured(A, rank, count, keywords) for count in (1, 32, 2))
@@ -90,8 +91,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--losses", nargs="+", default=["squared", "KL"])
+    parser.add_argument("--data", nargs="+", choices=LARGE, default=list(LARGE))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.parts:
-        rows = parts[name](options.losses)
+        rows = parts[name](options)
         suite.print_table(next(rows), rows)
