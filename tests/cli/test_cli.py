@@ -345,3 +345,20 @@ def test_the_demo_draws_a_picture_in_a_new_folder(cli):
         parts, curve = np.split(np.asarray(picture), [picture.height], axis=1)
     assert parts.std() > 20
     assert (curve[..., 2].astype(int) - curve[..., 0] > 50).any()
+
+
+def test_benchmark_times_each_number_of_threads(cli, data):
+    lines = cli("benchmark a.npy --rank 4 --n-workers 3").out
+    assert [line.split()[1] for line in lines if "speed-up" in line] == ["1", "2", "3"]
+
+
+@pytest.mark.slow
+def test_one_command_takes_raw_files_to_labelled_results(cli, data_file):
+    files = data_file("cell_lines") / "*.count.csv.gz"
+    steps = "normalize,log1p,variable:2000,scale"
+    cli(f"nmf '{files}' --transpose --preprocess {steps} --rank 6 --out out")
+    codes = pytest.importorskip("pandas").read_csv("out/codes.csv")
+    assert codes["file"].value_counts().to_dict() == {"sc_celseq2": 274, "sc_dropseq": 225}
+    assert np.load("out/components.npy").any(axis=0).sum() == 2000
+    cli(f"transform out '{files}' --transpose --out again")
+    np.testing.assert_allclose(np.load("again/codes.npy"), np.load("out/codes.npy"), atol=1e-4)
