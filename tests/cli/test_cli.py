@@ -349,7 +349,7 @@ def test_the_demo_draws_a_picture_in_a_new_folder(cli):
 
 def test_benchmark_times_each_number_of_threads(cli, data):
     lines = cli("benchmark a.npy --rank 4 --n-workers 3").out
-    assert [line.split()[1] for line in lines if "speed-up" in line] == ["1", "2", "3"]
+    assert [line.split()[1] for line in lines.splitlines() if "speed-up" in line] == ["1", "2", "3"]
 
 
 @pytest.mark.slow

@@ -3,7 +3,9 @@ import pytest
 
 @pytest.fixture
 def torch():
-    return pytest.importorskip("torch")
+    torch = pytest.importorskip("torch")
+    torch.set_num_threads(1)  # Its threads spin, and pytest's other workers need the cores.
+    return torch
 
 
 @pytest.fixture

@@ -11,7 +11,10 @@ from typer.testing import CliRunner
 import spring_dist as sd
 from spring_dist import prox
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.lengthy,
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
+]
 
 KL = {"beta_loss": "kullback-leibler"}
 LOSSES = pytest.mark.parametrize("loss", [{}, KL], ids=["squares", "kl"])
@@ -148,7 +151,6 @@ def test_a_consensus_finds_the_cpus_components(device, resample):
     np.testing.assert_allclose(ours.components_, theirs.components_, atol=2e-3)
 
 
-@pytest.mark.lengthy
 def test_workers_in_other_processes_hold_the_device(device, fresh_backend):
     ours = fitted(A := counts(), device=device, backend=fresh_backend, n_workers=2)
     assert_alike(ours, fitted(A))

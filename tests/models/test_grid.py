@@ -54,6 +54,7 @@ def worst_cosine(truth, found):
     return (truth @ found.T).max(axis=1).min()
 
 
+@pytest.mark.lengthy
 @settings(max_examples=60)
 @given(**GRID, change=st.sampled_from(["order", "twice", 1e-20, 1e15]))
 def test_planted_factors_are_found_whatever_the_units_and_the_order(
@@ -77,6 +78,7 @@ def test_planted_factors_are_found_whatever_the_units_and_the_order(
         assert other.objective_ / factor == pytest.approx(plain.objective_, rel=0.02)
 
 
+@pytest.mark.lengthy
 @settings(max_examples=40)
 @given(**GRID | {"form": GRID["form"].filter(lambda form: form != "pieces")})
 def test_converged_is_within_a_hundredth_of_a_long_run(tmp_path, seed, beta, l1_ratio, form):

@@ -229,7 +229,7 @@ print(status, open("/proc/self/status").read().partition("VmHWM:")[2].split()[0]
 """
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit -v")
 def test_under_a_memory_cap_a_fit_is_refused_or_stays_small():
     lines = subprocess.check_output([sys.executable, "-Wignore", "-c", UNDER_A_CAP], text=True)

@@ -58,7 +58,7 @@ def test_it_saves_most_epochs_and_ends_no_higher(overlapping):
     assert near.objective_ < 1.001 * far.objective_
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_rank_near_half_the_columns_ends_as_low_as_from_a_plain_start():
     windows = sliding_window_view(load_sample_image("flower.jpg")[..., 1], (16, 16))
     A = windows[::3, ::4].reshape(-1, 256).astype(np.float32)
