@@ -1,10 +1,14 @@
 """Work by column on rows that are stored by row: sums, and moving the columns."""
 
+from typing import Any
+
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
 from .._types import Array
 from .jit import bare
+
+trailing_zeros: Any = numbers.trailing_zeros
 
 
 @bare

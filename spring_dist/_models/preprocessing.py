@@ -8,6 +8,8 @@ from .._fitting.preprocessing import check_counts, fitted_recipe, preprocess
 from .._rows.preprocessing import Recipe, Step, parsed
 from .._types import Index
 
+REMEMBERED = "_step_names", "_step_columns", "_needs_counts"
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Preprocessing:
@@ -41,6 +43,5 @@ class Preprocessing:
         if (recipe := self._recipe()) is not None:
             check_counts(placed, recipe.steps, getattr(self, "_needs_counts", False))
             preprocess(placed, recipe.for_columns(order))
-
-
-REMEMBERED = "_step_names", "_step_columns", "_needs_counts"
+        elif self.preprocess:
+            raise ValueError("the steps of preprocess have not been fitted: call fit first")

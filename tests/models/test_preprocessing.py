@@ -140,6 +140,13 @@ def test_later_pieces_and_starts_and_ranks_take_the_steps():
     assert ours.errors == pytest.approx(plain.errors)
 
 
+def test_steps_that_were_never_fitted_are_not_skipped():
+    model = NMF(2, preprocess=CELLS)
+    model.components_ = np.ones((2, 30))
+    with pytest.raises(ValueError, match="have not been fitted"):
+        model.transform(counts())
+
+
 def test_a_checkpoint_is_for_its_own_steps(tmp_path):
     NMF(2, preprocess=["log1p"], checkpoint=tmp_path, max_iter=2).fit(counts())
     with pytest.raises(ValueError, match="preprocess"):
