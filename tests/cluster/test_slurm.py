@@ -182,7 +182,7 @@ def assert_is_the_fit(out, folder, n_workers, n_shards=2, **settings):
 @pytest.mark.parametrize(
     "script",
     [
-        "slurm-dask.sh",
+        pytest.param("slurm-dask.sh", marks=pytest.mark.lengthy),
         pytest.param("slurm-processes.sh", marks=on_request),
         pytest.param("slurm-ray.sh", marks=[on_request, pytest.mark.ray]),
     ],

@@ -173,7 +173,9 @@ def test_shards_on_threads_end_where_shards_in_turn_do(keywords):
 
 
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("loss", ["frobenius", "kullback-leibler"])
+@pytest.mark.parametrize(
+    "loss", ["frobenius", pytest.param("kullback-leibler", marks=pytest.mark.lengthy)]
+)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_many_threads_share_one_shard_and_end_where_one_does(layout, loss):
     A = layout(np.floor(tall(3000)))

@@ -31,6 +31,7 @@ def test_wide_data_starts_on_some_columns_and_ends_no_higher(is_flat):
     assert ours.objective_ == pytest.approx(weights @ errors / 2)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
 def test_a_cluster_leaves_small_batches_to_the_coordinator(
     dask_client, layout, planted, monkeypatch
@@ -44,10 +45,12 @@ def test_a_cluster_leaves_small_batches_to_the_coordinator(
         calls.clear()
         model = NMF(8, backend=dask_client, n_shards=n_shards, init="nndsvda", batch_size="auto")
         model.set_params(random_state=0).fit(A, sample_weight=weights)
-        fits[n_shards] = model.objective_, sum(c.function.__name__ == "_sample" for c in calls)
+        n_rounds = sum(phase.rounds for phase in model.phases_ if phase.name in ("sgd", "ipalm"))
+        n_calls = sum(call.function.__name__ == "_sample" for call in calls)
+        fits[n_shards] = model.objective_, n_rounds - n_calls
         assert model.phases_[0].name == "sgd"
     assert fits[None][0] == pytest.approx(fits[2][0], rel=5e-3)
-    assert fits[None][1] < fits[2][1] - 10
+    assert fits[None][1] >= fits[2][1] + 8  # Half an epoch of the sparse batches is nine rounds.
 
 
 def test_momentum_on_noisy_logarithms_leaves_each_component_its_sum():

@@ -118,7 +118,8 @@ def test_the_mean_over_every_batch_is_the_gradient(method, is_unbiased):
 
 
 def test_batches_reach_every_row_equally_often():
-    terms = TwoShards().shards[1].terms["X"]
+    shard = TwoShards().shards[1]
+    terms = shard.terms["X"]
     batches = [terms.draw((7, number, 0), 0.4) for number in range(4000)]
     weights = np.bincount(np.concatenate([batch.chosen for batch in batches])) * batches[0].scale
     np.testing.assert_allclose(weights / 4000, 1, atol=0.06)
