@@ -32,7 +32,7 @@ def main() -> None:
 
     cluster = SLURMCluster(
         cores=given.cores,
-        processes=-(-given.cores // 8),  # More than 8 threads would wait for their interpreter.
+        processes=1,  # Its threads share the job's cores.
         memory=given.memory,
         walltime=given.walltime,
         interface=given.interface,

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# Dask across nodes, with a worker for each task, which uses all the task's CPUs. Eight CPUs a
-# task are best. Submit it from a folder that all nodes share:
-#   sbatch --ntasks 8 --cpus-per-task 8 cluster/slurm-dask.sh nmf data.npy --rank 49 --out results
+# Dask across nodes, with a worker for each task, which uses all the task's CPUs. One task for
+# each node is best. Submit it from a folder that all nodes share:
+#   sbatch --ntasks 2 --cpus-per-task 32 cluster/slurm-dask.sh nmf data.npy --rank 49 --out results
 #SBATCH --job-name=spring-dist
 #SBATCH --ntasks=64
 #SBATCH --cpus-per-task=1

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Ray across nodes, with a worker for every 8 CPUs. Submit it from a folder that all nodes share:
+# Ray across nodes, with a worker on each. Submit it from a folder that all nodes share:
 #   sbatch cluster/slurm-ray.sh nmf data.npy --rank 49 --out results
 #SBATCH --job-name=spring-dist
 #SBATCH --nodes=4

@@ -166,3 +166,16 @@ def eventually(condition, seconds=60):
             return False
         time.sleep(0.05)
     return True
+
+
+def give_each_cpu_a_ray_actor(monkeypatch):
+    """As if each were a node."""
+    from spring_dist._backends.ray import RayBackend
+
+    on_nodes = RayBackend._workers_on
+
+    def on_cpus(backend, nodes, n_cpus):
+        count = min(n_cpus, sum(nodes.values()))
+        return [worker for _ in range(count) for worker in on_nodes(backend, nodes, 1)]
+
+    monkeypatch.setattr(RayBackend, "_workers_on", on_cpus)

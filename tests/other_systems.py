@@ -83,6 +83,8 @@ def main(system):
             setattr(os, name, refusing_open_files(getattr(os, name)))
     for found in pkgutil.walk_packages(spring_dist.__path__, "spring_dist."):
         if not any(word in found.name for word in ("dask", "ray", "__main__")):
+            if found.name.startswith("spring_dist._device."):
+                continue  # PyTorch knows its real platform, and Triton needs a GPU.
             module = importlib.import_module(found.name)
             if system == "windows" and hasattr(module, "os"):
                 module.os = WindowsOs()

@@ -111,7 +111,7 @@ class Ray:
 
     def _actor(self, node, number, threads):
         if (node, number, threads) not in self._actors:
-            self._actors[node, number, threads] = self._ray._RayWorker(node, threads, 0)
+            self._actors[node, number, threads] = self._ray._RayWorker(node, threads)
             self._actors[node, number, threads].close = lambda: None
         return self._actors[node, number, threads]
 

@@ -58,7 +58,7 @@ class _RayLink(Link):
 
 
 class _RayWorker(_RayLink, Worker):
-    def __init__(self, node: str, cpus: int, gpus: int) -> None:
+    def __init__(self, node: str, cpus: int, gpus: int = 0) -> None:
         # The actor reserves no CPU, so that a second fit shares the cluster and does not wait.
         # Ray puts such an actor on a random node, even the head, unless its affinity is hard.
         placement = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(node, soft=False)
@@ -143,7 +143,7 @@ class RayBackend(Backend):
                 workers += [_RayWorker(node, cpus, 1) for _ in range(count)]
         else:
             counts = zip(nodes, allot(n_cpus, list(nodes.values())), strict=True)
-            workers = [_RayWorker(node, cpus, 0) for node, cpus in counts if cpus]
+            workers = [_RayWorker(node, cpus) for node, cpus in counts if cpus]
         self._taken |= {worker.location for worker in workers}
         return workers
 

@@ -50,10 +50,10 @@ class _Counts(NamedTuple):
 
 
 _COUNTS = {
-    "squares": _Counts((1.5, 2.5), (6, 3.4)),
-    "gaps": _Counts((1.5, 2.5), (5.5, 10.5), dense_tiles=4),
-    "Kullback-Leibler": _Counts((1.5, 2.5), (6, 7.5)),
-    "beta": _Counts((1.5, 2.5), (5.5, 10.5), dense_tiles=1),
+    "squares": _Counts((1.5, 2.5), (9.5, 3.9)),
+    "gaps": _Counts((1.5, 2.5), (9.5, 11), dense_tiles=4),
+    "Kullback-Leibler": _Counts((1.5, 2.5), (8.5, 7.5)),
+    "beta": _Counts((1.5, 2.5), (9.5, 11), dense_tiles=1),
     "sparse PCA": _Counts((9, 2.8), (6, 3.4), codes=2),
     "robust PCA": _Counts((0, 0), (6, 3.4), codes=2, samples=7),
     "transform": _Counts((0, 0), (2, 2)),

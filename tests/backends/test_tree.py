@@ -8,7 +8,15 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.sparse
-from faults import Fault, cluster_of, eventually, in_one_process, place, sabotage
+from faults import (
+    Fault,
+    cluster_of,
+    eventually,
+    give_each_cpu_a_ray_actor,
+    in_one_process,
+    place,
+    sabotage,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -149,7 +157,7 @@ def test_a_lost_inner_node_and_a_frozen_leaf_cost_only_their_own_shards(name, re
     monkeypatch.setattr(tree, "_ROOTS", 1)
     if name == "ray":
         request.getfixturevalue("ray_cluster")
-        monkeypatch.setattr("spring_dist._backends.ray._MOST_THREADS", 1)
+        give_each_cpu_a_ray_actor(monkeypatch)
     with cluster_of(name, 2) as cluster:
         place(cluster, lambda number: Shard(number, 0, []), 2)
         assert cluster.sum(count_up, 1) == [[1], [1]] and len(cluster._roots) == 1

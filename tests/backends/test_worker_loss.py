@@ -6,7 +6,15 @@ import signal
 
 import numpy as np
 import pytest
-from faults import Fault, cluster_of, eventually, is_running, place, sabotage
+from faults import (
+    Fault,
+    cluster_of,
+    eventually,
+    give_each_cpu_a_ray_actor,
+    is_running,
+    place,
+    sabotage,
+)
 
 from spring_dist import NMF, Block, minimize
 from spring_dist._backends.protocol import WorkerLostError
@@ -22,7 +30,7 @@ def mortal(request, monkeypatch):
     """A backend whose workers may be killed. Dask's is a local cluster of the fit's own."""
     if request.param == "ray":
         request.getfixturevalue("ray_cluster")
-        monkeypatch.setattr("spring_dist._backends.ray._MOST_THREADS", 1)  # As on two nodes.
+        give_each_cpu_a_ray_actor(monkeypatch)
     return request.param
 
 
