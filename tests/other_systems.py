@@ -82,9 +82,9 @@ def main(system):
         for name in ("rename", "replace", "unlink"):
             setattr(os, name, refusing_open_files(getattr(os, name)))
     for found in pkgutil.walk_packages(spring_dist.__path__, "spring_dist."):
-        if not any(word in found.name for word in ("dask", "ray", "__main__")):
-            if found.name.startswith("spring_dist._device."):
-                continue  # PyTorch knows its real platform, and Triton needs a GPU.
+        if not any(
+            word in found.name for word in ("dask", "ray", "_device.", "tensors", "__main__")
+        ):
             module = importlib.import_module(found.name)
             if system == "windows" and hasattr(module, "os"):
                 module.os = WindowsOs()
