@@ -129,6 +129,9 @@ def transform(
     reading: InputFlags,
     workers: WorkerFlags,
     device: Device = None,
+    batch_key: Annotated[
+        str | None, option("Where this data has its batches. Default: as in the fit.", "NAME")
+    ] = None,
 ) -> None:
     """The codes of new data under a saved model. Named columns may come in any order."""
     path = as_path(model)
@@ -138,7 +141,8 @@ def transform(
         from . import results
         from .reading import read
 
-        fitted = load_model(in_full(path)).set_params(**workers.keywords(), **given(device=device))
+        keywords = workers.keywords() | given(device=device, batch_key=batch_key)
+        fitted = load_model(in_full(path)).set_params(**keywords)
         fitted._check_all()
         run.say(f"Loaded {path}: {type(fitted).__name__} with {fitted.n_components_} components")
         results.transform(run, fitted, read(run, file, reading))

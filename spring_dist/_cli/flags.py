@@ -13,6 +13,8 @@ from typing import Annotated, Any
 
 import typer
 
+_NAMES = "checkpoint", "batch_key"  # These are text, even where they look like numbers.
+
 
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
     """`command` with each dataclass parameter spread into its fields, which Typer can read."""
@@ -38,7 +40,11 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
 
 def given(**flags: Any) -> dict[str, Any]:
     """The flags that were set, as keywords. The rest keep the library's own defaults."""
-    return {name: _number_or_text(value) for name, value in flags.items() if value is not None}
+    return {
+        name: value if name in _NAMES else _number_or_text(value)
+        for name, value in flags.items()
+        if value is not None
+    }
 
 
 def _number_or_text(value: Any) -> Any:
@@ -110,6 +116,12 @@ class OutputFlags:
 @dataclass(kw_only=True)
 class NMFFlags:
     preprocess: Steps = None
+    batch_key: Annotated[
+        str | None, option("Find what these batches share: file, or a column of obs.", "NAME")
+    ] = None
+    batch_penalty: Annotated[
+        float | None, option("The penalty on what each batch adds. Default: 5.", "X")
+    ] = None
     beta_loss: Annotated[
         str | None,
         option("frobenius, kullback-leibler (for counts), itakura-saito or a number.", "LOSS"),
@@ -224,9 +236,7 @@ class WorkerFlags:
 
     def keywords(self) -> dict[str, Any]:
         # The display prints the epochs, so the solver need not.
-        keywords = given(**asdict(self) | {"verbose": None})
-        # A folder's name may look like a number.
-        return keywords | {name: vars(self)[name] for name in keywords.keys() & {"checkpoint"}}
+        return given(**asdict(self) | {"verbose": None})
 
 
 @dataclass(kw_only=True)

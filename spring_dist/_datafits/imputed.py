@@ -20,7 +20,7 @@ from .._rows.products import SparseProducts, SparseTile
 from .._rows.rows import listed
 from .._subproblems import improve_each
 from .._subproblems.inverses import inverse_root
-from .._types import Array, Index
+from .._types import Array, Batch, Index
 from . import CodeProblem, Pass, Statistics, Weigh
 from .own_grams import ExactCodes, OwnGrams, enough_for, observed, observed_losses
 from .squared import LeastSquares, SharedGram, SquaredPass, Tile, precise_enough
@@ -40,8 +40,8 @@ class Imputed(LeastSquares):
     def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
         return _ImputedPass(precise_enough(problem, is_exact))
 
-    def row_losses(self, problem: CodeProblem, codes: Array) -> Array:
-        return observed_losses(problem, codes)
+    def row_losses(self, problem: CodeProblem, codes: Array, batch: Batch = None) -> Array:
+        return observed_losses(problem, codes, batch)
 
 
 class _ImputedPass(SquaredPass):

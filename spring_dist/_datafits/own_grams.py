@@ -116,7 +116,7 @@ class ExactCodes:
         return codes.astype(self._problem.x.dtype)
 
 
-def observed_losses(problem: CodeProblem, codes: Array) -> Array:
+def observed_losses(problem: CodeProblem, codes: Array, batch: Batch = None) -> Array:
     """Each row's squared error on the entries that count, in float64."""
     data, x = observed(problem.data), problem.x.astype(np.float64)
     losses = data.vector()
@@ -135,5 +135,5 @@ def observed_losses(problem: CodeProblem, codes: Array) -> Array:
                 slopes[span] += (grams @ w[span, :, None])[..., 0] / 2
             losses[index] = np.maximum(problem.squares[index] / 2 + np.vecdot(slopes, w), 0)
 
-    data.on_threads(with_zeros if data.is_sparse and not data.lists_all else of_listed)
+    data.on_threads(with_zeros if data.is_sparse and not data.lists_all else of_listed, batch)
     return losses

@@ -65,8 +65,8 @@ class LeastSquares(DataFit):
     def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
         return SquaredPass(precise_enough(problem, is_exact))
 
-    def row_losses(self, problem: CodeProblem, codes: Array) -> Array:
-        return mapped(lambda squares: squares / 2, problem.data.residuals(problem.x, codes))
+    def row_losses(self, problem: CodeProblem, codes: Array, batch: Batch = None) -> Array:
+        return mapped(lambda squares: squares / 2, problem.data.residuals(problem.x, codes, batch))
 
     def at_rest(self, x: Array, moments: Array) -> Statistics:
         gram = moments[1:, 1:].astype(x.dtype)

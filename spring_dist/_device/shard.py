@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._datafits import Pass
+from .._datafits import CodeProblem, Pass
 from .._datafits.multiplicative import Multiplicative
 from .._datafits.newton import ProjectedNewton
 from .._datafits.squared import LeastSquares, precise_enough
@@ -52,8 +52,8 @@ class DeviceShard(MatrixShard):
 
     data: DeviceRows
 
-    def begin(self, x: Array, is_exact: bool) -> Pass:
-        datafit, problem = self.problem.datafit, self.code_problem(x)
+    def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
+        datafit = self.problem.datafit
         if isinstance(datafit, LeastSquares):
             problem = precise_enough(problem, is_exact)
         return _PASSES[type(datafit)](problem)

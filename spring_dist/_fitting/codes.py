@@ -17,7 +17,7 @@ from .placement import Placed
 
 def make_room(placed: Placed, rank: int) -> None:
     """Let shards in this process keep their codes in the array that `gather` will return."""
-    if placed.cluster.shares_memory and placed.source.is_in_memory:
+    if placed.cluster.shares_memory and placed.source.is_in_memory and placed.order is None:
         placed.codes = np.empty((placed.shape[0], rank), placed.result_dtype)
         placed.shards.map(_lend, own=placed.split(placed.codes))
 
@@ -28,7 +28,8 @@ def _lend(shard: MatrixShard, table: Array) -> None:
 
 def gather(placed: Placed, x: Array) -> Any:
     if placed.codes is None or placed.codes.shape[1] != x.shape[1]:  # A fit may choose its rank.
-        return placed.source.assemble(placed.cluster, codes_of, x, placed.result_dtype)
+        codes = placed.source.assemble(placed.cluster, codes_of, x, placed.result_dtype)
+        return placed.in_source_order(codes)
     placed.shards.map(_write_codes, x, own=placed.split(placed.codes))
     return placed.codes
 
@@ -45,6 +46,7 @@ def codes_of(shard: MatrixShard, x: Array, dtype: np.dtype[Any]) -> Array:
 def codes_in_pieces(shard: MatrixShard, x: Array, dtype: np.dtype[Any]) -> Iterator[Array]:
     ensure_codes(shard, x)
     stored, is_empty = shard.local[CODES], np.asarray(~x.any(axis=0))
+    is_empty &= not shard.problem.is_integrative  # A batch's own part of it need not be empty.
     for span in stretches(stored):
         beat()
         codes = stored[span].astype(dtype, copy=False)

@@ -16,7 +16,7 @@ from .._paths import AnyPath, Url, as_path, check_writable, draft_of, in_full
 from .._problems.matrix_shard import MatrixShard
 from .._types import Array
 from . import shared_file
-from .codes import codes_in_pieces, gather
+from .codes import codes_in_pieces, codes_of, gather
 from .placement import Placed
 
 _SMALLEST_MERGED_PART = 5 * 2**20  # S3's rule, for all but the last.
@@ -47,6 +47,11 @@ class CodesFile:
         self.check(placed, x.shape[1])
         path, dtype = self._path, placed.result_dtype
         header = _header((placed.shape[0], x.shape[1]), dtype)
+        if placed.order is not None:  # A shard's rows would lie all over the file.
+            codes = placed.in_source_order(np.concatenate(placed.shards.map(codes_of, x, dtype)))
+            with replace_file(path) as file:
+                file.writelines([header, codes.data])
+            return in_full(path) if isinstance(path, Url) else np.load(path, mmap_mode="r")
         with draft_of(path) as draft:
             if isinstance(path, Url):
                 _join(placed.shards.map(_upload_part, draft, header, x, dtype), path)

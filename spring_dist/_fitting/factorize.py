@@ -1,6 +1,7 @@
 """Running a factorization on placed data: the part that all the estimators share."""
 
 import math
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,11 +28,14 @@ from .._solver.state import Clock, PhaseReport, Progress, State, Status
 from .._solver.timer import Timer
 from .._subproblems.penalties import Pinned, Weighted
 from .._types import Array
+from ..prox import NonNegative
+from .batches import keep_own_components
 from .identity import checksum, plain
 from .names import aligned_start
 from .placement import Placed
 
 _SHARE_FOR_THE_START = 0.5  # Of `max_time`.
+_TOL_FOR_BATCHES = 1e-5
 
 
 @dataclass
@@ -149,8 +153,35 @@ def with_exact_codes(placed: Placed, problem: Factorization, fit: Fit, timer: Ti
 
 def adopted(placed: Placed, problem: Factorization, fit: Fit, timer: Timer) -> Fit:
     """`with_exact_codes`, for one of several fits, whose codes the shards no longer hold."""
-    placed.shards.install("problem", attach, problem)
+    set_up(placed, problem, fit.x, timer)
     return with_exact_codes(placed, problem, replace(fit, statistics=None), timer)
+
+
+def set_up(placed: Placed, problem: Factorization, x: Array, timer: Timer | None = None) -> None:
+    """Make the shards ready to solve the codes of `x`. Batches that have no components of their
+    own get them here, from a fit in which `x` is fixed."""
+    batches = placed.batches
+    if not (problem.is_integrative and batches and len(batches.components) < len(batches.names)):
+        placed.shards.install("problem", attach, problem)
+        return
+    pinned, timer = Pinned(NonNegative(), x), timer or Timer(time.perf_counter(), None)
+    settings = Settings(method="palm", tol=_TOL_FOR_BATCHES, max_time=timer.max_time)
+    start = Start(x.shape[1], lambda *_: x)
+    factorize(placed, replace(problem, component_prox=pinned), start, settings, 0, timer.began)
+
+
+def set_up_for_good(placed: Placed, problem: Factorization, x: Array) -> None:
+    """`set_up`, such that a shard which is made anew gives the same codes."""
+    set_up(placed, problem, x)
+    while problem.is_integrative and not keep_own_components(placed):
+        set_up(placed, problem, x)
+
+
+def with_own_components(placed: Placed, problem: Factorization, fit: Fit, timer: Timer) -> Fit:
+    """`fit`, once the coordinator has the batches' own components, which a worker may lose."""
+    while problem.is_integrative and not keep_own_components(placed):
+        fit = adopted(placed, problem, fit, timer)
+    return fit
 
 
 def identify(placed: Placed) -> dict[str, Any]:
@@ -162,6 +193,9 @@ def identify(placed: Placed) -> dict[str, Any]:
     }
     if any(kind is not None for kind in placed.weights):
         identity["the weights"] = [plain(placed.weights.rows), placed.squares]
+    if (batches := placed.batches) is not None:
+        rows = placed.in_source_order(np.repeat(batches.numbers, batches.sizes[batches.numbers]))
+        identity["the batches"] = plain(rows.astype(np.int64))
     return identity
 
 

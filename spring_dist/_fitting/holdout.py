@@ -5,12 +5,13 @@ import copy
 import numpy as np
 
 from .._datafits.own_grams import observed
-from .._problems.codes import attach, exact_loss
+from .._problems.codes import exact_loss
 from .._problems.factorization import Factorization
 from .._problems.matrix_shard import MatrixShard, observe
 from .._rows.observed import Holdout
 from .._rows.spilled import stretches
 from .._types import Array
+from .factorize import set_up
 from .identity import mixed
 from .placement import Placed
 
@@ -46,7 +47,7 @@ class Hidden:
     def mean_losses(self, x: Array, problem: Factorization | None = None) -> tuple[float, float]:
         """On the training entries and on the hidden ones. With no `problem`, of the last fit."""
         if problem is not None:
-            self._placed.shards.install("problem", attach, problem)
+            set_up(self._placed, problem, x)
         training, everything = self._placed.shards.sum(_losses, x)
         return training / self.n_training, max(everything - training, 0) / self.n_hidden
 

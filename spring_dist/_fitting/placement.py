@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,8 +18,10 @@ from .._backends.shards import Shards
 from .._backends.team import spread
 from .._backends.tree import added
 from .._extras import require
+from .._io.batches import Batches, BatchRows
 from .._io.loading import load
 from .._io.rereading import Checksums, SameRows
+from .._io.scattered import scattered
 from .._io.source import Source, float_dtype
 from .._problems.matrix_shard import MatrixShard
 from .._rows.rows import spans
@@ -91,6 +93,16 @@ class _Findings:
         )
 
 
+class Contents(NamedTuple):
+    """What a shard is made of."""
+
+    parts: list[Source]
+    weights: Weights
+    dtype: np.dtype[Any]
+    batches: list[BatchRows]
+    source_rows: Array | None = None
+
+
 @dataclass
 class Placed:
     """A checked matrix on a cluster."""
@@ -117,6 +129,27 @@ class Placed:
     """What was read, unless the caller holds all the data in memory."""
     device: str | None = None
     """PyTorch's name for where the shards are, unless our own kernels work on them."""
+    batches: Batches | None = None
+
+    @property
+    def order(self) -> Array | None:
+        """For each of the shards' rows, the source's, where they differ."""
+        return None if self.batches is None else self.batches.order
+
+    def in_source_order(self, rows: Any) -> Any:
+        return rows if self.order is None else rows[np.argsort(self.order)]
+
+    def contents(self, cuts: Sequence[int], budget: int | None = None) -> "Contents":
+        """Those of the shard between the outer cuts. The others cut a part for each thread."""
+        source, start, stop = self.source, cuts[0], cuts[-1]
+        batches = [] if self.batches is None else self.batches.part(start, stop)
+        if self.order is None:
+            spans = [(start, stop)] if source.is_in_memory else pairwise(cuts)
+            parts = [source.part(*span) for span in spans]
+            return Contents(parts, self.weights.part(start, stop), self.dtype, batches)
+        rows = self.order[start:stop]
+        weights = self.weights.at(rows, budget)
+        return Contents([scattered(source, rows, budget)], weights, self.dtype, batches, rows)
 
     @property
     def cluster(self) -> Cluster:
@@ -185,6 +218,7 @@ class Placed:
 
     def split(self, array: Array) -> list[tuple[Array]]:
         """Each shard's rows of `array`, as its own argument to a call."""
+        array = array if self.order is None else array[self.order]
         return [(array[start:stop],) for start, stop in pairwise(self.bounds)]
 
 
@@ -196,6 +230,7 @@ def place(
     weights: Weights | None = None,
     effort: int = _USUAL_EFFORT,
     device: str | None = None,
+    batches: Batches | None = None,
 ) -> Iterator[Placed]:
     for length, noun in zip(source.shape, ("sample(s)", "feature(s)"), strict=True):
         if not length:
@@ -209,6 +244,7 @@ def place(
     with open_cluster(settings, source, effort, device) as (cluster, n_shards):
         dtype = float_dtype(source.dtype)
         placed = Placed(cluster, source, dtype, weights=weights, same_rows=same_rows, device=device)
+        placed.batches = batches
         largest = _load(placed, n_shards, settings, allowed)
         if largest and not 1 / _SAFE_NORM[placed.dtype] < largest < _SAFE_NORM[placed.dtype]:
             placed.dtype = np.dtype(np.float64)
@@ -222,23 +258,20 @@ def place(
 
 
 def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -> float:
-    source, dtype = placed.source, placed.dtype
+    source, batches = placed.source, placed.batches
     budget = None if settings.worker_memory is None else parse_bytes(settings.worker_memory)
     is_checked = placed.same_rows is not None
     if placed.same_rows is not None:
         placed.same_rows.forget()
 
     def describe(*cuts: int) -> tuple[Any, ...]:
-        whole = cuts[0], cuts[-1]
-        own = [whole] if source.is_in_memory else pairwise(cuts)
-        parts = [source.part(*span) for span in own]
-        return parts, placed.weights.part(*whole), dtype, budget, is_checked, placed.device
+        return placed.contents(cuts, budget), budget, is_checked, placed.device
 
     layout = Layout(
         open_shard,
         describe,
-        source.bounds,
-        source.location,
+        source.bounds if batches is None else partial(batches.bounds, source),
+        source.location if placed.order is None else lambda start, stop: None,
         placed.same_rows,
         is_threaded=settings.step in ("auto", "metric"),
     )
@@ -248,14 +281,9 @@ def _load(placed: Placed, n_shards: int, settings: Settings, allowed: Allowed) -
 
 
 def open_shard(
-    slot: Slot,
-    parts: list[Source],
-    weights: Weights,
-    dtype: np.dtype[Any],
-    budget: int | None,
-    is_checked: bool,
-    device: str | None = None,
+    slot: Slot, contents: Contents, budget: int | None, is_checked: bool, device: str | None = None
 ) -> MatrixShard:
+    parts, weights, dtype, batches, source_rows = contents
     # Rows that the caller has chosen to hold in memory stay there.
     is_held = parts[0].is_in_memory and not slot.has_moved
     room = math.inf if is_held and not budget else slot.budgets * (budget or memory_per_worker())
@@ -271,6 +299,7 @@ def open_shard(
         rows = device_rows(parts[0], dtype, chosen_device(device, slot.gpu), read)
         shard = DeviceShard(slot.number, slot.start, rows, room=_SHARE_FOR_CODES * room)
     shard.row_weights, shard.room_for_rows = weights.rows, for_rows
+    shard.batches, shard.source_rows = batches, source_rows
     shard.entry_weights = weights.load_entries(slot.start, dtype, is_checked)
     return shard
 
@@ -292,7 +321,7 @@ def inspect(shard: MatrixShard, allowed: Allowed) -> _Findings:
             is_bad |= values < 0
         if is_bad.any():
             row, column = locate(int(is_bad.argmax()))
-            problem = _complaint(values[is_bad][0], shard.start + index[row], column, allowed)
+            problem = _complaint(values[is_bad][0], shard.in_source(index[row]), column, allowed)
             break
     shard.has_nan = n_missing > 0
     if not largest and data.dtype == np.float64 and not problem:

@@ -88,6 +88,14 @@ def problem_for(
     return Factorization(datafit, on_codes, on_components, True, prior=prior)
 
 
+def integrative_problem(
+    placed: Placed, on_codes: Prox, on_components: Prox, penalty: float
+) -> Factorization:
+    """Gaps are imputed however many there are, since all the columns must share a Gram matrix."""
+    datafit = LeastSquares() if placed.column_counts is None else Imputed()
+    return Factorization(datafit, on_codes, on_components, True, batch_penalty=penalty)
+
+
 def _datafit_for(placed: Placed, rank: int, loss: Divergence, is_entrywise: bool) -> DataFit:
     if not isinstance(loss, Squared):
         return (ProjectedNewton if _suits_newton(placed, rank) else Multiplicative)(loss)
@@ -143,5 +151,5 @@ def refuse_zeros(placed: Placed) -> None:
 def _first_zero(shard: MatrixShard) -> tuple[int, int] | None:
     for index, tile in shard.data.dense_tiles():
         if len(zeros := np.argwhere(tile == 0)):
-            return shard.start + int(listed(index)[zeros[0, 0]]), int(zeros[0, 1])
+            return int(shard.in_source(listed(index)[zeros[0, 0]])), int(zeros[0, 1])
     return None

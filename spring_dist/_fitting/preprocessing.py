@@ -1,17 +1,17 @@
 """Fitting the steps of `preprocess=` on the shards, and applying them there."""
 
-from collections.abc import Iterator
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .._backends.tree import added
-from .._io.loading import load, stacked
-from .._io.source import Source, pointed_lengths
-from .._kernels.pool import n_threads
+from .._io.altered import Run, altered
+from .._io.batches import BatchRows
 from .._problems.matrix_shard import MatrixShard
+from .._rows.columns import kept_columns
 from .._rows.preprocessing import (
     Log1p,
     Normalize,
@@ -20,17 +20,18 @@ from .._rows.preprocessing import (
     Scale,
     Step,
     TfIdf,
+    Variable,
+    moments,
     sharing_a_pass,
     sums_of,
 )
-from .._rows.rows import Rows, spans
-from .._rows.streamed import Streamed
+from .._rows.rows import Rows
 from .._types import Array, Batch
+from .batch_steps import Votes, inverse_root_mean_squares, merits_by_votes, scales_from
 from .placement import Allowed, Placed, inspect
 
 _ROWS_CHECKED, _FEWEST_OF_A_PART = 1000, 32
 _STRAY_ROWS = 0.02  # Estimated counts have some fractions, which can be most of a short row.
-_LEAST_PART = 1 << 20  # Entries that are worth a thread.
 
 
 def allowed_with(steps: list[Step], allowed: Allowed) -> Allowed:
@@ -82,7 +83,11 @@ def _fractions(placed: Placed, edges: Array) -> tuple[Array, Array]:
     """Some rows of each part that are not empty, and the share of fractions in their non-zeros."""
     count = max(_FEWEST_OF_A_PART, _ROWS_CHECKED // (len(edges) - 1))
     rows = np.unique(np.linspace(edges[:-1], edges[1:] - 1, count).astype(int))
-    own = [(piece,) for piece in np.split(rows, np.searchsorted(rows, placed.bounds[1:-1]))]
+    places = rows
+    if placed.order is not None:
+        places = np.flatnonzero(np.isin(placed.order, rows))
+        rows = placed.order[places]
+    own = [(piece,) for piece in np.split(places, np.searchsorted(places, placed.bounds[1:-1]))]
     non_zeros, fractions = np.concatenate(placed.shards.map(_count_fractions, own=own), axis=1)
     return rows[non_zeros > 0], fractions[non_zeros > 0] / non_zeros[non_zeros > 0]
 
@@ -100,28 +105,40 @@ def _count_fractions(shard: MatrixShard, rows: Array) -> Array:
 
 def fitted_recipe(placed: Placed, steps: list[Step]) -> Recipe:
     recipe = Recipe([], np.zeros((0, placed.shape[1])))
+    if placed.batches is not None and Scale() in steps[:-1]:
+        raise ValueError("with batches, 'scale' must be the last step of preprocess")
     while shared := sharing_a_pass(steps[len(recipe.steps) :]):
-        summed = recipe.columns
-        for step, sums in zip(shared, placed.shards.sum(_sums, recipe, shared), strict=True):
+        summed, (totals, votes) = recipe.columns, placed.shards.sum(_sums, recipe, shared)
+        tallies: Any = votes and votes.counted()
+        for at, step in enumerate(shared):
             fitted, kept = np.zeros(placed.shape[1]), recipe.columns
-            fitted[kept] = step.fitted(sums[:, np.searchsorted(summed, kept)])
+            sums = totals[at][:, (places := np.searchsorted(summed, kept))]
+            if votes and isinstance(step, Variable):
+                fitted[kept] = step.fitted(sums, partial(merits_by_votes, tallies[at][:, places]))
+            elif votes and isinstance(step, Scale):
+                fitted[kept] = inverse_root_mean_squares(sums)
+            else:
+                fitted[kept] = step.fitted(sums)
             recipe = Recipe([*recipe.steps, step], np.vstack([recipe.fitted, fitted]))
     return recipe
 
 
-def _sums(shard: MatrixShard, recipe: Recipe, steps: list[Step]) -> Any:
-    data = shard.data.original
+def _sums(shard: MatrixShard, recipe: Recipe, steps: list[Step]) -> tuple[Any, Votes | None]:
+    def of_rows(rows: Batch) -> Any:
+        return _summed(shard.data.original, rows, lambda block: sums_of(steps, recipe(block)))
 
+    def of_batch(batch: BatchRows) -> tuple[Any, Votes]:
+        sums = of_rows(batch.rows)
+        return sums, Votes.of_batch(steps, batch.number, sums, batch.is_whole)
+
+    return reduce(added, map(of_batch, shard.batches)) if shard.batches else (of_rows(None), None)
+
+
+def _summed(data: Rows, rows: Batch, of_block: Callable[[Any], Any]) -> Any:
     def of_piece(piece: Batch) -> Any:
-        blocks = (recipe(_viewed(data, tile)) for _, tile in data.tiles(piece))
-        return reduce(added, (sums_of(steps, block) for block in blocks))
+        return reduce(added, (of_block(data.viewed(tile)) for _, tile in data.tiles(piece)))
 
-    return reduce(added, data.on_threads(of_piece))
-
-
-def _viewed(rows: Rows, tile: Any) -> Any:
-    """`Rows.native` without its copy, since no step changes what it is given."""
-    return tile.compact().whole() if rows.is_sparse else tile
+    return reduce(added, data.on_threads(of_piece, rows))
 
 
 def preprocess(placed: Placed, recipe: Recipe, keeps_raw: bool = False) -> None:
@@ -132,31 +149,42 @@ def preprocess(placed: Placed, recipe: Recipe, keeps_raw: bool = False) -> None:
 
 
 def _preprocess(shard: MatrixShard, recipe: Recipe, keeps_raw: bool) -> Any:
-    raw = shard.data.original
-    n_entries = np.prod(raw.shape, dtype=float) if raw.n_stored is None else raw.n_stored
-    held = 0 if isinstance(raw, Streamed) else n_entries * (raw.dtype.itemsize + 4 * raw.is_sparse)
-    n_parts = min(n_threads(), 1 + int(n_entries // _LEAST_PART))
-    pieces = spans(shard.n_rows, None, -(-shard.n_rows // n_parts))
-    parts = [_Preprocessed(raw, piece, recipe) for piece in pieces]
-    room = max(shard.room_for_rows - held, shard.room_for_rows / 8)
-    rows = load(parts, raw.dtype, room, raw.vector_room)
-    rows.checksum = raw.checksum
-    shard.raw, shard.data = raw if keeps_raw else None, shard.data.like(rows)
+    shard.raw = shard.data.original if keeps_raw else None
+    return _reload(shard, [(slice(0, shard.n_rows), recipe.__call__)], len(recipe.columns))
+
+
+def share_batches(placed: Placed, are_scaled: bool) -> None:
+    """Tell the shards what is known of their batches. If they `are_scaled`, each batch's columns
+    are brought to a root mean square of one, unless it has scales from the fit."""
+    if (batches := placed.batches) is None:
+        return
+    if are_scaled and len(batches.scales) < len(batches.names):
+        found: dict[int, Array] = {}
+        for own in placed.shards.map(_batch_moments):
+            found |= {number: sums + found.get(number, 0) for number, sums in own.items()}
+        fitted = {
+            n: scales_from(batches, n, sums).astype(placed.dtype) for n, sums in found.items()
+        }
+        batches.scales = fitted | batches.scales
+    parts = [(batches.part(*span),) for span in pairwise(placed.bounds)]
+    placed.shards.map(_set_batches, own=parts)
+    if are_scaled:
+        placed.note(placed.shards.install("scales of the batches", _scale_batches))
+
+
+def _batch_moments(shard: MatrixShard) -> dict[int, Array]:
+    return {own.number: _summed(shard.data, own.rows, moments) for own in shard.batches}
+
+
+def _set_batches(shard: MatrixShard, batches: list[BatchRows]) -> None:
+    shard.batches = batches
+
+
+def _scale_batches(shard: MatrixShard) -> Any:
+    runs = [(own.rows, kept_columns(np.asarray(own.scales))) for own in shard.batches]
+    return _reload(shard, runs, shard.data.shape[1])
+
+
+def _reload(shard: MatrixShard, runs: list[Run], n_columns: int) -> Any:
+    shard.data = altered(shard.data, runs, n_columns, shard.room_for_rows)
     return inspect(shard, Allowed("", negative=True, missing=True))
-
-
-class _Preprocessed(Source):
-    """A run of a shard's rows, to be loaded again. With fewer columns they may fit in memory."""
-
-    def __init__(self, rows: Rows, span: Any, recipe: Recipe) -> None:
-        self._rows, self._start, self._recipe = rows, span.start, recipe
-        self.shape, self.dtype = (span.stop - span.start, len(recipe.columns)), rows.dtype
-        self.n_stored = rows.n_stored
-
-    def read(self, start: int, stop: int) -> Any:
-        tiles = self._rows.tiles(slice(self._start + start, self._start + stop))
-        blocks = [self._recipe(_viewed(self._rows, tile)) for _, tile in tiles]
-        return (stacked if scipy.sparse.issparse(blocks[0]) else np.concatenate)(blocks)
-
-    def row_lengths(self, start: int, stop: int) -> Iterator[Array]:
-        return pointed_lengths(self._rows.indptr, self._start + start, self._start + stop)

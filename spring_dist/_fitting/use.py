@@ -38,7 +38,7 @@ def use_by_group(source: Source, key: str, codes: Iterable[Array], components: A
         def groups_of(start: int, stop: int) -> Array:
             return of_rows[start:stop]
 
-    return _averaged(key, names, _sums(codes, 0, _sizes(components), groups_of, len(names)))
+    return _averaged(key, names, _sums(codes, _sizes(components), groups_of, len(names)))
 
 
 def _sizes(components: Array) -> Array:
@@ -47,19 +47,20 @@ def _sizes(components: Array) -> Array:
 
 
 def _on_shard(shard: MatrixShard, x: Array, sizes: Array, parts: Parts) -> Array:
-    codes = codes_in_pieces(shard, x, x.dtype)
-    return _sums(codes, shard.start, sizes, parts.of_rows, len(parts.names))
+    def groups_of(start: int, stop: int) -> Array:
+        return np.searchsorted(parts.bounds, shard.in_source(np.arange(start, stop)), "right") - 1
+
+    return _sums(codes_in_pieces(shard, x, x.dtype), sizes, groups_of, len(parts.names))
 
 
 def _sums(
     codes: Iterable[Array],
-    start: int,
     sizes: Array,
     groups_of: Callable[[int, int], Array],
     n_groups: int,
 ) -> Array:
     """For each group, the sums of its rows' shares, and then the number of its rows."""
-    sums = np.zeros((n_groups, len(sizes) + 1))
+    sums, start = np.zeros((n_groups, len(sizes) + 1)), 0
     for piece in codes:
         n_rows, amounts = len(piece), np.abs(piece) * sizes
         totals = amounts.sum(axis=1, keepdims=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._io.loading import load
 from .._io.opening import as_source
+from .._io.scattered import scattered
 from .._io.source import Source
 from .._rows.rows import Rows
 from .._types import Array
@@ -46,6 +47,10 @@ class Weights(NamedTuple):
     def part(self, start: int, stop: int) -> "Weights":
         rows = None if self.rows is None else self.rows[start:stop]
         return Weights(rows, self.entries and self.entries.part(start, stop))
+
+    def at(self, rows: Array, budget: int | None) -> "Weights":
+        own = None if self.rows is None else self.rows[rows]
+        return Weights(own, self.entries and scattered(self.entries, rows, budget))
 
     def load_entries(self, start: int, dtype: np.dtype[Any], is_checked: bool) -> Rows | None:
         if self.entries is None:

@@ -92,7 +92,7 @@ def _blocks(
     source: Source, dtype: np.dtype[Any], block_bytes: float, checksum: Checksum | None
 ) -> Iterator[Any]:
     """They are canonical, and in `dtype`."""
-    for start, stop in _spans(source, dtype, block_bytes):
+    for start, stop in block_spans(source, dtype, block_bytes):
         beat()
         block = rows_of(canonical(source.read(start, stop)), dtype).matrix()
         if checksum is not None:
@@ -100,7 +100,9 @@ def _blocks(
         yield block
 
 
-def _spans(source: Source, dtype: np.dtype[Any], block_bytes: float) -> Iterator[tuple[int, int]]:
+def block_spans(
+    source: Source, dtype: np.dtype[Any], block_bytes: float = _BLOCK_BYTES
+) -> Iterator[tuple[int, int]]:
     """The first row and the end of each block."""
     (n_rows, n_columns), done = source.shape, 0
     if source.n_stored is None:

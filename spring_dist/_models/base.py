@@ -1,6 +1,7 @@
 """What the factorization estimators have in common, scikit-learn's contract included."""
 
 import copy
+import math
 import os
 import time
 import warnings
@@ -8,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin
@@ -22,8 +23,10 @@ from .._fitting.factorize import (
     Start,
     adopted,
     given_start,
+    set_up_for_good,
     warn_if_unfinished,
     with_exact_codes,
+    with_own_components,
 )
 from .._fitting.identity import describe
 from .._fitting.many import Trial, backend_for, fit_many
@@ -31,14 +34,16 @@ from .._fitting.model_file import write_model
 from .._fitting.names import given_components, shared_columns
 from .._fitting.needs import check_memory, kind_of_fit
 from .._fitting.placement import Allowed, Placed, place
-from .._fitting.preprocessing import allowed_with
+from .._fitting.preprocessing import allowed_with, share_batches
+from .._fitting.score import held_out_score
 from .._fitting.weights import Weights
+from .._io.batches import Batches
 from .._io.opening import as_source
 from .._io.some_columns import SomeColumns
 from .._io.source import Source
 from .._problems.codes import attach
 from .._problems.factorization import Factorization
-from .._rows.preprocessing import Step
+from .._rows.preprocessing import Scale, Step
 from .._solver.progress_bar import progress_bar
 from .._solver.settings import Settings, check_count, check_settings, seed_of
 from .._solver.signals import answering_if
@@ -49,6 +54,16 @@ from .preprocessing import REMEMBERED, Preprocessing
 from .results import Results
 from .transformer import Transformer
 
+
+class Beside(NamedTuple):
+    """What the caller gave beside the data, as it was given."""
+
+    sample_weight: Any = None
+    weights: Any = None
+    batch: Any = None
+
+
+_NOTHING = Beside()
 Deliver = Callable[[Placed, Array], Any]
 """What becomes of the codes of these components."""
 
@@ -108,24 +123,39 @@ class Factorizer(
         """
         return self._transform(X, destination(out))
 
-    def _transform(self, X: Any, deliver: Deliver, weights: Any = None) -> Any:
+    def _transform(self, X: Any, deliver: Deliver, beside: Beside = _NOTHING) -> Any:
         components, source = self._components(), as_source(X)
         check_settings(self._settings(), self._fewest_epochs)
         (taken, order), recipe = shared_columns(self, source), self._recipe()
-        checked, known = Weights.checked(None, weights, source), source
+        checked, known = Weights.checked(None, beside.weights, source), source
         if taken is not None:
             known = SomeColumns(source, taken)
             checked = checked._replace(
                 entries=checked.entries and SomeColumns(checked.entries, taken)
             )
         steps = recipe.steps if recipe else []
-        with self._place(known, len(components), checked, steps, 1, "transform") as placed:
+        batches, rank = self._batches_to_transform(source, beside.batch), len(components)
+        with self._place(known, rank, checked, batches, steps, 1, "transform") as placed:
             self._repeat_steps(placed, order)
+            self._recall_batches(placed, order, beside.batch is None)
+            share_batches(placed, Scale() in steps)
             if deliver is gather:
-                make_room(placed, len(components))
-            placed.shards.install("problem", attach, self._pose_transform(placed, order))
-            x = placed.inward(components[:, order])
-            return self._labelled(deliver(placed, x.astype(placed.dtype, order="C")), source, X)
+                make_room(placed, rank)
+            x = placed.inward(components[:, order]).astype(placed.dtype, order="C")
+            problem = self._pose_transform(placed, order)
+            if deliver is held_out_score:  # The batches' own would have seen what is held out.
+                problem = replace(problem, batch_penalty=math.inf)
+            set_up_for_good(placed, problem, x)
+            return self._labelled(deliver(placed, x), source, X)
+
+    def _batches_to_fit(self, source: Source, labels: Any) -> Batches | None:
+        return None
+
+    def _batches_to_transform(self, source: Source, labels: Any) -> Batches | None:
+        return None
+
+    def _recall_batches(self, placed: Placed, order: Index, is_by_key: bool) -> None:
+        """For a model that takes batches: tell `placed` what the fit has found of them."""
 
     def _components(self) -> Array:
         """`components_`, which the user may have set."""
@@ -158,21 +188,22 @@ class Factorizer(
         X: Any,
         deliver: Deliver | None,
         first: tuple[Any, Any] | None = None,
-        weights: tuple[Any, Any] = (None, None),
+        beside: Beside = _NOTHING,
     ) -> Any:
-        """`first` is the user's W and H, and `weights` are those of the rows and the entries."""
+        """`first` is the user's W and H."""
         began = time.perf_counter()
         self._check_all()
         with answering_if(self.checkpoint):  # A text file is read here.
             source, seed = as_source(X), seed_of(self.random_state)
         given = self._given_start(first, source)
         rank = self._rank(source) if given is None else given.rank
-        with self._placed(source, rank, weights, np.size(self.n_components)) as placed:
+        with self._placed(source, rank, beside, np.size(self.n_components)) as placed:
             if isinstance(deliver, CodesFile):
                 deliver.check(placed, rank)
             elif deliver is gather:
                 make_room(placed, rank)
             problem, fit = self._solve(placed, rank, given, seed, began)
+            fit = with_own_components(placed, problem, fit, Timer(began, self.max_time))
             self._describe(placed, fit)
             are_codes_ready = self._adopt(placed, problem, fit)
             x = fit.x
@@ -205,7 +236,7 @@ class Factorizer(
         self,
         source: Source,
         rank: int,
-        weights: tuple[Any, Any],
+        beside: Beside = _NOTHING,
         n_ranks: int = 1,
         order: Index | None = None,
     ) -> Iterator[Placed]:
@@ -219,11 +250,12 @@ class Factorizer(
             is_absent_missing = (
                 vars(self).get("absent") == "missing" and source.n_stored is not None
             )
-            kind = kind_of_fit(model, vars(self), is_absent_missing or weights[1] is not None)
-            checked = Weights.checked(*weights, source)
+            kind = kind_of_fit(model, vars(self), is_absent_missing or beside.weights is not None)
+            checked = Weights.checked(beside.sample_weight, beside.weights, source)
+            batches = self._batches_to_fit(source, beside.batch)
             with (
                 progress_bar(self.verbose),
-                self._place(source, rank, checked, self._steps(), n_fits, kind) as placed,
+                self._place(source, rank, checked, batches, self._steps(), n_fits, kind) as placed,
             ):
                 if order is None:
                     self._fit_steps(placed)
@@ -239,7 +271,14 @@ class Factorizer(
             raise
 
     def _place(
-        self, source: Source, rank: int, weights: Weights, steps: list[Step], n_fits: int, kind: str
+        self,
+        source: Source,
+        rank: int,
+        weights: Weights,
+        batches: Batches | None,
+        steps: list[Step],
+        n_fits: int,
+        kind: str,
     ) -> AbstractContextManager[Placed]:
         effort = n_fits * self._effort(rank)
         check_memory(source, rank, settings := self._settings(), kind, effort)
@@ -253,7 +292,7 @@ class Factorizer(
             settings.backend = backend_for(source, rank, n_fits, settings)
         else:
             allowed = allowed._replace(model=f"{allowed.model} on device={device!r}", missing=False)
-        return place(source, settings, allowed, weights, effort, device)
+        return place(source, settings, allowed, weights, effort, device, batches)
 
     def _device(self) -> str | None:
         """PyTorch's name for where the shards go, unless our own kernels work on them."""

@@ -1,12 +1,10 @@
 """Non-negative matrix factorization."""
 
 import copy
-import math
 import time
 import warnings
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -23,11 +21,13 @@ from .._fitting.past import before_piece
 from .._fitting.placement import Allowed, Placed
 from .._fitting.posing import (
     clear_unseen_features,
+    integrative_problem,
     observe_entries,
     problem_for,
     refuse_constant,
     refuse_zeros,
 )
+from .._fitting.score import held_out_score
 from .._fitting.shrinkage import Shrinkage
 from .._fitting.sketch import FOR_THE_BEST
 from .._fitting.spectrum import COUNTS, SQUARES
@@ -38,7 +38,7 @@ from .._kernels.coordinate_descent import Separable
 from .._losses import Divergence
 from .._losses.beta import NAMES, beta_divergence
 from .._problems.factorization import Factorization, Past
-from .._solver.settings import check_choice, check_count, check_number, check_prox, seed_of
+from .._solver.settings import seed_of
 from .._solver.timer import Timer
 from .._subproblems.penalties import (
     Pinned,
@@ -50,15 +50,17 @@ from .._subproblems.penalties import (
     separable,
 )
 from .._types import Array, Index, public
-from ..prox import L1, CappedSimplex, ElasticNet, NonNegative, Prox, Simplex, SquaredL2, TopS
-from .base import Factorizer
+from ..prox import CappedSimplex, Prox, Simplex, TopS
+from . import batches
+from .base import Beside, Factorizer
+from .nmf_checks import check_device, check_integrative, check_keywords
 
 _FIRST_PIECE_EPOCHS, _PIECE_EPOCHS = 30, 6
 
 
 @public
 @dataclass(eq=False, repr=False)
-class NMF(Factorizer):
+class NMF(batches.Batched, Factorizer):
     """Non-negative matrix factorization: `A ≈ W @ components_`, with both factors at least 0.
 
     It minimises scikit-learn's objective, for n samples and d features::
@@ -127,7 +129,7 @@ class NMF(Factorizer):
 
     _allowed = Allowed("NMF", negative=False, missing=True)
     _penalties = ("alpha_W", "alpha_H", "code_prox", "component_prox")
-    _remembered = (*Factorizer._remembered, "_centre", "_moments", "_noise")
+    _remembered = (*Factorizer._remembered, "_centre", "_moments", "_noise", *batches.REMEMBERED)
     _restarts = FOR_THE_BEST
 
     def fit(
@@ -139,13 +141,14 @@ class NMF(Factorizer):
         *,
         sample_weight: Any = None,
         weights: Any = None,
+        batch: Any = None,
     ) -> Self:
         """Learn the components of `X`. `W` and `H` are the start for `init="custom"`.
 
         `sample_weight` has a weight for each row, and `weights` one for each entry.
         """
-        self._check_device(weights)
-        self._fit(X, None, self._custom(W, H), (sample_weight, weights))
+        check_device(self, weights, batch)
+        self._fit(X, None, self._custom(W, H), Beside(sample_weight, weights, batch))
         return self
 
     def fit_transform(
@@ -157,13 +160,17 @@ class NMF(Factorizer):
         *,
         sample_weight: Any = None,
         weights: Any = None,
+        batch: Any = None,
         out: Any = None,
     ) -> Any:
         """`fit`, and return the codes. See `transform` for `out`."""
-        self._check_device(weights)
-        return self._fit(X, destination(out), self._custom(W, H), (sample_weight, weights))
+        check_device(self, weights, batch)
+        beside = Beside(sample_weight, weights, batch)
+        return self._fit(X, destination(out), self._custom(W, H), beside)
 
-    def transform(self, X: Any, *, weights: Any = None, out: Any = None, device: Any = None) -> Any:
+    def transform(
+        self, X: Any, *, weights: Any = None, batch: Any = None, out: Any = None, device: Any = None
+    ) -> Any:
         """The codes of `X`, a Dask array if `X` is Dask data. `weights` has one for each entry.
 
         With `out`, the path of a new .npy file, the workers write the codes there, and a read-only
@@ -172,8 +179,12 @@ class NMF(Factorizer):
         """
         model = self if device is None else copy.copy(self).set_params(device=device)
         model._check()
-        model._check_device(weights)
-        return model._transform(X, destination(out), weights)
+        check_device(model, weights, batch)
+        return model._transform(X, destination(out), Beside(None, weights, batch))
+
+    def score(self, X: Any, y: Any = None, *, batch: Any = None) -> float:
+        self._check_all()
+        return self._transform(X, held_out_score, Beside(batch=batch))
 
     def partial_fit(
         self,
@@ -190,7 +201,9 @@ class NMF(Factorizer):
         The pieces before it pull the components towards where they were, by their codes' moments.
         """
         self._check_all()
-        self._check_device(weights)
+        check_device(self, weights)
+        if self.batch_key is not None or hasattr(self, "batches_"):
+            raise ValueError("partial_fit takes no batches: give fit the list of the files")
         began, source = time.perf_counter(), as_source(X)
         is_first = not hasattr(self, "components_")
         order = None if is_first else check_columns(self, source)
@@ -199,7 +212,7 @@ class NMF(Factorizer):
         epochs = min(self.max_iter, _FIRST_PIECE_EPOCHS if is_first else _PIECE_EPOCHS)
         settings = replace(self._settings(), max_iter=epochs, checkpoint=None)
         timer = Timer(began, self.max_time)
-        with self._placed(source, rank, (sample_weight, weights), order=order) as placed:
+        with self._placed(source, rank, Beside(sample_weight, weights), order=order) as placed:
             if is_first:
                 problem, start = self._pose(placed, rank, began)
             else:
@@ -266,72 +279,10 @@ class NMF(Factorizer):
         return placed.inward(fixed[:, order])
 
     def _check(self) -> None:
-        check_choice("init", self.init, [None, "nndsvda", "nndsvd", "nndsvdar", "random", "custom"])
-        check_choice("absent", self.absent, ["zero", "missing"])
-        check_number("absent_weight", self.absent_weight)
-        if self.absent_weight and self.absent == "missing":
-            raise ValueError("absent='missing' leaves out the entries that absent_weight is for")
-        check_number("alpha_W", self.alpha_W)
-        if self.alpha_H != "same":
-            check_number("alpha_H", self.alpha_H)
-        if self.l1_ratio != 1:
-            check_number("l1_ratio", self.l1_ratio, below=1)
-        if self.max_nonzeros is not None:
-            check_count("max_nonzeros", self.max_nonzeros)
-        check_prox("code_prox", self.code_prox, must_be_rowwise=True)
-        check_prox("component_prox", self.component_prox)
-        if self.code_prox is not None and self.alpha_W:
-            raise ValueError("give code_prox or alpha_W, not both")
-        if self.component_prox is not None and (self._alpha_H or self.max_nonzeros):
-            raise ValueError("give component_prox without max_nonzeros, and with alpha_H=0")
-        check_choice("solver", self.solver, ["auto", "cd", "mu"])
-        check_choice("shuffle", self.shuffle, [True, False])
-        check_choice("warm_start", self.warm_start, [True, False])
-        if self.shrinkage != "auto":
-            check_number("shrinkage", self.shrinkage)
-            if self.shrinkage and self._has_penalty:
-                raise ValueError("give shrinkage or another penalty, not both")
-        if not (isinstance(self.beta_loss, Real) and math.isfinite(self.beta_loss)):
-            check_choice("beta_loss", self.beta_loss, NAMES)
-        self._check_device()
-        if self._beta == 2:
-            return
-        if self.solver == "cd":
-            raise ValueError(
-                "Invalid beta_loss parameter: "
-                f"solver 'cd' does not handle beta_loss = {self.beta_loss!r}"
-            )
-        proxes = filter(None, (self.code_prox, self.component_prox))
-        if self.max_nonzeros or None in map(separable, proxes):
-            raise ValueError(
-                f"beta_loss={self.beta_loss!r} takes entrywise penalties only: "
-                "no max_nonzeros, and of the proxes Box, L1, SquaredL2 and ElasticNet"
-            )
+        check_keywords(self)
 
     def _device(self) -> str | None:
         return device_name(self.device)
-
-    def _check_device(self, weights: Any = None) -> None:
-        if self._device() is None:
-            return
-        penalties = type(None), NonNegative, L1, SquaredL2, ElasticNet
-        is_refused = {
-            "beta_loss": NAMES.get(str(self.beta_loss), self.beta_loss) not in (1, 2),
-            "max_nonzeros": self.max_nonzeros is not None,
-            "code_prox": type(self.code_prox) not in penalties,
-            "component_prox": type(self.component_prox) not in penalties,
-            "absent": self.absent != "zero",
-            "absent_weight": self.absent_weight != 0,
-            "shrinkage": self.shrinkage not in ("auto", 0),
-            "step": self.step not in ("auto", "metric"),
-        }
-        refused = [f"{name}={getattr(self, name)!r}" for name, bad in is_refused.items() if bad]
-        refused += ["weights for the entries"] * (weights is not None)
-        if refused:
-            raise ValueError(
-                f"device={self._device()!r} cannot take {' or '.join(refused)}. It fits squared "
-                "error and Kullback-Leibler, with l1 and l2 penalties. For the rest, use 'cpu'"
-            )
 
     @property
     def _beta(self) -> float:
@@ -393,6 +344,7 @@ class NMF(Factorizer):
         if not isinstance(self.shrinkage, str):
             return shrinkage.given(placed, rank, float(self.shrinkage))
         is_free = not self._has_penalty and self.fixed_components is None
+        is_free &= not self._is_integrative(placed)
         if not (is_free and shrinkage.has_few_observations(placed, rank)):
             return Shrinkage()
         # A fixed seed: the objective must not depend on random_state.
@@ -424,7 +376,10 @@ class NMF(Factorizer):
             on_components = Sparsest(on_components, TopS(self.max_nonzeros))
         if separable(on_components) is None:
             on_components = Transposed(on_components)
-        return problem_for(placed, rank, self._loss, on_codes, on_components, prior)
+        if not self._is_integrative(placed):
+            return problem_for(placed, rank, self._loss, on_codes, on_components, prior)
+        check_integrative(self, placed)
+        return integrative_problem(placed, on_codes, on_components, float(self.batch_penalty))
 
     def _pinned(self, placed: Placed, rank: int, problem: Factorization) -> Factorization:
         if (fixed := self._fixed(placed)) is None:
@@ -474,4 +429,5 @@ class NMF(Factorizer):
         entries_per_row = (placed.n_observed or n_rows * n_columns) / n_rows
         self._noise = 2 * fit.loss / placed.total_weight / entries_per_row
         self.n_samples_seen_, self.n_steps_ = placed.total_weight, fit.n_rounds
+        self._adopt_batches(placed, fit.x)
         return self._prior(rank) is None or not shrinkage.count_poor_rows(placed, rank)

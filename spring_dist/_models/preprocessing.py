@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._fitting.placement import Placed
-from .._fitting.preprocessing import check_counts, fitted_recipe, preprocess
-from .._rows.preprocessing import Recipe, Step, parsed
+from .._fitting.preprocessing import check_counts, fitted_recipe, preprocess, share_batches
+from .._rows.preprocessing import Recipe, Scale, Step, parsed
 from .._types import Index
 
 REMEMBERED = "_step_names", "_step_columns", "_needs_counts"
@@ -31,6 +31,8 @@ class Preprocessing:
         if steps := self._steps():
             self._needs_counts = check_counts(placed, steps, False)
             self._adopt_steps(placed, fitted_recipe(placed, steps))
+        if Scale() in steps:
+            share_batches(placed, are_scaled=True)
 
     def _adopt_steps(self, placed: Placed, recipe: Recipe) -> None:
         words = self.preprocess

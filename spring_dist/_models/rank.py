@@ -15,6 +15,7 @@ from .._fitting.many import fit_many
 from .._io.opening import as_source
 from .._solver.settings import check_choice, check_count, check_number, seed_of
 from .._types import public
+from .base import Beside
 from .nmf import NMF
 
 # Errors this close to the lowest are ties, which the smallest rank wins.
@@ -43,7 +44,13 @@ class RankSelection:
 
 
 def select_rank(
-    X: Any, ranks: Iterable[int], *, holdout: float = 0.1, by: str = "error", **keywords: Any
+    X: Any,
+    ranks: Iterable[int],
+    *,
+    holdout: float = 0.1,
+    by: str = "error",
+    batch: Any = None,
+    **keywords: Any,
 ) -> RankSelection:
     """Fit `NMF(rank, **keywords)` for each of `ranks`, with a share of the entries hidden.
 
@@ -54,7 +61,7 @@ def select_rank(
     ranks, model = checked_ranks(ranks, "ranks"), model_for(keywords, holdout, by)
     source, seed, n_groups = as_source(X), seed_of(model.random_state), round(1 / holdout)
     errors, training_errors, clusters, trials = [], [], {}, {}
-    with model._placed(source, ranks[-1], (None, None), len(ranks)) as placed:
+    with model._placed(source, ranks[-1], Beside(batch=batch), len(ranks)) as placed:
         model._observe(placed)
         hidden = Hidden(placed, model.absent, seed, n_groups)
         if not (hidden.n_training and hidden.n_hidden):

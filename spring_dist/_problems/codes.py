@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._datafits import Statistics
+from .._datafits import CodeProblem, Statistics
 from .._kernels.arrays import put_rows
 from .._kernels.coordinate_descent import Accuracy
 from .._rows.spilled import parts_of, stretches
@@ -20,6 +20,7 @@ from .._subproblems import exact_accuracy
 from .._subproblems.penalties import separable
 from .._types import Array, Index, Key, Point
 from .factorization import CODES, COMPONENTS, Factorization
+from .integrative import loss_over_batches, over_batches
 from .matrix_shard import MatrixShard
 from .terms import MOST_RUNS, Batch, Terms
 
@@ -37,6 +38,8 @@ class Visit(NamedTuple):
     subtracts: bool = False
     """Whether to take off the statistics of the stored codes."""
     wants_statistics: bool = True
+    steps_batches: bool = False
+    """Whether the batches' own components take a step, in integrative NMF."""
     deadline: float = math.inf
     """On `time.monotonic`. After it, codes are no longer made exact."""
 
@@ -49,10 +52,18 @@ def visit(shard: MatrixShard, x: Array, chosen: Array | None, how: Visit) -> Sta
         table = shard.new_table(x)
     if stored is None and chosen is not None:
         how = how._replace(accuracy=_COLD_ACCURACY)
-    work = partial(_visit_rows, shard, x, how, stored, table if how.stores else None, shard.losses)
+    work = partial(_visit_rows, shard, how, stored, table if how.stores else None, shard.losses)
     problem = shard.problem
     is_compiled = problem.datafit.is_compiled and separable(problem.code_prox) is not None
-    statistics = reduce(add, shard.data.on_threads(work, chosen, is_compiled))
+
+    def solve_rows(own: CodeProblem, rows: Index | None) -> Statistics:
+        return reduce(add, shard.data.on_threads(partial(work, own), rows, is_compiled))
+
+    if problem.is_integrative:
+        with np.errstate(all="ignore"):
+            statistics = over_batches(shard, x, chosen, solve_rows, how.steps_batches)
+    else:
+        statistics = solve_rows(shard.code_problem(x), chosen)
     if table is not None:
         shard.local[CODES] = table
     return statistics
@@ -60,16 +71,16 @@ def visit(shard: MatrixShard, x: Array, chosen: Array | None, how: Visit) -> Sta
 
 def _visit_rows(
     shard: MatrixShard,
-    x: Array,
     how: Visit,
     stored: Array | None,
     table: Array | None,
     row_losses: Array,
+    problem: CodeProblem,
     batch: Index | None,
 ) -> Statistics:
     accuracy, loss, code_penalty = how.accuracy, 0.0, 0.0
     with np.errstate(all="ignore"):  # Divergence is for the safeguard to find.
-        current = shard.begin(x, accuracy.is_exact)
+        current = shard.begin(problem, accuracy.is_exact)
         for index, tile in current.tiles(batch):
             if accuracy.is_exact and time.monotonic() > how.deadline:
                 accuracy = _WARM_ACCURACY
@@ -105,10 +116,13 @@ class CodeTerms(Terms):
     def sum(self, point: Point, chosen: Array | None) -> Statistics:
         return visit(self.shard, point[COMPONENTS], chosen, Visit())
 
+    def full_pass(self, point: Point) -> Statistics:
+        return visit(self.shard, point[COMPONENTS], None, Visit(steps_batches=True))
+
     def tabulate(self, point: Point) -> Statistics:
         x, stored = point[COMPONENTS], self.shard.local.get(CODES)
         if self._codes_are_table:
-            return self.sum(point, None)
+            return self.full_pass(point)
         if stored is None or stored.dtype != x.dtype:
             visit(self.shard, x, None, Visit(wants_statistics=False))
         self.n_groups = min(_N_GROUPS, self.shard.n_rows)
@@ -169,6 +183,8 @@ def ensure_codes(shard: MatrixShard, x: Array) -> None:
 def exact_loss(shard: MatrixShard, x: Array) -> float:
     """At the stored codes, by a pass of its own."""
     ensure_codes(shard, x)
+    if shard.problem.is_integrative:
+        return loss_over_batches(shard, x)
     return shard.total(shard.row_losses(x))
 
 

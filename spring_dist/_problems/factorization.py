@@ -1,5 +1,6 @@
 """`datafit(A, W Xᵀ) + R(W) + J(X)`, where W holds the codes and `X = Hᵀ` the components."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -13,6 +14,11 @@ from .._types import Array
 from ..prox import Prox
 
 CODES, COMPONENTS = "W", "X"
+
+
+def own_block(batch: int) -> str:
+    """The name of a batch's own components among a shard's local blocks."""
+    return f"V{batch}"
 
 
 class Past(NamedTuple):
@@ -30,8 +36,14 @@ class Factorization:
     is_nonnegative: bool
     prior: CodePrior | None = field(default=None, kw_only=True, compare=False)
     past: Past | None = field(default=None, kw_only=True, compare=False)
+    batch_penalty: float = field(default=math.inf, kw_only=True)
+    """λ of integrative NMF. At infinity the batches have no components of their own."""
 
     derives_local_blocks: ClassVar[bool] = True
+
+    @property
+    def is_integrative(self) -> bool:
+        return self.batch_penalty < math.inf
 
     def code_penalty(self, x: Array) -> Prox:
         """R, which may depend on the components."""

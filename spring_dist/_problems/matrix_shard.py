@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._datafits import CodeProblem, Pass, Weigh
+from .._io.batches import BatchRows
 from .._rows.observed import Holdout, Observed
 from .._rows.rows import Rows
 from .._rows.spilled import Spilled, stretches
 from .._types import Array, Index
-from .factorization import CODES, Factorization
+from .factorization import CODES, Factorization, own_block
 from .terms import Shard
 
 
@@ -26,6 +27,9 @@ class MatrixShard(Shard):
     row_weights: Array | None = None
     entry_weights: Rows | None = None
     absent_weight: float = 0.0
+    batches: list[BatchRows] = field(default_factory=list)
+    source_rows: Array | None = None
+    """Each row's place in the source, where the rows have been sorted by batch."""
     room: float = math.inf
     """The bytes of memory for arrays with a row for each sample. Past it they go to disk."""
     room_for_rows: float = math.inf
@@ -50,8 +54,15 @@ class MatrixShard(Shard):
         problem = self.problem
         return CodeProblem(self.data, self.squares, x, problem.code_penalty(x), problem.prior)
 
-    def begin(self, x: Array, is_exact: bool) -> Pass:
-        return self.problem.datafit.begin(self.code_problem(x), is_exact)
+    def begin(self, problem: CodeProblem, is_exact: bool) -> Pass:
+        return self.problem.datafit.begin(problem, is_exact)
+
+    def in_source(self, rows: Any) -> Any:
+        """The numbers by which the user knows those of its rows."""
+        return self.start + rows if self.source_rows is None else self.source_rows[rows]
+
+    def blocks_without_rows(self) -> list[str]:
+        return [own_block(batch.number) for batch in self.batches]
 
     def row_losses(self, x: Array) -> Array:
         """At the stored codes."""

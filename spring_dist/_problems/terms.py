@@ -50,13 +50,17 @@ class Shard:
     problem: Problem = field(init=False)
     terms: dict[str, "Terms"] = field(default_factory=dict, kw_only=True)
     local: Point = field(default_factory=dict, kw_only=True)
-    """The blocks that have one row per sample."""
+    """The blocks that stay here. Most have one row per sample."""
     memory: defaultdict[str, Any] = field(default_factory=lambda: defaultdict(dict), kw_only=True)
     """All else that a fit keeps here, by its owner: estimators, local updates and the safeguard."""
 
     @property
     def n_rows(self) -> int:
         return self.data.shape[0]
+
+    def blocks_without_rows(self) -> list[str]:
+        """The local blocks that it may have beside those with a row for each sample."""
+        return []
 
     def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
         """Room for an array with a row for each sample."""
@@ -98,6 +102,10 @@ class Terms(ABC):
     @abstractmethod
     def sum(self, point: Point, chosen: Array | None) -> Gradient:
         """`Σ gᵢ(point)`."""
+
+    def full_pass(self, point: Point) -> Gradient:
+        """The sum over all the rows, with which an estimator starts."""
+        return self.sum(point, None)
 
     def draw(self, key: Key, fraction: float) -> Batch:
         """A random batch, in which every row is as likely as any other."""

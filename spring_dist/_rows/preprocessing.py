@@ -4,7 +4,7 @@ A step sums some statistics over the rows, from which it is fitted as one number
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -106,11 +106,15 @@ class Variable(Step):
     def merits(self, means: Array, variances: Array, n_rows: float) -> Array:
         return dispersion(means, variances)
 
-    def fitted(self, sums: Array) -> Array:
-        merits = self.merits(*means_and_variances(sums), sums[0].max())
+    def best(self, merits: Array) -> Array:
+        """A one for each column that it keeps."""
         best = np.argsort(-merits, kind="stable")[: int(self.number or 0)]
         is_chosen = np.zeros(len(merits))
         is_chosen[best] = merits[best] > -np.inf
+        return is_chosen
+
+    def fitted(self, sums: Array, reranked: Callable[[Array], Array] = np.asarray) -> Array:
+        is_chosen = self.best(reranked(self.merits(*means_and_variances(sums), sums[0].max())))
         if not is_chosen.any():
             raise ValueError("preprocessing chooses among the columns that vary, and none does")
         return is_chosen

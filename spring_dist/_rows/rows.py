@@ -161,7 +161,7 @@ class Rows(Samples, ABC):
         return spread(work, list(spans(n_rows, batch, -(-length // count))))
 
     def tile(self, index: Index) -> Any:
-        """Any rows as one tile, where they are in memory."""
+        """Any rows, in any order, as one tile."""
         raise NotImplementedError
 
     def products(self, x: Array) -> Products:
@@ -170,6 +170,10 @@ class Rows(Samples, ABC):
     def native(self, tile: Any) -> Any:
         """A tile as a NumPy or SciPy array."""
         return tile.csr() if self.is_sparse else tile
+
+    def viewed(self, tile: Any) -> Any:
+        """`native`, for a caller that changes nothing, and so needs no copy."""
+        return tile.compact().whole() if self.is_sparse else tile
 
     def dense(self, tile: Any) -> Array:
         return tile.csr().toarray() if self.is_sparse else tile

@@ -99,6 +99,9 @@ class Streamed(Rows):
                     own = slice(first, first := first + count_of(index))
                     yield index, this.result().tile(own)
 
+    def tile(self, index: Index) -> Any:
+        return self._read([index]).tile(slice(0, count_of(index)))
+
     def _blocks(self, batch: Batch) -> list[list[Index]]:
         """The tiles of each read. Reads are short, so that even a batch overlaps them with work."""
         blocks: list[list[Index]] = []

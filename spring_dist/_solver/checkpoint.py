@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -239,8 +240,10 @@ def saved_point(folder: AnyPath, identity: dict[str, Any], ignored: Collection[s
 
 
 def _save_part(shard: Shard, folder: AnyPath) -> None:
-    memory = dict(shard.memory)
-    arrays = _flat(local=shard.local, by_row=memory.pop("by row", {}), working=packed(memory))
+    memory, local = dict(shard.memory), dict(shard.local)
+    others = {name: local.pop(name) for name in shard.blocks_without_rows() if name in local}
+    arrays = _flat(local=local, local_without_rows=others)
+    arrays |= _flat(by_row=memory.pop("by row", {}), working=packed(memory))
     write_arrays(folder / f"shard-{shard.index}.npz", arrays)
 
 
@@ -258,7 +261,7 @@ def _load_part(shard: Shard, folder: AnyPath, saved: list[int], is_whole: bool) 
         _load_local_blocks(shard, folder, saved)
         return
     groups = _read_part(shard, folder / f"shard-{shard.index}.npz")
-    shard.local = groups.get("local", {})
+    shard.local = groups.get("local", {}) | groups.get("local_without_rows", {})
     shard.memory.update(unpacked(groups["working"]) | {"by row": groups.get("by_row", {})})
 
 
@@ -270,15 +273,14 @@ def _recover_part(shard: Shard, folder: AnyPath, saved: list[int]) -> None:
 
 def _load_local_blocks(shard: Shard, folder: AnyPath, saved: list[int]) -> None:
     """This shard's rows of the local blocks, from whichever parts hold them."""
-    start, stop = shard.start, shard.start + shard.n_rows
-    parts = [
-        (
-            saved[index],
-            _read_part(shard, folder / f"shard-{index}.npz", '["local"').get("local", {}),
-        )
-        for index in range(len(saved) - 1)
-        if saved[index] < stop and start < saved[index + 1]
-    ]
+    start, stop, wanted = shard.start, shard.start + shard.n_rows, shard.blocks_without_rows()
+    parts = []
+    for index, (first, end) in enumerate(pairwise(saved)):
+        if first < stop and start < end:
+            groups = _read_part(shard, folder / f"shard-{index}.npz", '["local')
+            parts.append((first, groups.get("local", {})))
+            others = groups.get("local_without_rows", {})
+            shard.local |= {name: others[name] for name in others.keys() & wanted}
     for name in set.intersection(*(set(blocks) for _, blocks in parts)):
         kept = [(first, blocks[name]) for first, blocks in parts]
         dtype = np.result_type(*(rows.dtype for _, rows in kept))

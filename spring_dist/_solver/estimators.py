@@ -52,7 +52,7 @@ class Estimator:
     has_table: ClassVar[bool] = False
 
     def start(self, terms: Terms, point: Point) -> Gradient:
-        return terms.sum(point, None)
+        return terms.full_pass(point)
 
     def batch(self, terms: Terms, draw: Draw, clock: Clock) -> Batch:
         return terms.draw(draw.key, draw.fraction)
@@ -159,7 +159,7 @@ class Svrg(Estimator):
 
     def start(self, terms: Terms, point: Point) -> Gradient:
         terms.move_anchor(point)
-        return terms.sum(point, None)
+        return terms.full_pass(point)
 
     def sample(self, terms: Terms, point: Point, chosen: Array | None) -> tuple[Gradient, int]:
         return terms.since_full_pass(point, chosen)

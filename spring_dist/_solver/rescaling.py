@@ -45,3 +45,5 @@ def rescale_codes(shard: MatrixShard, scales: Array) -> None:
     if CODES in shard.local:
         for span in stretches(shard.local[CODES]):
             shard.local[CODES][span] /= scales
+    for name in shard.local.keys() & shard.blocks_without_rows():
+        shard.local[name] *= scales

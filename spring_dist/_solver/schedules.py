@@ -96,6 +96,7 @@ def phases_for(objective: FastObjective, settings: Settings, work: Workload) -> 
     if method == "auto":
         # What a growing batch leaves to gain is slow, and needs more momentum than noise allows.
         samples = is_tall and (fraction is not None or not can_warm_up)
+        samples &= not objective.problem.is_integrative  # Only a full pass moves each batch's own.
         method = objective.problem.datafit.estimator if samples else "ipalm"
 
     main = [plan.phase("palm" if method == "palm" else "ipalm", FixedBatch())]
@@ -147,8 +148,10 @@ class _Plan:
     def warm_up(self, main: Phase, fraction: float | None, is_tall: bool) -> list[Phase]:
         objective, problem, work = self.objective, self.objective.problem, self.work
         check = Phase("full pass", [ExactCodesUpdate(objective)], [SampleWasFair(objective)])
+        # The warm-up of integrative NMF is a plain fit, so it cannot be the whole fit.
+        may_suffice = self.settings.stop == "objective" and not problem.is_integrative
         if work.starts_from_fit:
-            return [check] * (self.settings.stop == "objective" and self.settings.method == "auto")
+            return [check] * (may_suffice and self.settings.method == "auto")
         if fraction is not None:
             momentum = Momentum(_STOCHASTIC_MOMENTUM, formula=problem.extrapolate)
             update = self._update(Sgd(), FixedBatch(fraction), momentum)
@@ -175,7 +178,7 @@ class _Plan:
             gathered = Gathered(objective.shards, problem, batch, work.row_bytes)
             update = replace(update, estimator=GatheredSgd(gathered=gathered))
         phases = [Phase("sgd", [update], [SampleIsEnough(objective, batch, gathered)])]
-        if self.settings.stop == "objective":
+        if may_suffice:
             if self.settings.method != "auto":  # An estimator that was named runs in any case.
                 phases.append(main._replace(rules=[EndOfEpoch(fewest_rounds=2)]))
             phases.append(check)

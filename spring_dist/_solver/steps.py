@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backends.shards import Shards
 from .._problems.factorization import Factorization
+from .._problems.integrative import PartialSum, step_split_batches
 from .._problems.terms import Shard, SmoothTerms, operator_norm
 from .._types import Array, Point
 from ..prox import Prox
@@ -59,6 +60,8 @@ class Metric:
         if not problem.datafit.is_majorised:
             gamma = min(gamma, max(now.clock.damping, _LEAST_DAMPING))
         value, reference, *_ = now.estimate
+        if isinstance(value, PartialSum):
+            step_split_batches(now.shards, value, x, problem.batch_penalty)
         gradient = None if value is reference else problem.with_past(value).gradient(x)
         return Step(problem.step(x, problem.with_past(reference), gradient, gamma))
 

@@ -17,7 +17,7 @@ from .components import BlockCoordinateDescent
 from .entrywise import CoordinateDescent, Ridge, active_set_penalty
 from .fista import Fista, fista
 from .multipliers import exact_minima
-from .penalties import Transposed, compiled, separable
+from .penalties import Transposed, WithRidge, compiled, separable
 from .simplex import OnCappedSimplex, OnSimplex
 from .solver import Solver, ridge_minima
 
@@ -30,6 +30,8 @@ def exact_accuracy(dtype: np.dtype[Any]) -> Accuracy:
 
 def solver_for(gram: Array, prox: Prox, dtype: np.dtype[Any]) -> Solver:
     """The fastest solver for `prox`, where the rows share `gram`."""
+    if isinstance(prox, WithRidge):
+        gram, prox = gram + prox.ridge, prox.inner
     # A diverging run must reach the safeguard, which LAPACK's errors would prevent.
     gram = np.asarray(gram, np.float64) if np.isfinite(gram).all() else np.zeros(gram.shape)
     if (terms := separable(prox)) is not None:
@@ -59,6 +61,9 @@ def improve_packed(packed: Array, targets: Array, x: Array, prox: Prox, accuracy
 
 def improve_each(grams: Array, targets: Array, x: Array, prox: Prox, accuracy: Accuracy) -> None:
     """Improve each row of `x` in place, under its own matrix in `grams`, which this overwrites."""
+    if isinstance(prox, WithRidge):
+        grams += prox.ridge
+        prox = prox.inner
     terms, code, rank = separable(prox), compiled(prox), x.shape[1]
     if terms is not None:
         flat, (rows, columns) = grams.reshape(len(x), -1), np.tril_indices(rank)

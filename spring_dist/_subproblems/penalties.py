@@ -82,6 +82,22 @@ class Pinned(Prox):
         return np.hstack([self.fixed, self.inner(free, step) if free.size else free], dtype=x.dtype)
 
 
+@dataclass(frozen=True, eq=False)
+class WithRidge(Prox):
+    """`inner`, plus `½ xᵀ ridge x` for each row. The solvers add the ridge to their Gram matrices,
+    and whoever sets it adds its value."""
+
+    inner: Prox
+    ridge: Array
+
+    def value(self, x: Array) -> float:
+        return self.inner.value(x)
+
+    def __call__(self, x: Array, step: float) -> Array:
+        assert not step, "it can only project"
+        return self.inner(x, 0.0)
+
+
 def unpinned(prox: Prox) -> tuple[int, Prox]:
     """How many components are fixed, and the penalty of the others."""
     return (prox.fixed.shape[1], prox.inner) if isinstance(prox, Pinned) else (0, prox)

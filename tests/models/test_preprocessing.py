@@ -34,7 +34,7 @@ def rows_on(shard):
 def preprocessed(data, steps, **keywords):
     """What the shards hold when a fit begins, and which columns those are."""
     model = NMF(2, preprocess=steps, **keywords)
-    with model._placed(as_source(data), 2, (None, None)) as placed:
+    with model._placed(as_source(data), 2) as placed:
         return np.vstack(placed.shards.map(rows_on)), model.kept_features_
 
 
@@ -103,7 +103,7 @@ def test_the_usual_steps_take_one_pass_and_sparse_rows_stay_sparse(monkeypatch):
     calls, run = [], Cluster._run
     monkeypatch.setattr(Cluster, "_run", lambda self, call: calls.append(call) or run(self, call))
     model, data = NMF(2, preprocess=CELLS), scipy.sparse.csr_array(counts())
-    with model._placed(as_source(data), 2, (None, None)) as placed:
+    with model._placed(as_source(data), 2) as placed:
         assert placed.n_stored == data[:, model.kept_features_].nnz
     assert [call.function.__name__ for call in calls].count("_sums") == 1
 
@@ -156,7 +156,7 @@ def test_a_checkpoint_is_for_its_own_steps(tmp_path):
 def test_scaling_leaves_out_missing_entries():
     A = counts().to_numpy(copy=True)
     A[::3, 2] = np.nan
-    with NMF(2, preprocess="scale")._placed(as_source(A), 2, (None, None)) as placed:
+    with NMF(2, preprocess="scale")._placed(as_source(A), 2) as placed:
         assert_allclose(np.vstack(placed.shards.map(rows_on)), A / np.nanstd(A, axis=0, ddof=1))
     with pytest.raises(ValueError, match="'normalize' cannot take missing"):
         NMF(2, preprocess=CELLS).fit(A)

@@ -16,13 +16,14 @@ from spring_dist._fitting import sketch, starts
 from spring_dist._fitting.factorize import Launch
 from spring_dist._fitting.spectrum import SQUARES
 from spring_dist._io.source import InMemory
+from spring_dist._models.base import Beside
 from spring_dist._solver import fast
 from spring_dist._solver.timer import Timer
 
 
 @contextmanager
 def placed_for(model, A, row_weights=None):
-    with model._placed(InMemory(A), model.n_components, (row_weights, None)) as placed:
+    with model._placed(InMemory(A), model.n_components, Beside(row_weights)) as placed:
         yield placed
 
 

@@ -15,7 +15,7 @@ from ..._kernels.pool import current_pool, using
 from ..._problems.matrix_shard import MatrixShard
 from ..._solver.settings import Settings
 from ..factorize import Fit
-from ..placement import Placed, checksums_of, open_shard
+from ..placement import Contents, Placed, checksums_of, open_shard
 from .trial import Trial
 
 _NAME = "copy"
@@ -29,11 +29,10 @@ class _Outline(NamedTuple):
 
 @contextmanager
 def copied(placed: Placed) -> Iterator[None]:
-    cluster, span = placed.cluster, (0, placed.shape[0])
+    cluster = placed.cluster
     steps = [call for name, call in cluster.installed.items() if name != "checkpoint"]
-    parts = [placed.source.part(*span)], placed.weights.part(*span), placed.dtype
     check = placed.same_rows and placed.same_rows.check_of_copies()
-    cluster.install(_NAME, _copy, parts, steps, check)
+    cluster.install(_NAME, _copy, placed.contents([0, placed.shape[0]]), steps, check)
     yield
     cluster.forget(_NAME)
     cluster.sum(_let_go)
@@ -47,6 +46,7 @@ def fit_on_copies(
     count = len(seats)
     facts = {name: value for name, value in vars(placed).items() if name != "shards"}
     facts["source"], facts["same_rows"] = _Outline(placed.source.shape), None
+    facts["batches"] = None  # The copies have theirs.
     facts["weights"] = placed.weights._replace(entries=None)
     quiet = replace(settings, backend=None, checkpoint=None, callback=None, verbose=0)
     age = None if began is None else time.perf_counter() - began
@@ -69,11 +69,11 @@ def seats_of(placed: Placed) -> list[int]:
 
 def _copy(
     shard: MatrixShard,
-    parts: tuple[Any, Any, Any],
+    contents: Contents,
     steps: list[Call],
     check: Callable[..., None] | None,
 ) -> None:
-    shard.whole = open_shard(Slot(0, 0), *parts, None, check is not None, shard.data.device_name)
+    shard.whole = open_shard(Slot(0, 0), contents, None, check is not None, shard.data.device_name)
     if check is not None:
         check(checksums_of(shard.whole))
     for step in steps:

@@ -43,6 +43,8 @@ class Trial(NamedTuple):
 def check_counts(placed: Placed) -> None:
     if placed.column_counts is not None:
         raise ValueError("resample='counts' takes no missing entries or weights: resample 'rows'")
+    if placed.batches is not None and placed.batches.scales:
+        raise ValueError("resample='counts' cannot follow scaling by batch: resample 'rows'")
     for found in filter(None, placed.shards.map(_first_fraction)):
         raise ValueError(
             f"resample='counts' needs whole numbers, and the data has {found:g}. "
