@@ -39,7 +39,13 @@ def fit_and_write(run: Run, model: Any, data: Input) -> None:
         model.save(run.folder / "model.npz")
         writing.write_tables(run, data, model.components_, with_components=True)
     scalars = "status n_iter n_components objective reconstruction_err gradient_map threshold alpha"
-    for name in (*scalars.split(), "explained_variance", "explained_variance_ratio"):
+    for name in (
+        *scalars.split(),
+        "explained_variance",
+        "explained_variance_ratio",
+        "batches",
+        "shared",
+    ):
         if hasattr(model, f"{name}_"):
             run.record[name] = np.asarray(getattr(model, f"{name}_")).tolist()
     names = [phase.name for phase in model.phases_ if phase.name in ESTIMATORS]

@@ -9,6 +9,7 @@ import numpy as np
 from .._backends.tree import added
 from .._io.batches import Batches
 from .._rows.preprocessing import Step, Variable, means_and_variances
+from .._rows.variable_columns import DIGITS
 from .._types import Array
 
 # A smaller batch has that much less say in the choice of columns, and its mean squares are filled
@@ -61,7 +62,7 @@ def _tally(step: Step, sums: Array) -> Array:
 def merits_by_votes(tally: Array, pooled: Array) -> Array:
     """A column that varies only between the batches comes last."""
     votes, merits, weight = tally
-    ranks = np.argsort(np.lexsort((pooled, merits, votes.round(), weight > 0)))
+    ranks = np.argsort(np.lexsort((pooled, merits.round(DIGITS - 3), votes.round(), weight > 0)))
     return np.where(pooled > -np.inf, ranks, -np.inf)
 
 

@@ -67,10 +67,7 @@ def over_batches(
     shard: MatrixShard, x: Array, chosen: Array | None, solve_rows: SolveRows, steps: bool
 ) -> Statistics:
     """The statistics for X. If it `steps`, each V takes its step once its codes are solved."""
-    penalty = shard.problem.batch_penalty
-    if not (steps or any(own_components(shard, batch) is not None for batch in shard.batches)):
-        return solve_rows(shard.code_problem(x), chosen)
-    split: dict[int, _Split] = {}
+    penalty, split = shard.problem.batch_penalty, dict[int, _Split]()
 
     def terms() -> Iterator[SharedGram]:
         for batch, rows in _by_batch(shard, chosen):
@@ -81,7 +78,8 @@ def over_batches(
             if not steps or batch.components is not None:
                 yield _term(found, v, penalty)
             elif batch.is_whole:
-                shard.local[own_block(batch.number)], term = _step(found, x, v, v, penalty)
+                new, term = _step(found, x, v, v, penalty)
+                _take(shard, {own_block(batch.number): new})
                 yield term
             else:
                 found.loss += found.change(problem.x, x)
@@ -105,6 +103,7 @@ def step_split_batches(shards: Shards, total: PartialSum, x: Array, penalty: flo
 
 
 def _take(shard: MatrixShard, blocks: dict[str, Array]) -> None:
+    """Copies, since the pool would search past each of its own buffers that a batch held on to."""
     shard.local |= {name: v.copy() for name, v in blocks.items()}
 
 

@@ -74,7 +74,7 @@ def _bars(axes: Any, view: View, ranking: Ranking, component: int, n_names: int)
 
 
 def _shares(axes: Any, use: Use, rank: int) -> None:
-    groups = largest_groups(use, _MOST_GROUPS)
+    groups = largest_groups(use.counts, _MOST_GROUPS)
     image = axes.imshow(use.shares[groups, :rank], cmap="Blues", vmin=0, aspect="auto")
     axes.set_yticks(range(len(groups)), [column_name(use.names, g, _LONGEST_LABEL) for g in groups])
     some = f" (the {len(groups)} largest of {len(use.names):,})" * (len(groups) < len(use.names))

@@ -30,6 +30,9 @@ def outcome(model: Any) -> Iterator[str]:
         )
     if phases := [f"{phase.name} ({_counted(phase.rounds, 'round')})" for phase in model.phases_]:
         yield f"Phases: {', '.join(phases)}"
+    if hasattr(model, "batches_"):
+        count, low, high = len(model.batches_), model.shared_.min(), model.shared_.max()
+        yield f"Batches: {count:,}. They share from {low:.0%} to {high:.0%} of each component"
     if hasattr(model, "explained_variance_ratio_"):
         yield f"The components explain {model.explained_variance_ratio_.sum():.1%} of the variance"
 

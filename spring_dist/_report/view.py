@@ -10,6 +10,7 @@ import numpy as np
 from .._fitting.use import Use
 from .._io.source import Source
 from .._types import Array
+from .batches import Additions, additions
 from .components import as_cards, as_pictures
 from .groups import use_table
 from .markup import Html
@@ -23,6 +24,7 @@ class View:
     names: Sequence[str] | None
     remarks: Sequence[str]
     scores: Array | None
+    additions: Additions | None = None
     is_sparse: bool = False
     picture_shape: tuple[int, ...] | None = None
     """That of each component, where the columns are pixels."""
@@ -34,9 +36,8 @@ class View:
     def of(cls, model: Any) -> "View":
         components, ratios = model._components(), getattr(model, "explained_variance_ratio_", ())
         remarks = [f"({ratio:.1%} of variance)" for ratio in ratios] or [""] * len(components)
-        return cls(
-            components, model._feature_names(), remarks, getattr(model, "gene_scores_", None)
-        )
+        scores = getattr(model, "gene_scores_", None)
+        return cls(components, model._feature_names(), remarks, scores, Additions.of(model))
 
     def describe(self, source: Source, image_shape: tuple[int, ...] | None, codes: Any) -> None:
         """Take in how the data is laid out. `codes` may be a memory map, or None."""
@@ -57,6 +58,8 @@ class View:
         else:
             shown = self.names, self.remarks, self.is_sparse, self.maps, self.scores
             yield as_cards(self.components, *shown)
+        if self.additions is not None:
+            yield additions(self.additions, self.components, self.names)
         if self.use is not None:
             yield use_table(self.use)
 

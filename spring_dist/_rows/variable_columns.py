@@ -4,6 +4,7 @@ import numpy as np
 
 from .._types import Array
 
+DIGITS = 9  # All bins of two columns have the same merits, and rounding must not rank those.
 _N_BINS = 20
 _MOST_EXPRESSED = 20  # The genes that show the least variation that any can have.
 _CONSTANT = 1e-12  # A variance below this share of the squared mean is rounding error.
@@ -19,7 +20,7 @@ def dispersion(means: Array, variances: Array) -> Array:
         members = varies & (bins == number)
         logs = np.log(variances[members] / means[members])
         merits[members] = (logs - logs.mean()) / (logs.std(ddof=1) or 1) if len(logs) > 1 else 1
-    return merits
+    return merits.round(DIGITS)
 
 
 def overdispersion(means: Array, variances: Array) -> Array:

@@ -92,18 +92,18 @@ def phases_for(objective: FastObjective, settings: Settings, work: Workload) -> 
     # SGD solves each code anew. Where gradient steps must do that they fall short, and the
     # components' lengths run away.
     can_warm_up = settings.warm_up and is_scale_invariant(objective.problem.code_prox)
-    method = settings.method
+    method, is_integrative = settings.method, objective.problem.is_integrative
     if method == "auto":
         # What a growing batch leaves to gain is slow, and needs more momentum than noise allows.
-        samples = is_tall and (fraction is not None or not can_warm_up)
-        samples &= not objective.problem.is_integrative  # Only a full pass moves each batch's own.
+        # The batches' own components move only at full passes, so there sampling gains nothing.
+        samples = is_tall and (fraction is not None or not can_warm_up) and not is_integrative
         method = objective.problem.datafit.estimator if samples else "ipalm"
 
     main = [plan.phase("palm" if method == "palm" else "ipalm", FixedBatch())]
     if method not in FULL_BATCH:
         batch = FixedBatch(fraction or min(plan.automatic_batch(), _LARGEST_BATCH))
         main.insert(0, plan.phase(method, batch, BatchOutgrown(batch)))
-    if settings.method in FULL_BATCH or not can_warm_up:
+    if settings.method in FULL_BATCH or not can_warm_up or is_integrative:
         return main
     warm_up = plan.warm_up(main[0], fraction, is_tall)
     return [*(phase._replace(is_warm_up=True) for phase in warm_up), *main]
@@ -148,10 +148,8 @@ class _Plan:
     def warm_up(self, main: Phase, fraction: float | None, is_tall: bool) -> list[Phase]:
         objective, problem, work = self.objective, self.objective.problem, self.work
         check = Phase("full pass", [ExactCodesUpdate(objective)], [SampleWasFair(objective)])
-        # The warm-up of integrative NMF is a plain fit, so it cannot be the whole fit.
-        may_suffice = self.settings.stop == "objective" and not problem.is_integrative
         if work.starts_from_fit:
-            return [check] * (may_suffice and self.settings.method == "auto")
+            return [check] * (self.settings.stop == "objective" and self.settings.method == "auto")
         if fraction is not None:
             momentum = Momentum(_STOCHASTIC_MOMENTUM, formula=problem.extrapolate)
             update = self._update(Sgd(), FixedBatch(fraction), momentum)
@@ -178,7 +176,7 @@ class _Plan:
             gathered = Gathered(objective.shards, problem, batch, work.row_bytes)
             update = replace(update, estimator=GatheredSgd(gathered=gathered))
         phases = [Phase("sgd", [update], [SampleIsEnough(objective, batch, gathered)])]
-        if may_suffice:
+        if self.settings.stop == "objective":
             if self.settings.method != "auto":  # An estimator that was named runs in any case.
                 phases.append(main._replace(rules=[EndOfEpoch(fewest_rounds=2)]))
             phases.append(check)
