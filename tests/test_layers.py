@@ -11,7 +11,18 @@ import spring_dist
 
 PACKAGE = Path(spring_dist.__file__).parent
 LAYERS = [
-    *("_types", "_extras", "_paths", "_files", "_losses", "_kernels", "_backends", "_rows", "_io"),
+    *(
+        "_types",
+        "_docstrings",
+        "_extras",
+        "_paths",
+        "_files",
+        "_losses",
+        "_kernels",
+        "_backends",
+        "_rows",
+        "_io",
+    ),
     *("prox", "_subproblems", "_datafits", "_problems", "_device", "_solver", "_fitting"),
     *("_report", "_models", "_deblur", "_cli", "__main__", "__init__"),
 ]

@@ -50,7 +50,8 @@ def demo(
         model = NMF(rank, **solver.keywords())
         results.fit(run, model, data)
         parts = mosaic([picture(component, _PATCH) for component in model.components_], zoom=5)
-        curve = by_phase(run.record).picture(parts.height)
+        # On a first run, most of the seconds go to compiling.
+        curve = by_phase(run.record, "rounds").picture(parts.height)
         beside(parts, curve).save(run.folder / _PICTURE)
     run.say(f"Open {run.out / _PICTURE} or {run.out / 'report.html'}")
 

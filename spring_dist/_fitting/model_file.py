@@ -1,4 +1,4 @@
-"""Model files: an .npz of the fitted arrays and a JSON header. docs/reference.md has the layout."""
+"""Model files: an .npz of the fitted arrays and a JSON header. docs/files.md has the layout."""
 
 import json
 import os

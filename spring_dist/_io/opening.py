@@ -27,6 +27,7 @@ def open_matrix(
     sum_repeats: bool = False,
     label_columns: Sequence[str | int] | str | int | None = None,
     transpose: bool | None = None,
+    column_names: Any = None,
     key: str | None = None,
     layer: str | None = None,
     header: int | None = None,
@@ -36,21 +37,59 @@ def open_matrix(
     join: str | None = None,
     features: str | int | None = None,
 ) -> Source:
-    """The matrix in a file, a frame, a cube or a list of parts, under the command line's options.
+    """Open data with options. Any model takes the result in place of the data.
 
-    Any model takes the result in place of the data. It has `shape`, `row_names`, `column_names`
-    and `notes`, and `read(start, stop)` gives those rows. docs/inputs.md describes the options.
+    Each option is also a flag of the command line, as `--label-columns` is for `label_columns`. A
+    table's column is given by its name, or by its number from 1.
 
-    `long` names the columns that hold each entry's row, column and value, and `sum_repeats` adds
-    up the values of a pair that repeats. `events` names a row's and a column's alone, and counts
-    the lines of each pair. `label_columns` names those that are not data, of which the first names
-    the rows; with `[]`, all are data. A column is given by its name or by its number from 1.
+    Parameters
+    ----------
+    data : path, URL, frame, array, AnnData, or a list or a dict of these
+        A path may be a file, a folder, or a pattern such as "day-*/*.csv". Several parts are
+        stacked, and their columns are matched by name. A dict's keys name them.
+    long : (row, column, value), optional
+        For a table with one entry on each line: the columns that hold its place and its value.
+    events : (row, column), optional
+        For a log with one event on each line. The entries are the counts of each pair.
+    sum_repeats : bool, default False
+        With `long`, whether to add up the values of a pair that repeats. Otherwise that is an
+        error.
+    label_columns : column or list of columns, optional
+        Those that are not data. The first names the rows. With `[]`, all numbers are data.
+    transpose : bool, optional
+        Whether the file has one sample in each column. By default only GCT, GEO and loom files do.
+    column_names : path or list of str, optional
+        The features' names, or a text file with one on each line.
+    key : str, optional
+        The matrix to use in a file that has several. Without it, the error lists them.
+    layer : str, optional
+        A layer of AnnData or loom, or AnnData's "raw". "FILE::NAME" is short for this and for
+        `key`.
+    header : int, optional
+        The line that has the columns' names, from 1, or 0 for none.
+    delimiter : str, optional
+        A character, "tab" or "space".
+    decimal : "." or ",", optional
+        The decimal mark, for a file in which 1,234 could be read in two ways.
+    encoding : str, optional
+        Such as "cp1251". UTF-8, Windows-1252, and UTF-16 or UTF-32 with a byte-order mark need
+        none.
+    join : "inner" or "outer", optional
+        "inner", the default, keeps the columns that all the parts have. "outer" keeps all, with
+        zeros where a part lacks them.
+    features : str or int, optional
+        For an array of more than two axes: the axis of the features, by its name or its number
+        from 0. The other axes are the samples.
 
-    Parts are matched by their columns' names. `join="inner"`, the default, keeps the columns that
-    all have, and "outer" fills with zeros. `features` is the axis of a cube that holds the
-    features, by name or by its number from 0. The other axes are the samples.
+    Returns
+    -------
+    matrix
+        It has `shape`, `row_names`, `column_names`, and `notes` on how it was read.
+        `read(start, stop)` gives those rows. `obs()` gives a frame with the rows' names, AnnData's
+        annotations and each row's `file`, and `obs_column(name)` one column of it. For several
+        parts, `parts` has their `names`, and the `bounds` of their rows.
     """
-    from .files import open_file
+    from .files import name_columns, open_file
 
     keywords: dict[str, Any] = {"key": key, "layer": layer, "header": header, "long": long}
     keywords |= {"delimiter": delimiter, "decimal": decimal, "label_columns": label_columns}
@@ -62,6 +101,8 @@ def open_matrix(
         name, source = "the parts", open_collection(data, **keywords)
     else:
         name, source = _open_object(data, keywords)
+    if column_names is not None:
+        name_columns(source, column_names, encoding)
     _warn(name, source.notes, "", 3)
     return source
 

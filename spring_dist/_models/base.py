@@ -16,6 +16,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from .._backends import engine_of
+from .._docstrings import documented
 from .._fitting.codes import gather, make_room
 from .._fitting.codes_file import CodesFile, destination
 from .._fitting.factorize import (
@@ -105,21 +106,33 @@ class Factorizer(
     def _pose_transform(self, placed: Placed, order: Index) -> Factorization:
         """The problem whose codes are `transform`'s, for data with those of the model's columns."""
 
+    @documented
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the components of `X`: an array, a sparse matrix, a frame, a path, or Dask or Ray
-        data. `y` is ignored."""
+        """Learn the components of `X`, and return the model. `y` is ignored.
+
+        Parameters
+        ----------
+        $X
+        """
         self._fit(X, None)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, *, out: Any = None) -> Any:
-        """`fit`, and return the codes. See `transform` for `out`."""
+        """`fit`, and return the codes. It takes `out` as `transform` does."""
         return self._fit(X, destination(out))
 
+    @documented
     def transform(self, X: Any, *, out: Any = None) -> Any:
-        """The codes of `X`, a Dask array if `X` is Dask data.
+        """The codes of `X` under the fitted components. Columns with names are matched by name.
 
-        With `out`, the path of a new .npy file, the workers write the codes there, and a read-only
-        memory map of it is returned. `out` may also be a URL, which is then returned.
+        Parameters
+        ----------
+        $X
+        $out
+
+        Returns
+        -------
+        $codes
         """
         return self._transform(X, destination(out))
 
@@ -163,7 +176,7 @@ class Factorizer(
         return given_components(self.components_, "components_")[0]
 
     def inverse_transform(self, X: Any) -> Array:
-        """The data that the codes `X` stand for."""
+        """The data that the codes `X` stand for, in the units that `preprocess` left."""
         components = self._components()
         X = check_array(X, accept_sparse=True, dtype=[np.float64, np.float32], allow_nd=True)
         if X.shape[-1] != len(components):
@@ -171,7 +184,12 @@ class Factorizer(
         return X @ components
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to a file, without pickle, for `load_model`."""
+        """Write the fitted model to a file or a URL, for `load_model`. The file holds no pickle.
+
+        The keywords that say where a fit runs are not saved. Nor is a prox class of your own: as
+        `code_prox` it is refused, since `transform` needs it, and as `component_prox` it gets a
+        warning.
+        """
         model = copy.copy(self)
         model.components_, names = self._components(), given_components(self.components_, "")[1]
         model.n_components_, model.n_features_in_ = model.components_.shape

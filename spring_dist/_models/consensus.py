@@ -31,32 +31,43 @@ _MOST_UNFINISHED = 0.1  # Of the starts. The centres hardly feel so few.
 @public
 @dataclass(eq=False, repr=False)
 class ConsensusNMF(NMF):
-    """`NMF` from many random starts, whose components are clustered. See docs/consensus.md.
+    """The components on which many random starts of `NMF` agree.
+
+    It has all of `NMF`'s keywords, attributes and methods but `partial_fit`. These differ or are
+    new.
 
     Parameters
     ----------
     n_components : int or list of int
-        The rank, or the ranks from which to choose the largest that is stable.
-    n_init : int
+        The rank, or the ranks to try. It takes the largest whose mean stability is 0.8 or more,
+        with no component below 0.2 unless most starts found it. It warns if that is the largest one
+        tried, or if none is stable.
+    n_init : int, default 100
         The starts at each rank.
     resample : None, "rows" or "counts"
-        Whether each start sees a bootstrap sample of the rows, or a Poisson draw of each count.
+        "rows" gives each start a bootstrap sample of the rows, and "counts" a Poisson draw of each
+        count. Without it, a component that fits only this data's noise can be stable too, and the
+        chosen rank may be too large.
     n_genes : int, optional
-        For raw single-cell counts: fit that many over-dispersed columns, at unit variance.
+        For raw single-cell counts. As in cNMF (Kotliar et al. 2019), it fits that many
+        over-dispersed genes, each divided by its standard deviation. Unlike with `preprocess`, the
+        components are in counts.
 
     Attributes
     ----------
-    stability_ : array
-        Each component's silhouette among the starts, from 0 to 1.
-    share_ : array
-        The share of the starts that found it, with a cosine of 0.9 or more.
+    components_ : array of shape (n_components, n_features)
+        The most used comes first. With no penalty each sums to 1, so that the codes are counts.
+    stability_ : array of shape (n_components,)
+        From 0 to 1: the silhouette, by cosine, of the starts' versions of each component.
+    share_ : array of shape (n_components,)
+        The share of the starts that found each component, with a cosine of 0.9 or more.
     ranks_, rank_stabilities_, rank_errors_ : array
-        For each rank that was tried, the mean of `stability_`, and `reconstruction_err_`.
-    scale_, gene_scores_ : array
-        With `n_genes`: what each gene was divided by, which is infinity if it was left out, and
-        every gene's standardised expression regressed on the codes.
-
-    The other keywords and attributes are `NMF`'s.
+        The ranks that were tried, and at each the mean of `stability_`, and `reconstruction_err_`.
+    scale_ : array of shape (n_features,)
+        With `n_genes`, what each gene was divided by, which is infinity if it was left out. cNMF's
+        spectra are `components_ / scale_`.
+    gene_scores_ : array of shape (n_components, n_features)
+        With `n_genes`, every gene's standardised expression, regressed on the codes.
     """
 
     n_components: Any = "auto"

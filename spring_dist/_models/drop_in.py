@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import documented
 from .._fitting.factorize import given_start
 from .._io.opening import as_source
 from .._solver.settings import check_choice, check_count, check_number
@@ -17,7 +18,13 @@ from .spca import SparsePCA
 @public
 @dataclass(eq=False, repr=False)
 class MiniBatchNMF(NMF):
-    """`NMF`. The keywords that tune scikit-learn's algorithm have no effect here."""
+    """`NMF`, which samples by itself, under scikit-learn's other name for it.
+
+    Parameters
+    ----------
+    max_no_improvement, forget_factor, fresh_restarts, fresh_restarts_max_iter, transform_max_iter
+        They tune scikit-learn's algorithm, and have no effect here.
+    """
 
     _: KW_ONLY
     max_no_improvement: int | None = 10
@@ -39,7 +46,13 @@ class MiniBatchNMF(NMF):
 @public
 @dataclass(eq=False, repr=False)
 class MiniBatchSparsePCA(SparsePCA):
-    """`SparsePCA`. The keywords that tune scikit-learn's algorithm have no effect here."""
+    """`SparsePCA`, which samples by itself, under scikit-learn's other name for it.
+
+    Parameters
+    ----------
+    shuffle, max_no_improvement
+        They tune scikit-learn's algorithm, and have no effect here.
+    """
 
     _: KW_ONLY
     shuffle: bool = True
@@ -52,6 +65,7 @@ class MiniBatchSparsePCA(SparsePCA):
             check_count("max_no_improvement", self.max_no_improvement, least=0)
 
 
+@documented
 def non_negative_factorization(
     X: Any,
     W: Any = None,
@@ -61,9 +75,26 @@ def non_negative_factorization(
     update_H: bool = True,
     **keywords: Any,
 ) -> tuple[Any, Any, int]:
-    """W, H and the number of epochs, from `NMF(n_components, **keywords)`.
+    """Fit `NMF(n_components, **keywords)`, in the form of scikit-learn's function.
 
-    With `update_H=False`, H stays as given, and W is its exact codes.
+    Parameters
+    ----------
+    $X
+    W, H : array, optional
+        The start for `init="custom"`.
+    n_components : int, "auto" or None, default "auto"
+        The rank.
+    update_H : bool, default True
+        If it is false, H stays as it is given, and only the codes are solved.
+    **keywords
+        Those of `NMF`.
+
+    Returns
+    -------
+    W, H : array
+        The codes and the components.
+    n_iter : int
+        The number of epochs.
     """
     check_choice("update_H", update_H, [True, False])
     model, source = NMF(n_components, **keywords), as_source(X)

@@ -14,5 +14,18 @@ _MODELS = NMF, ConsensusNMF, SparsePCA, RobustPCA, MiniBatchNMF, MiniBatchSparse
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:
-    """The fitted model that `model.save(path)` wrote. No code in the file is ever run."""
+    """Open the model that `save` wrote, with this release or an earlier one.
+
+    No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : path or URL
+        The model's file.
+
+    Returns
+    -------
+    model : NMF, ConsensusNMF, SparsePCA or RobustPCA
+        It is fitted, and runs on this machine's threads until you set its `backend`.
+    """
     return read_model(path, {model.__name__: model for model in _MODELS})

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from .._backends.cluster import Cluster, Layout, Slot
+from .._docstrings import documented
 from .._fitting.factorize import warn_if_unfinished
 from .._fitting.identity import checksum, describe, plain
 from .._fitting.placement import open_cluster
@@ -54,12 +55,29 @@ _FEWEST_ENTRIES_TO_SAMPLE = 4_000_000
 @public
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """What `minimize` found. `result[name]` is short for `result.blocks[name]`."""
+    """What `minimize` found. `result[name]` is short for `result.blocks[name]`.
+
+    Attributes
+    ----------
+    blocks : dict of array
+        Each block's last value.
+    objective : float
+        The loss plus the penalties.
+    gradient_map : float
+        The norm of the generalized gradient map, which is zero at a critical point.
+    status : Status
+        Why it ended.
+    n_iter : int
+        The number of epochs.
+    history : list of Progress
+        One for each epoch.
+    phases : list of PhaseReport
+        The stages of the fit, in order.
+    """
 
     blocks: dict[str, Array] = field(repr=False)
     objective: float
     gradient_map: float
-    """The norm of the generalized gradient map, which is zero at a critical point."""
     status: Status
     n_iter: int
     history: list[Progress] = field(repr=False)
@@ -69,19 +87,37 @@ class Result:
         return self.blocks[name]
 
 
+@documented
 def minimize(loss: Function, blocks: Mapping[str, Block], data: Any, **settings: Any) -> Result:
-    """Minimise `loss(blocks, data) + Σ penalties` by SPRING. The blocks move in the order given.
+    """Minimise `loss(blocks, data)` plus the blocks' penalties, by SPRING.
+
+    The blocks move in the order given, and each sees the new values of those before it. Here
+    `max_iter` is 1000 and `tol` is 1e-7. `method="auto"` is SARAH on large data, and iPALM on
+    small.
 
     Parameters
     ----------
     loss : function of (blocks, rows)
-        The smooth term, summed over a batch of rows.
+        The smooth part of the objective, summed over `rows`. It gets the blocks' values as a dict
+        of read-only arrays, and some of the data's rows.
     blocks : dict of Block
         The variables, by name.
     data : array, sparse matrix, path, Dask or Ray data, or a tuple of these
-        One sample in each row. The functions get a batch in the same form, in memory.
-    **settings
-        The solver's keywords (docs/reference.md). Here `max_iter` is 1000 and `tol` is 1e-7.
+        One sample in each row. An array may have any number of axes. Each worker holds its rows in
+        memory.
+
+    Other Parameters
+    ----------------
+    $solver_keywords
+
+    Returns
+    -------
+    Result
+
+    Notes
+    -----
+    SAGA and SAG store a gradient of the block for each mini-batch in an epoch. A table of over half
+    the memory is refused. Use a larger `batch_size`, or SARAH or SVRG, which store none.
     """
     began = time.perf_counter()
     chosen = replace(Settings(max_iter=1000, tol=1e-7), **settings)
@@ -141,10 +177,26 @@ def minimize(loss: Function, blocks: Mapping[str, Block], data: Any, **settings:
 def check_gradients(
     loss: Function, blocks: Mapping[str, Block], data: Any, *, tol: float = 1e-4
 ) -> dict[str, float]:
-    """Compare each block's gradient with finite differences of `loss`, near the start, in float64.
+    """Compare each block's gradient with finite differences of `loss`.
 
-    Returns each block's relative error, and raises `ValueError` if one is above `tol`, or if the
-    loss is not a sum over the rows.
+    It uses the first 200 rows, at a point near the start, in float64.
+
+    Parameters
+    ----------
+    loss, blocks, data
+        As for `minimize`.
+    tol : float, default 1e-4
+        The largest relative error that passes.
+
+    Returns
+    -------
+    errors : dict of float
+        Each block's relative error.
+
+    Raises
+    ------
+    ValueError
+        If an error is above `tol`, or if the loss is not a sum over the rows.
     """
     parts = _parts(data)
     starts = _starts(blocks, parts[0].shape[0])

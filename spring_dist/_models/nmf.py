@@ -11,6 +11,7 @@ import numpy as np
 
 from .._datafits import CodePrior
 from .._device import device_name
+from .._docstrings import documented
 from .._fitting import shrinkage
 from .._fitting.codes_file import destination
 from .._fitting.factorize import Fit, Launch, Start, factorize, with_exact_codes
@@ -58,54 +59,97 @@ from .nmf_checks import check_device, check_integrative, check_keywords
 _FIRST_PIECE_EPOCHS, _PIECE_EPOCHS = 30, 6
 
 
+@documented
 @public
 @dataclass(eq=False, repr=False)
 class NMF(batches.Batched, Factorizer):
     """Non-negative matrix factorization: `A ≈ W @ components_`, with both factors at least 0.
 
-    It minimises scikit-learn's objective, for n samples and d features::
+    Each row of A is a sample. The rows of H, which is `components_`, are the parts that samples are
+    made of. A row of W, a sample's *code*, says how much of each part it has. For n samples and d
+    features, the fit minimises scikit-learn's objective::
 
         loss(A, WH) + d·alpha_W·P(W) + n·alpha_H·P(H)
         P(M) = l1_ratio·‖M‖₁ + (1 − l1_ratio)·‖M‖²/2
 
     Parameters
     ----------
-    n_components : int, "auto" or None
-        The rank. Without a number, that of a given start, or else the number of features.
-    beta_loss : "frobenius", "kullback-leibler", "itakura-saito" or a number
-        The loss: ½‖A − WH‖², or the β-divergence for β = 1, 0 or that number.
+    n_components : int, "auto" or None, default "auto"
+        The rank. Without a number, it is that of a given start, or else the number of features.
+    beta_loss : "frobenius", "kullback-leibler", "itakura-saito" or float, default "frobenius"
+        The loss: ½‖A − WH‖², or the β-divergence for β = 1, 0 or that number. Kullback-Leibler
+        suits counts, and Itakura-Saito suits power spectra. At β ≤ 0 the data may have no zeros. A
+        divergence takes only penalties that treat each entry alone.
+    alpha_W : float, default 0
+        The weight of the penalty on the codes.
+    alpha_H : float or "same", default "same"
+        The weight of the penalty on the components. "same" takes `alpha_W`.
+    l1_ratio : float, default 0
+        The share of ℓ1 in both penalties.
     max_nonzeros : int, optional
-        The most non-zeros in each component: the paper's sparse NMF.
-    alpha_W, alpha_H, l1_ratio
-        The penalties above. `alpha_H="same"` takes `alpha_W`.
+        The most non-zeros in each component.
     code_prox, component_prox : prox.Prox, optional
-        Another penalty or constraint for W or H, on top of non-negativity.
+        Another penalty or constraint for W or for H. They stay non-negative too.
     fixed_components : matrix, optional
         The first components, which stay as they are. They count towards `n_components`.
     init : None, "nndsvda", "nndsvd", "nndsvdar", "random" or "custom"
-        The start. The default turns the singular vectors until they are nearly non-negative, or is
-        "random" with missing values. "custom" takes `H`, and optionally `W`, from `fit`.
-    warm_start : bool
+        The start. The default rotates the leading singular vectors until they are nearly
+        non-negative. With `n_init`, the later starts are random. "custom" takes H from `fit`.
+    warm_start : bool, default False
         Whether `fit` starts from the fitted components.
-    absent : "zero" or "missing"
-        What the absent entries of a sparse matrix mean. NaN always means missing.
-    absent_weight : float
-        The weight of the entries that sparse `weights` do not store, as for clicks.
-    shrinkage : float or "auto"
-        λ in a further `λ·(‖W − c‖² + ‖H − c‖²)/2`, where factors of c give the data's mean. "auto"
-        chooses it by held-out entries where rows or columns have few observations, and is else 0.
-        It is also 0 with any other penalty. `shrinkage_` is the value that was used.
-    preprocess : list of str, optional
-        Steps for the rows before the fit, like `["normalize", "log1p", "variable:2000", "scale"]`.
-        `transform` repeats them. See docs/preprocessing.md.
-    n_init : int
-        How many starts to try. The lowest objective wins.
-    device : "cpu", "cuda", "cuda:1", ...
-        Where the rows and their codes are held and solved. See docs/gpu.md.
+    absent : "zero" or "missing", default "zero"
+        What the entries that a sparse matrix does not store mean. NaN always means missing.
+    absent_weight : float, default 0
+        The weight of the entries that sparse `weights` do not store. For clicks, set it to 1 and
+        give `weights=confidence * clicks`.
+    shrinkage : float or "auto", default "auto"
+        The weight of a ridge that pulls both factors towards the constant that gives the data's
+        mean. "auto" is 0 unless some rows or columns have few observed entries and there is no
+        other penalty. It is then chosen by the error on held-out entries.
+    batch_key : str, optional
+        Where to find each row's batch: "file", or a column of AnnData's `obs`. With batches,
+        `preprocess` chooses and scales the columns by batch, and the fit is integrative NMF, in
+        which batch b adds components V_b of its own to the shared ones::
+
+            ½ Σ_b ‖A_b − W_b (H + V_b)‖² + ½ batch_penalty Σ_b ‖W_b V_b‖²
+
+    batch_penalty : float, default 5
+        A higher one leaves less to each batch. Infinity leaves only H.
+    $model_keywords
+    device : str, default "cpu"
+        Where the rows are held and their codes are solved: "cpu", or a GPU such as "cuda".
     solver, shuffle
         They choose scikit-learn's algorithm, and have no effect here.
 
-    The solver's keywords and the fitted attributes are in docs/reference.md.
+    Other Parameters
+    ----------------
+    $solver_keywords
+
+    Attributes
+    ----------
+    components_ : array of shape (n_components, n_features)
+        H. You may also set it on a new model, and call `transform`.
+    shrinkage_ : float
+        The shrinkage that was used.
+    batches_ : array of str
+        With batches, their names. Labels are sorted, and files keep their order.
+    batch_components_ : array of shape (n_batches, n_components, n_features)
+        With batches, each one's V. It is built anew each time that you ask for it.
+    shared_ : array of shape (n_components,)
+        With batches, the share of each component's part of the fit that comes from H.
+    n_samples_seen_ : float
+        The rows so far, each counted by its weight.
+    n_steps_ : int
+        The rounds of the fit. Each call of `partial_fit` adds one.
+    $fitted
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> model = NMF(16, random_state=0)
+    >>> codes = model.fit_transform(load_digits().data)
+    >>> codes.shape, model.components_.shape
+    ((1797, 16), (16, 64))
     """
 
     n_components: int | str | None = "auto"
@@ -132,6 +176,7 @@ class NMF(batches.Batched, Factorizer):
     _remembered = (*Factorizer._remembered, "_centre", "_moments", "_noise", *batches.REMEMBERED)
     _restarts = FOR_THE_BEST
 
+    @documented
     def fit(
         self,
         X: Any,
@@ -143,14 +188,20 @@ class NMF(batches.Batched, Factorizer):
         weights: Any = None,
         batch: Any = None,
     ) -> Self:
-        """Learn the components of `X`. `W` and `H` are the start for `init="custom"`.
+        """Learn the components of `X`, and return the model.
 
-        `sample_weight` has a weight for each row, and `weights` one for each entry.
+        Parameters
+        ----------
+        $X
+        $start_and_sample_weight
+        $weights
+        $batch
         """
         check_device(self, weights, batch)
         self._fit(X, None, self._custom(W, H), Beside(sample_weight, weights, batch))
         return self
 
+    @documented
     def fit_transform(
         self,
         X: Any,
@@ -163,19 +214,39 @@ class NMF(batches.Batched, Factorizer):
         batch: Any = None,
         out: Any = None,
     ) -> Any:
-        """`fit`, and return the codes. See `transform` for `out`."""
+        """`fit`, and return the codes. It takes the arguments of `fit`, and one more.
+
+        Parameters
+        ----------
+        $out
+
+        Returns
+        -------
+        $codes
+        """
         check_device(self, weights, batch)
         beside = Beside(sample_weight, weights, batch)
         return self._fit(X, destination(out), self._custom(W, H), beside)
 
+    @documented
     def transform(
         self, X: Any, *, weights: Any = None, batch: Any = None, out: Any = None, device: Any = None
     ) -> Any:
-        """The codes of `X`, a Dask array if `X` is Dask data. `weights` has one for each entry.
+        """The codes of `X` under the fitted components. Columns with names are matched by name.
 
-        With `out`, the path of a new .npy file, the workers write the codes there, and a read-only
-        memory map of it is returned. `out` may also be a URL, which is then returned. `device`
-        takes the place of the model's own.
+        Parameters
+        ----------
+        $X
+        $weights
+        $batch
+            A batch that the fit has not seen gets components of its own, for this call alone.
+        $out
+        device : str, optional
+            It takes the place of the model's own.
+
+        Returns
+        -------
+        $codes
         """
         model = self if device is None else copy.copy(self).set_params(device=device)
         model._check()
@@ -183,6 +254,12 @@ class NMF(batches.Batched, Factorizer):
         return model._transform(X, destination(out), Beside(None, weights, batch))
 
     def score(self, X: Any, y: Any = None, *, batch: Any = None) -> float:
+        """Minus the mean loss on entries of `X` that their rows' codes were solved without.
+
+        Higher is better, and too high a rank lowers it. It costs five calls of `transform`, and a
+        visit to every entry, stored or not. `y` is ignored. A model with batches takes `batch` as
+        `transform` does, and is scored by its shared components alone.
+        """
         self._check_all()
         return self._transform(X, held_out_score, Beside(batch=batch))
 
@@ -196,9 +273,11 @@ class NMF(batches.Batched, Factorizer):
         sample_weight: Any = None,
         weights: Any = None,
     ) -> Self:
-        """Learn from one more piece of the data. `W` and `H` start the first, as in `fit`.
+        """Learn from one more piece of the data, and return the model.
 
-        The pieces before it pull the components towards where they were, by their codes' moments.
+        It takes the arguments of `fit`, but for `batch`. Of the earlier pieces it keeps only
+        (rank + 1)² numbers, which `save` keeps too. Shuffled pieces give a better fit than sorted
+        ones.
         """
         self._check_all()
         check_device(self, weights)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import documented
 from .._fitting.clustering import cluster, most_stable
 from .._fitting.factorize import warn_if_unfinished
 from .._fitting.holdout import Hidden
@@ -27,22 +28,32 @@ _STARTS_FOR_STABILITY = 20
 @public
 @dataclass(frozen=True, kw_only=True)
 class RankSelection:
-    """What `select_rank` found, with one figure for each of `ranks`.
+    """What `select_rank` found.
 
     An error is the root of twice the mean loss, which by default is the root mean square.
+
+    Attributes
+    ----------
+    rank : int
+        The best.
+    ranks : list of int
+        Those that were tried, in rising order.
+    errors, training_errors : list of float
+        At each rank, on the entries that were held out and on the others.
+    stabilities : list of float or None
+        With several random starts, the mean of `ConsensusNMF.stability_` at each rank.
     """
 
     rank: int
     ranks: list[int]
     errors: list[float]
-    """On the held-out entries."""
     training_errors: list[float]
     stabilities: list[float] | None = None
-    """The mean of `ConsensusNMF.stability_`, where there were several random starts."""
     _workers: list[dict[str, Any]] = field(repr=False, compare=False)
     _has_had_copies: bool = field(default=False, repr=False, compare=False)
 
 
+@documented
 def select_rank(
     X: Any,
     ranks: Iterable[int],
@@ -52,11 +63,28 @@ def select_rank(
     batch: Any = None,
     **keywords: Any,
 ) -> RankSelection:
-    """Fit `NMF(rank, **keywords)` for each of `ranks`, with a share of the entries hidden.
+    """Fit `NMF` at each rank with some entries held out, and choose the best rank.
 
-    By "error", the best rank is the smallest whose error on those entries is within 0.2% of the
-    lowest. By "stability" it is the largest that is stable, and `n_init` is 20 unless you set it.
-    The data is placed once. `holdout` is rounded to one over a whole number.
+    It warns if that is the largest one tried.
+
+    Parameters
+    ----------
+    $X
+    ranks : iterable of int
+        Those to try.
+    holdout : float, default 0.1
+        The share of the entries to hold out. It is rounded to one over a whole number.
+    by : "error" or "stability", default "error"
+        "error" takes the smallest rank whose held-out error is within 0.2% of the lowest, or is
+        below 10⁻⁵ of a usual entry. "stability" takes the largest on which the starts agree, by the
+        rule of `ConsensusNMF`. Its `n_init` is 20 unless you set it.
+    $batch
+    **keywords
+        Those of `NMF`.
+
+    Returns
+    -------
+    RankSelection
     """
     ranks, model = checked_ranks(ranks, "ranks"), model_for(keywords, holdout, by)
     source, seed, n_groups = as_source(X), seed_of(model.random_state), round(1 / holdout)

@@ -42,10 +42,17 @@ class Results:
         def _transform(self, X: Any, deliver: Any) -> Any: ...
 
     def top_features(self, n: int = 10) -> Array:
-        """Rank × n names: the columns that tell most about each component, as the report has them.
+        """The names of the `n` columns that tell most about each component.
 
-        Without names, the columns are "x0", "x1" and so on. Empty strings fill up the line of a
-        component that has fewer than `n`.
+        Non-negative components rank their columns by √p·log(p/q), where p is the column's share of
+        the component, and q its mean share over all the components. That puts a topic's own words
+        ahead of those that are common everywhere. Signed components rank them by absolute weight.
+
+        Returns
+        -------
+        names : array of str, of shape (n_components, n)
+            Columns without names are "x0", "x1" and so on. Empty strings fill the line of a
+            component that has fewer than `n`.
         """
         check_count("n", n)
         ranking = Ranking(self._components(), getattr(self, "gene_scores_", None))
@@ -66,10 +73,17 @@ class Results:
         return self._transform(X, held_out_score)
 
     def annotate(self, adata: Any, key: str | None = None) -> None:
-        """Put the codes in `adata.obsm["X_" + key]` and the components in `adata.varm[key]`.
+        """Put the codes in `adata.obsm["X_" + key]`, and the components in `adata.varm[key]`.
 
-        `adata` may be a list of them too. `key` is by default "nmf", "spca" or "rpca". A consensus
-        adds any gene scores as `varm[key + "_scores"]`, and its stabilities as `uns[key]`.
+        Genes that the model lacks get zeros. A consensus adds its stabilities as `uns[key]`, and
+        any gene scores as `varm[key + "_scores"]`.
+
+        Parameters
+        ----------
+        adata : AnnData, or a list or a dict of them
+            The cells.
+        key : str, optional
+            By default "nmf", or "spca" for `SparsePCA` and "rpca" for `RobustPCA`.
         """
         is_many, key = isinstance(adata, dict | list | tuple), key or self._key
         parts = list(adata.values() if isinstance(adata, dict) else adata) if is_many else [adata]
@@ -93,11 +107,21 @@ class Results:
         group_by: str | None = None,
         image_shape: tuple[int, ...] | None = None,
     ) -> None:
-        """Write the command's report: one HTML file, with no script and nothing to fetch.
+        """Write one HTML file that shows the components and how the fit went.
 
-        After a fit to several files, it shows each component's use by file. With data `X`, it
-        shows the use by `group_by`, a column of `obs`, and draws a cube's codes as maps.
-        `image_shape` draws each component, or else its codes, as a picture.
+        After a fit to several files, it also shows how much each file uses each component.
+
+        Parameters
+        ----------
+        path : path or URL
+            The file to write. It has no script, and fetches nothing.
+        X : optional
+            The data. It is needed for `group_by`, to draw a cube's codes as maps, and for the use
+            by file of a model that was loaded.
+        group_by : str, optional
+            A column of `obs`, by which to show the components' use.
+        image_shape : tuple of int, optional
+            Like (32, 32) or (32, 32, 3). It draws each component as a picture, or else its codes.
         """
         view, facts = self._view(X, group_by, image_shape), self._facts()
         told = {"notes": list(facts.get("notes", ())), "warnings": facts.get("warnings", [])}
@@ -118,7 +142,10 @@ class Results:
         group_by: str | None = None,
         image_shape: tuple[int, ...] | None = None,
     ) -> Any:
-        """A matplotlib figure of what `report` shows, with `n` names for each component."""
+        """A matplotlib figure of the first 60 components and their use, with `n` names for each.
+
+        It takes the arguments of `report`, and needs the `plot` extra.
+        """
         check_count("n", n)
         return figure(self._view(X, group_by, image_shape), n)
 

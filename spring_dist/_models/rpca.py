@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._datafits.huber import Robust
+from .._docstrings import documented
 from .._fitting.codes import squared_error
 from .._fitting.factorize import Fit, Start
 from .._fitting.names import shared_columns
@@ -25,34 +26,43 @@ from .base import Factorizer
 _SIGMAS = 2.0  # The automatic threshold, in units of the noise.
 
 
+@documented
 @public
 @dataclass(eq=False, repr=False)
 class RobustPCA(Factorizer):
-    """Low rank plus sparse outliers: `A ≈ W @ components_ + S`. It minimises::
+    """A low-rank part plus sparse outliers: `A ≈ W @ components_ + S`.
+
+    It minimises::
 
         ½‖A − WH − S‖² + threshold·‖S‖₁ + alpha·(‖W‖² + ‖H‖²)/2
 
-    At its best split, the last term is `alpha` times the nuclear norm of WH. So this is stable
+    At its minimum, the last term is `alpha` times the nuclear norm of WH. So this is stable
     principal component pursuit, with the rank capped at `n_components`.
 
     Parameters
     ----------
-    n_components : int
+    n_components : int, default 10
         The largest rank of the low-rank part.
-    threshold : float or "auto"
+    threshold : float or "auto", default "auto"
         Residuals beyond it count as outliers. "auto" is twice the noise level of some rows.
-    alpha : float or "auto"
+    alpha : float or "auto", default "auto"
         "auto" is `threshold·√max(n_samples, n_features)`, the usual weight.
+    $model_keywords
+
+    Other Parameters
+    ----------------
+    $solver_keywords
 
     Attributes
     ----------
+    components_ : array of shape (n_components, n_features)
+        H.
     threshold_, alpha_ : float
         The values that were used.
-    scale_ : array
+    scale_ : array of shape (n_features,)
         Ones, unless the threshold is "auto" and the columns' spreads differ by more than 100 times.
         It is then those spreads, and the objective is that of `A / scale_`.
-
-    The solver's keywords and the other fitted attributes are in docs/reference.md.
+    $fitted
     """
 
     n_components: int = 10

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._datafits.squared import LeastSquares, SharedGram
+from .._docstrings import documented
 from .._fitting.factorize import Fit, Start, given_start
 from .._fitting.placement import Allowed, Placed
 from .._fitting.spectrum import PRINCIPAL, SIGNED
@@ -22,14 +23,15 @@ from ..prox import L1, Box, Prox, SquaredL2
 from .base import Factorizer
 
 
+@documented
 @public
 @dataclass(eq=False, repr=False)
 class SparsePCA(Factorizer):
-    """Sparse components: `A ≈ mean_ + W @ components_`.
+    """Sparse principal components: `A ≈ mean_ + W @ components_`, for data of either sign.
 
     By default it minimises scikit-learn's objective, and `components_` have unit norm::
 
-        ½‖A − mean − WH‖² + alpha·‖H‖₁,  each column of W of norm at most 1
+        ½‖A − mean − WH‖² + alpha·‖H‖₁,  with each column of W of norm at most 1
 
     With `code_alpha` it minimises the paper's, whose λ's are twice these weights::
 
@@ -39,28 +41,39 @@ class SparsePCA(Factorizer):
     ----------
     n_components : int, optional
         By default, the number of features.
-    alpha, code_alpha : float
-        The weights above.
-    ridge_alpha : float
+    alpha : float, default 1
+        The weight of the components' penalty. A higher one makes them sparser.
+    code_alpha : float, optional
+        The weight of the codes' penalty.
+    ridge_alpha : float, default 0.01
         The ridge with which `transform` finds the codes, as in scikit-learn. With `code_alpha` or
         either prox, `transform` minimises the objective instead.
     code_prox, component_prox : prox.Prox, optional
-        A penalty or constraint in place of the ℓ1 term of W or H, in the second objective.
-    center : bool or "auto"
-        Whether to subtract the column means. "auto" does, unless `code_alpha` is set.
+        A penalty or constraint in place of the ℓ1 term of W or of H, in the second objective.
+    center : bool or "auto", default "auto"
+        Whether to subtract the columns' means. "auto" does, unless `code_alpha` is set.
     U_init, V_init : array, optional
         A start for W and H. The components then keep its order.
-    n_jobs, method="lars" or "cd"
-        They choose scikit-learn's algorithm, and have no effect here.
+    $model_keywords
+    n_jobs
+        It has no effect here, and neither has scikit-learn's `method="lars"` or `"cd"`.
+
+    Other Parameters
+    ----------------
+    $solver_keywords
 
     Attributes
     ----------
-    mean_ : array
-    explained_variance_, explained_variance_ratio_ : array
-        What each component adds to the span of those before it, so correlated components are
-        not counted twice.
-
-    The solver's keywords and the other fitted attributes are in docs/reference.md.
+    components_ : array of shape (n_components, n_features)
+        H, with the largest first.
+    mean_ : array of shape (n_features,)
+        What was subtracted from each row.
+    explained_variance_, explained_variance_ratio_ : array of shape (n_components,)
+        What each component adds to the span of those before it. So the variance that correlated
+        components share is not counted twice.
+    error_ : list of float
+        The objective after each epoch, as in scikit-learn.
+    $fitted
     """
 
     n_components: int | None = None

@@ -24,17 +24,22 @@ class Block:
     Parameters
     ----------
     start : array
-        The first value, which sets the block's shape. float32 stays float32.
+        The first value, which sets the block's shape. float32 stays float32, and all else becomes
+        float64. It is first projected onto the block's constraint.
     gradient : function of (blocks, rows)
-        The gradient, in this block, of the loss summed over `rows`.
+        The gradient, in this block, of the loss summed over `rows`. It has the shape that the block
+        has in `blocks`.
     prox : prox.Prox, optional
         The block's penalty or constraint.
-    per_row : bool
-        Whether the block has one row per sample. It then stays on the workers.
-    lipschitz : number or function of (blocks, rows), optional
-        The Lipschitz constant of `gradient`: on all the data if a number, else on `rows`.
+    per_row : bool, default False
+        Whether the block has one row for each sample. It then stays on the workers, and your
+        functions get only its rows that go with `rows`. Its penalty must be a sum over the rows.
+    lipschitz : float or function of (blocks, rows), optional
+        The Lipschitz constant of `gradient`, which is its largest curvature. A number is for all
+        the data, and a function gives it for `rows`. Without it, the step is found by backtracking,
+        or with `step="lipschitz"` by power iterations.
     method, batch_size : optional
-        This block's own estimator and batch, in place of those given to `minimize`.
+        This block's own gradient estimator and mini-batch, in place of those given to `minimize`.
     """
 
     start: ArrayLike

@@ -5,6 +5,8 @@ import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from .charts import Chart
 from .markup import Html, paragraph, section, table, tag
 
@@ -75,21 +77,22 @@ def convergence(history: Sequence[dict[str, Any]], against: str) -> Chart:
     return Chart(against, [entry[against] for entry in history], {name: objectives})
 
 
-def by_phase(record: dict[str, Any]) -> Chart:
-    """The objective against the seconds, from the first round to the last."""
+def by_phase(record: dict[str, Any], against: str = "seconds") -> Chart:
+    """The objective from the first round to the last, in one curve with a colour for each phase."""
     # A sketch is fitted under squared error, whatever the loss.
     is_squared = record.get("settings", {}).get("beta_loss", 2) in (2, "frobenius")
-    points = [
-        (phase["name"], seconds, value)
-        for phase in record["phases"]
-        for seconds, value in zip(phase["times"], phase["objectives"], strict=True)
-        if is_squared or phase["name"] != "sketch"
-    ]
-    series = {
-        name: [value if own == name else math.nan for own, _, value in points]
-        for name in dict.fromkeys(own for own, _, _ in points)
+    names, places, values, rounds = list[str](), list[float](), list[float](), 0
+    for phase in record["phases"]:
+        own, before, rounds = phase["objectives"], rounds, rounds + phase["rounds"]
+        if is_squared or phase["name"] != "sketch":
+            evenly = np.linspace(before, rounds, len(own) + 1)[1:].round().tolist()
+            places += phase["times"] if against == "seconds" else evenly
+            names, values = names + [phase["name"]] * len(own), values + own
+    series = {  # Each phase begins where the last one ended.
+        name: [value if name in names[at : at + 2] else math.nan for at, value in enumerate(values)]
+        for name in dict.fromkeys(names)
     }
-    return Chart("objective against seconds", [seconds for _, seconds, _ in points], series)
+    return Chart(f"objective against {against}", places, series)
 
 
 def _fits(history: Sequence[dict[str, Any]]) -> list[list[dict[str, Any]]]:

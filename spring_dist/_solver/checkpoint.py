@@ -1,7 +1,7 @@
 """Checkpoints: the coordinator's state and one part for each shard, with no pickle.
 
 A save fills a new numbered folder, and only then points `checkpoint.json` at it, in one step. So
-whatever cuts it short, the last checkpoint stays whole. docs/clusters.md has the layout.
+whatever cuts it short, the last checkpoint stays whole. docs/files.md has the layout.
 """
 
 import json

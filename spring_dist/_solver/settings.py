@@ -20,7 +20,7 @@ STEPS = ("auto", "metric", "lipschitz", "theory", "backtracking")
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Settings:
-    """See docs/reference.md for each keyword."""
+    """`_docstrings.py` describes each keyword."""
 
     method: str = "auto"
     step: str | float = "auto"

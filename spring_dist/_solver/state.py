@@ -10,7 +10,7 @@ from .._types import Point, public
 
 @public
 class Status(StrEnum):
-    """Why a fit ended. Each value equals its name in lower case."""
+    """Why a fit ended. Its values equal the strings "converged", "max_iter" and "max_time"."""
 
     CONVERGED = "converged"
     MAX_ITER = "max_iter"
@@ -28,32 +28,55 @@ class Status(StrEnum):
 @public
 @dataclass(frozen=True)
 class Progress:
-    """The state of a fit after an epoch."""
+    """The state of a fit after an epoch.
+
+    Attributes
+    ----------
+    epoch : int
+        Its number, from 1.
+    seconds : float
+        The time since the fit began.
+    objective : float
+        After an epoch of mini-batches, a factorization's is an estimate. If the epoch raised the
+        objective, the fit went back to its best point, and this is the objective there.
+    oracle_calls : int
+        The gradients of single rows so far, over all the blocks.
+    gradient_map : float or None
+        The norm of the generalized gradient map, where that is the stopping rule.
+    """
 
     epoch: int
     seconds: float
     objective: float
     oracle_calls: int
-    """Partial gradients of single rows so far, over all blocks."""
     gradient_map: float | None = None
-    """The norm of the generalized gradient map, where it is the stopping rule."""
 
 
 @public
 @dataclass
 class PhaseReport:
-    """One phase of a fit, as it ran."""
+    """One stage of a fit, as it ran.
+
+    Attributes
+    ----------
+    name : str
+        The gradient estimator, or "sketch", "full pass" or "exact codes".
+    rounds : int
+        How often it updated the blocks.
+    rows : int
+        The rows that it visited, each counted as often as it was.
+    seconds : float
+        The time that it took.
+    objectives, times : list of float
+        The objective wherever it was measured or estimated, and the seconds since the fit began.
+    """
 
     name: str
-    """The gradient estimator, or "sketch", "full pass" or "exact codes"."""
     rounds: int = 0
     rows: int = 0
-    """The rows that it visited, with each counted as often as it was."""
     seconds: float = 0.0
     objectives: list[float] = field(default_factory=list)
-    """In the order in which they were measured or estimated."""
     times: list[float] = field(default_factory=list)
-    """For each of the objectives, the seconds since the fit began."""
 
     def note(self, objective: float, seconds: float) -> None:
         self.objectives.append(objective)

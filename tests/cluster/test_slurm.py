@@ -1,10 +1,11 @@
 """The files in cluster/, under a real Slurm of one node or two, and a real Ray head.
 
-Only the Dask script runs unless SPRING_DIST_SLOW_TESTS is set.
+Only the Dask script, also as the guide submits it, runs unless SPRING_DIST_SLOW_TESTS is set.
 """
 
 import json
 import os
+import shlex
 import shutil
 import socket
 import subprocess
@@ -20,6 +21,7 @@ import psutil
 import pytest
 from faults import eventually, is_running
 from hosts import in_own_namespace, network, on_request
+from manual import GUIDES, examples, run_python
 
 from spring_dist import NMF, ConsensusNMF, load_model
 
@@ -49,7 +51,8 @@ PartitionName=p Nodes=ALL Default=YES State=UP
 """
 
 CONNECTED_ALREADY = """
-import pytest, ray
+import pytest, rayfrom manual import GUIDES, examples, run_python
+
 from spring_dist import NMF
 
 ray.init("ray://127.0.0.1:8266")
@@ -174,6 +177,17 @@ def assert_is_the_fit(out, folder, n_workers, n_shards=2, **settings):
     codes = expected.fit_transform(np.load(folder / "data.npy"))
     np.testing.assert_allclose(np.load(out / "codes.npy"), codes)
     return record
+
+
+@pytest.mark.slurm
+@pytest.mark.lengthy
+def test_the_job_of_the_guide(slurm, folder):
+    run_python(GUIDES / "cluster.md", slice(1))
+    shutil.copy(CLUSTER / "slurm-dask.sh", folder)
+    (command,) = examples(GUIDES / "cluster.md", "bash")
+    assert wait_for_end(run(*shlex.split(command)).split()[-1]) == "COMPLETED"
+    record = json.loads((folder / "results" / "result.json").read_text())
+    assert (record["status"], len(record["workers"])) == ("converged", 2)
 
 
 @pytest.mark.slurm

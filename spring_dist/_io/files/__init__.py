@@ -3,7 +3,7 @@
 import errno
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -41,7 +41,7 @@ def open_file(
             else:
                 source = join_parts((path_member(own, options) for own in path), options.join, None)
     if column_names is not None:
-        name_columns(source, locate(column_names), options.encoding)
+        name_columns(source, column_names, options.encoding)
     return source
 
 
@@ -66,13 +66,16 @@ def _locate(given: Path, options: Options) -> tuple[AnyPath, Options]:
     return place, options
 
 
-def name_columns(source: Source, file: AnyPath, encoding: str | None) -> None:
-    names, notes = read_lines(file, encoding)
+def name_columns(source: Source, given: Path | Iterable[Any], encoding: str | None) -> None:
+    if isinstance(given, str | os.PathLike):
+        names, notes = read_lines(file := locate(given), encoding)
+        origin, notes = str(file), [f"The column names are from {file.name}.", *notes]
+    else:
+        origin, names, notes = "column_names", list(map(str, given)), []
     n_rows, n_columns = source.shape
     if len(names) != n_columns:
         hint = f". It has {n_rows:,} rows: add or drop transpose=True" * (len(names) == n_rows)
         raise ValueError(
-            f"{file} lists {len(names):,} names, and the data has {n_columns:,} columns{hint}"
+            f"{origin} lists {len(names):,} names, and the data has {n_columns:,} columns{hint}"
         )
-    source.column_names = names
-    source.notes = [*source.notes, f"The column names are from {file.name}.", *notes]
+    source.column_names, source.notes = names, [*source.notes, *notes]
