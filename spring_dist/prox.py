@@ -20,6 +20,7 @@ __all__ = [
     "ElasticNet",
     "GroupL2",
     "L2Ball",
+    "MinVolume",
     "NonNegative",
     "NuclearNorm",
     "Prox",
@@ -246,6 +247,73 @@ class NuclearNorm(_Builtin):
     def __call__(self, x: Array, step: float) -> Array:
         left, values, right = np.linalg.svd(x, full_matrices=False)
         return (left * np.maximum(values - step * self.weight, 0)) @ right
+
+
+@dataclass(frozen=True)
+class MinVolume(_Builtin):
+    """The minimum-volume penalty, weight/2 · log det(I + x xᵀ/delta).
+
+    The determinant grows with the volume that the rows of x span. As the `component_prox` of an
+    `NMF` whose `code_prox` is `Simplex()`, it draws the components in until they just enclose the
+    samples. That is how a hyperspectral cube is unmixed: see docs/guides/unmixing.md.
+
+    Parameters
+    ----------
+    weight : float
+        The strength, at least 0. The loss is a sum over the samples, so this should grow with their
+        number.
+    delta : float, default=0.01
+        A positive number, in the units of a row's squared length. Directions in which the rows
+        extend by much less than its root count as flat. The default suits rows of length about 1.
+
+    Notes
+    -----
+    The penalty is not convex, and is not a sum over rows, so it cannot be a `code_prox`. It needs
+    codes of a bounded size, since free ones would grow while the components shrink towards zero.
+    `NMF`'s `fixed_components` are no part of the volume.
+
+    The map shrinks the singular values, and runs in NumPy. Under squared error with no weights for
+    the entries and no missing values, `NMF` does not need it: each step minimises a quadratic upper
+    bound on the penalty, under x ≥ 0.
+    """
+
+    weight: float
+    delta: float = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.delta, Real) and 0 < float(self.delta) < np.inf):
+            raise ValueError(f"MinVolume: delta must be finite and above 0, not {self.delta!r}")
+        object.__setattr__(self, "delta", float(self.delta))
+
+    @property
+    def rowwise(self) -> bool:
+        return False
+
+    def value(self, x: Array) -> float:
+        values = np.linalg.svd(x.astype(np.float64), compute_uv=False)
+        return self.weight / 2 * float(np.log1p(values**2 / self.delta).sum())
+
+    def __call__(self, x: Array, step: float) -> Array:
+        left, values, right = np.linalg.svd(x, full_matrices=False)
+        unit = self.delta**0.5
+        if strength := step * self.weight / self.delta:
+            shrunk = unit * _log_shrunk(values.astype(np.float64) / unit, strength)
+            return (left * shrunk.astype(values.dtype)) @ right
+        return x.copy()
+
+
+def _log_shrunk(values: Array, strength: float) -> Array:
+    """argmin_y strength·log(1 + y²) + (y − v)², for each value v ≥ 0.
+
+    It is the best root of y³ − v·y² + (1 + strength)·y − v, so an eigenvalue of that cubic's
+    companion matrix.
+    """
+    companions = np.tile(np.eye(3, k=-1), (len(values), 1, 1))
+    companions[:, 0] = np.column_stack([values, np.full_like(values, -1 - strength), values])
+    roots = np.linalg.eigvals(companions).real
+    costs = strength * np.log1p(roots**2) + (roots - values[:, None]) ** 2
+    return roots[np.arange(len(values)), costs.argmin(axis=1)]
 
 
 def _into_ball(x: Array, radius: float) -> Array:
