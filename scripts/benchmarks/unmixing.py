@@ -20,7 +20,7 @@ from spring_dist import NMF, prox
 SIDE, WAVELENGTHS = 56, np.linspace(0.4, 2.5, 100)  # In micrometres.
 RANKS = 3, 4, 5, 6
 SHARPNESS = {"pure": 6.0, "medium": 3.0, "mixed": 1.5}
-WEIGHTS, DELTAS = (1e-4, 2e-4, 4e-4, 8e-4, 16e-4), (0.01, 0.1, 1)  # The weights are for one pixel.
+WEIGHTS, DELTAS = (2e-4, 4e-4, 8e-4, 16e-4), (0.01, 0.1)  # The weights are for one pixel.
 
 
 class Scene(NamedTuple):
@@ -86,21 +86,30 @@ def fields(rng, count, width):
     return (maps - maps.mean(axis=0)) / maps.std(axis=0)
 
 
+def artefacts(rng):
+    """What a correction for the atmosphere leaves, whatever a pixel's brightness: smooth haze, and
+    errors in the few bands where the air absorbs. In units of the cube's RMS value."""
+    haze = [band(rng.uniform(0.4, 2.5), rng.uniform(0.3, 1)) for _ in range(2)]
+    poor_bands = [band(rng.uniform(0.4, 2.5), 0.02) for _ in range(3)]
+    errors = 0.03 * fields(rng, 2, 4) @ haze + 0.15 * fields(rng, 3, 0.5) @ poor_bands
+    return rng.uniform(0, 1) * errors
+
+
 def simulate(seed, rank, purity, is_shaded, has_dark):
     rng = np.random.default_rng(seed)
     endmembers = library(rng, rank, has_dark)
     presence = fields(rng, rank, rng.uniform(2, 5)) + rng.uniform(-0.5, 0.5, rank)
     abundances = special.softmax(SHARPNESS[purity] * presence, axis=1)
-    # No real material has one spectrum everywhere, so each varies smoothly by up to 6%.
-    pixels, variability = 0.0, rng.uniform(0, 0.06)
+    # No real material has one spectrum everywhere, so each varies smoothly by up to 10%.
+    pixels, variability = 0.0, rng.uniform(0, 0.1)
     for shares, spectrum in zip(abundances.T, endmembers, strict=True):
         shapes = np.cos(np.outer(rng.uniform(1, 6, 3), WAVELENGTHS) + rng.uniform(0, 6, (3, 1)))
         change = variability * fields(rng, 3, 2) @ shapes / 1.5**0.5
         pixels += shares[:, None] * spectrum * (1 + change)
     if is_shaded:
         pixels *= np.exp(rng.uniform(0.05, 0.25) * fields(rng, 1, 3))
-    noise = np.sqrt(np.mean(pixels**2)) * 10 ** (-rng.uniform(25, 45) / 20)
-    pixels = np.maximum(pixels + noise * rng.standard_normal(pixels.shape), 0)
+    noise = 10 ** (-rng.uniform(25, 45) / 20) * rng.standard_normal(pixels.shape)
+    pixels = np.maximum(pixels + np.sqrt(np.mean(pixels**2)) * (noise + artefacts(rng)), 0)
     return Scene(pixels.astype(np.float32), endmembers, abundances, purity, is_shaded)
 
 
@@ -120,12 +129,14 @@ class Recipe(NamedTuple):
     normalizes: bool = False
     weight: float = 0.0
     delta: float = 0.1
+    is_weighted: bool = False
+    """Whether each pixel counts by its brightness."""
 
     def __str__(self):
         codes = {prox.Simplex: "`Simplex()`", prox.TopS: "`TopS({0.s})`"}.get(type(self.code_prox))
         parts = [codes.format(self.code_prox) if codes else "Plain NMF"]
         parts += [f"`MinVolume({self.weight:g} * n, {self.delta:g})`"] * bool(self.weight)
-        return ", ".join(parts + ["normalized"] * self.normalizes)
+        return ", ".join(parts + ["normalized"] * self.normalizes + ["weighted"] * self.is_weighted)
 
     def unmix(self, pixels, rank, **keywords):
         """The abundances, up to a factor in each pixel, and the endmembers."""
@@ -138,21 +149,25 @@ class Recipe(NamedTuple):
         else:
             pixels = pixels * (n_pixels**0.5 / np.linalg.norm(pixels))
         model = NMF(rank, code_prox=self.code_prox, **keywords)
-        codes = model.fit_transform(pixels)
+        brightness = pixels.sum(axis=1)
+        weights = brightness / brightness.mean() if self.is_weighted else None
+        codes = model.fit_transform(pixels, sample_weight=weights)
         # Each material gets the brightness of its purest pixels.
         shares = codes * model.components_.sum(axis=1)
         shares /= shares.sum(axis=1, keepdims=True).clip(1e-30)
-        brightness = pixels.sum(axis=1)[np.argsort(shares, axis=0)[-n_pixels // 100 :]].mean(axis=0)
-        return shares / brightness, model.components_
+        purest = np.argsort(shares, axis=0)[-n_pixels // 100 :]
+        return shares / brightness[purest].mean(axis=0), model.components_
 
 
 PLAIN = [Recipe(), Recipe(prox.Simplex()), Recipe(prox.TopS(2))]
 CANDIDATES = [
     *PLAIN,
-    Recipe(prox.Simplex(), normalizes=True),
     Recipe(prox.TopS(2), normalizes=True),
     Recipe(prox.Simplex(), weight=4e-4),
-    *(Recipe(prox.Simplex(), True, weight, delta) for delta in DELTAS for weight in WEIGHTS),
+    *(
+        Recipe(prox.Simplex(), True, weight, delta, is_weighted)
+        for is_weighted, delta, weight in itertools.product((False, True), DELTAS, WEIGHTS)
+    ),
 ]
 
 
