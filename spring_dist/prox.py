@@ -1,7 +1,15 @@
 """Penalties and constraints: a value and a proximal map each.
 
-Those that work on vectors take an `axis`: the last one by default, so each row of a matrix by
-itself, or `None` for the whole array. To write your own, subclass `Prox`.
+Give one to `NMF` or `SparsePCA` as `code_prox` or `component_prox`, or to a `Block` as its `prox`.
+To write your own, subclass `Prox`.
+
+Those that work on vectors take an `axis`. By default the vectors are the rows: each component of H,
+or each sample's code. Pass `axis=0` for the columns, or `axis=None` for the whole array.
+
+In `NMF` and `SparsePCA` they run compiled, but for `NuclearNorm`, `MinVolume`, other axes and your
+own, which run in NumPy and are slower. `NMF` clips negative entries before and after the map. That
+is exact for every penalty here but `NuclearNorm` and `MinVolume`. With a `beta_loss` other than
+"frobenius", it takes only `NonNegative`, `Box`, `L1`, `SquaredL2` and `ElasticNet`.
 """
 
 from abc import ABC, abstractmethod
@@ -31,7 +39,20 @@ __all__ = [
 
 
 class Prox(ABC):
-    """A penalty R. Calling it gives `argmin_y step·R(y) + ½‖y − x‖²`, and leaves `x` as it is."""
+    """A penalty R, with its proximal map `argmin_y step·R(y) + ½‖y − x‖²`.
+
+    A constraint is the penalty that is zero on a set and infinite elsewhere, and its map is the
+    projection onto that set.
+
+    To write your own, define `__call__(x, step)`. A penalty also needs `value(x)`, and one that
+    goes on codes or on a per-row block needs `rowwise = True`. `save` cannot store such a class: it
+    refuses a `code_prox`, and warns of a `component_prox`. See docs/own-problems.md.
+
+    Examples
+    --------
+    >>> L1(0.5)(np.array([-2.0, 0.25, 1.0]), 1.0)
+    array([-1.5,  0. ,  0.5])
+    """
 
     @property
     def rowwise(self) -> bool:
@@ -43,7 +64,21 @@ class Prox(ABC):
         return 0.0
 
     @abstractmethod
-    def __call__(self, x: Array, step: float) -> Array: ...
+    def __call__(self, x: Array, step: float) -> Array:
+        """The proximal map, which leaves `x` as it is.
+
+        Parameters
+        ----------
+        x : ndarray
+            The point to map.
+        step : float
+            The factor on R, at least 0. With 0, the map only makes `x` feasible.
+
+        Returns
+        -------
+        ndarray
+            The minimiser, with the shape and the dtype of `x`.
+        """
 
 
 @dataclass(frozen=True)
@@ -85,7 +120,10 @@ class _Entrywise(_Builtin):
 
 @dataclass(frozen=True)
 class NonNegative(_Entrywise):
-    """The constraint x ≥ 0."""
+    """The constraint x ≥ 0 on each entry.
+
+    Its map sets the negative entries to zero. `NMF` has this constraint on both factors already.
+    """
 
     def _terms(self) -> tuple[float, float, float, float]:
         return 0.0, 0.0, 0.0, np.inf
@@ -93,7 +131,17 @@ class NonNegative(_Entrywise):
 
 @dataclass(frozen=True)
 class Box(_Entrywise):
-    """The constraint lower ≤ x ≤ upper."""
+    """The constraint lower ≤ x ≤ upper on each entry.
+
+    Its map clips the entries to the bounds.
+
+    Parameters
+    ----------
+    lower : float, default=-inf
+        The least value. `NMF` raises a negative one to 0.
+    upper : float, default=inf
+        The greatest value, at least `lower`.
+    """
 
     lower: float = -np.inf
     upper: float = np.inf
@@ -108,7 +156,16 @@ class Box(_Entrywise):
 
 @dataclass(frozen=True)
 class L1(_Entrywise):
-    """weight·‖x‖₁."""
+    """The ℓ1 penalty of the lasso, weight·‖x‖₁ = weight·Σ|xᵢ|.
+
+    Its map is the soft threshold: each entry moves towards zero by step·weight, and stops there.
+    So it makes entries exactly zero.
+
+    Parameters
+    ----------
+    weight : float
+        The strength, at least 0.
+    """
 
     weight: float
 
@@ -118,7 +175,15 @@ class L1(_Entrywise):
 
 @dataclass(frozen=True)
 class SquaredL2(_Entrywise):
-    """weight·‖x‖²/2."""
+    """The ridge penalty, weight·‖x‖²/2 = weight·Σxᵢ²/2.
+
+    Its map divides each entry by 1 + step·weight.
+
+    Parameters
+    ----------
+    weight : float
+        The strength, at least 0.
+    """
 
     weight: float
 
@@ -128,7 +193,17 @@ class SquaredL2(_Entrywise):
 
 @dataclass(frozen=True)
 class ElasticNet(_Entrywise):
-    """l1·‖x‖₁ + l2·‖x‖²/2."""
+    """The elastic net, l1·‖x‖₁ + l2·‖x‖²/2.
+
+    Its map is that of `L1(l1)`, followed by that of `SquaredL2(l2)`.
+
+    Parameters
+    ----------
+    l1 : float
+        The weight of the sum of the absolute values, at least 0.
+    l2 : float
+        The weight of half the sum of the squares, at least 0.
+    """
 
     l1: float
     l2: float
@@ -139,7 +214,16 @@ class ElasticNet(_Entrywise):
 
 @dataclass(frozen=True)
 class L0(_Builtin):
-    """weight × the number of non-zeros. Its map is the hard threshold at √(2·step·weight)."""
+    """The ℓ0 penalty, weight × the number of non-zeros.
+
+    Its map is the hard threshold: entries no larger in size than √(2·step·weight) become zero, and
+    the others stay as they are. It is not convex.
+
+    Parameters
+    ----------
+    weight : float
+        The price of each non-zero, at least 0.
+    """
 
     weight: float
 
@@ -170,7 +254,18 @@ class _OnVectors(_Builtin):
 
 @dataclass(frozen=True)
 class GroupL2(_OnVectors):
-    """weight × the sum of the vectors' ℓ2 norms, which zeroes whole vectors."""
+    """The group lasso, weight·Σ‖v‖₂ over the vectors v.
+
+    Its map shortens each vector by step·weight, and stops at zero. So it zeroes whole vectors.
+
+    Parameters
+    ----------
+    weight : float
+        The strength, at least 0.
+    axis : int or None, default=-1
+        The axis along which the vectors lie, by keyword. They are the rows by default, the columns
+        with 0, and the whole array with `None`. A `code_prox` must be on the rows.
+    """
 
     weight: float
 
@@ -183,7 +278,18 @@ class GroupL2(_OnVectors):
 
 @dataclass(frozen=True)
 class L2Ball(_OnVectors):
-    """The constraint ‖x‖₂ ≤ radius on each vector."""
+    """The constraint ‖v‖₂ ≤ radius on each vector v.
+
+    Its map scales the longer vectors down to that length.
+
+    Parameters
+    ----------
+    radius : float, default=1.0
+        The greatest length, at least 0.
+    axis : int or None, default=-1
+        The axis along which the vectors lie, by keyword. They are the rows by default, the columns
+        with 0, and the whole array with `None`. A `code_prox` must be on the rows.
+    """
 
     radius: float = 1.0
 
@@ -193,7 +299,20 @@ class L2Ball(_OnVectors):
 
 @dataclass(frozen=True)
 class TopS(_OnVectors):
-    """The constraint of at most `s` non-zeros in each vector, and x ≥ 0 if `nonnegative`."""
+    """The constraint of at most `s` non-zeros in each vector.
+
+    Its map keeps the `s` entries that are largest in size, and zeroes the others. It is not convex.
+
+    Parameters
+    ----------
+    s : int
+        The most non-zeros, at least 1.
+    nonnegative : bool, default=False
+        Whether the entries must also be at least 0. In `NMF` they always must.
+    axis : int or None, default=-1
+        The axis along which the vectors lie, by keyword. They are the rows by default, the columns
+        with 0, and the whole array with `None`. A `code_prox` must be on the rows.
+    """
 
     s: int
     nonnegative: bool = False
@@ -214,7 +333,20 @@ class TopS(_OnVectors):
 
 @dataclass(frozen=True)
 class Simplex(_OnVectors):
-    """The constraint x ≥ 0, Σx = total on each vector."""
+    """The constraint v ≥ 0, Σvᵢ = total on each vector v.
+
+    Its map is max(v − τ, 0), with the one shift τ that gives that sum. As a `code_prox`, it makes
+    each sample's code a set of shares. That alone does not determine the components, since any
+    that enclose the samples fit equally well. `MinVolume` prefers the tightest.
+
+    Parameters
+    ----------
+    total : float, default=1.0
+        The sum of each vector, at least 0.
+    axis : int or None, default=-1
+        The axis along which the vectors lie, by keyword. They are the rows by default, the columns
+        with 0, and the whole array with `None`. A `code_prox` must be on the rows.
+    """
 
     total: float = 1.0
 
@@ -224,7 +356,17 @@ class Simplex(_OnVectors):
 
 @dataclass(frozen=True)
 class CappedSimplex(_OnVectors):
-    """The constraint 0 ≤ x ≤ 1, Σx ≤ 1 on each vector: the paper's set of blur kernels."""
+    """The constraint 0 ≤ v ≤ 1, Σvᵢ ≤ 1 on each vector v.
+
+    Its map zeroes the negative entries, or is that of `Simplex()` if the others sum to more than 1.
+    The SPRING paper keeps its blur kernels in this set.
+
+    Parameters
+    ----------
+    axis : int or None, default=-1
+        The axis along which the vectors lie, by keyword. They are the rows by default, the columns
+        with 0, and the whole array with `None`. A `code_prox` must be on the rows.
+    """
 
     def _map(self, x: Array, step: float) -> Array:
         clipped = np.maximum(x, 0)
@@ -233,7 +375,20 @@ class CappedSimplex(_OnVectors):
 
 @dataclass(frozen=True)
 class NuclearNorm(_Builtin):
-    """weight × the sum of a matrix's singular values."""
+    """The nuclear norm: weight × the sum of a matrix's singular values.
+
+    Its map lowers each singular value by step·weight, and stops at zero. So it lowers the rank.
+
+    Parameters
+    ----------
+    weight : float
+        The strength, at least 0.
+
+    Notes
+    -----
+    It is not a sum over rows, so it cannot be a `code_prox`. In `NMF`, its map together with x ≥ 0
+    is only approximate.
+    """
 
     weight: float
 
