@@ -6,10 +6,11 @@ To write your own, subclass `Prox`.
 Those that work on vectors take an `axis`. By default the vectors are the rows: each component of H,
 or each sample's code. Pass `axis=0` for the columns, or `axis=None` for the whole array.
 
-In `NMF` and `SparsePCA` they run compiled, but for `NuclearNorm`, `MinVolume`, other axes and your
-own, which run in NumPy and are slower. `NMF` clips negative entries before and after the map. That
-is exact for every penalty here but `NuclearNorm` and `MinVolume`. With a `beta_loss` other than
-"frobenius", it takes only `NonNegative`, `Box`, `L1`, `SquaredL2` and `ElasticNet`.
+In `NMF` and `SparsePCA` they run compiled, but for `NuclearNorm`, `MinVolume`, a `Simplex` with
+`max_nonzeros`, other axes and your own, which run in NumPy and are slower. `NMF` clips negative
+entries before and after the map. That is exact for every penalty here but `NuclearNorm` and
+`MinVolume`. With a `beta_loss` other than "frobenius", it takes only `NonNegative`, `Box`, `L1`,
+`SquaredL2` and `ElasticNet`.
 """
 
 from abc import ABC, abstractmethod
@@ -337,21 +338,44 @@ class Simplex(_OnVectors):
 
     Its map is max(v − τ, 0), with the one shift τ that gives that sum. As a `code_prox`, it makes
     each sample's code a set of shares. That alone does not determine the components, since any
-    that enclose the samples fit equally well. `MinVolume` prefers the tightest.
+    that enclose the samples fit equally well. `max_nonzeros` and `MinVolume` choose among them.
 
     Parameters
     ----------
     total : float, default=1.0
         The sum of each vector, at least 0.
+    max_nonzeros : int, optional
+        The most non-zeros in each vector, by keyword. The map then projects that many of the
+        largest entries, and zeroes the others. That is exact, though the set is not convex.
     axis : int or None, default=-1
         The axis along which the vectors lie, by keyword. They are the rows by default, the columns
         with 0, and the whole array with `None`. A `code_prox` must be on the rows.
+
+    Notes
+    -----
+    With `max_nonzeros`, a model finds each sample's best code by trying every set of that many
+    components or fewer. With over 1,000 such sets, with missing values or with weights for the
+    entries, it takes projected gradient steps instead, which may end at a poorer set.
     """
 
     total: float = 1.0
+    max_nonzeros: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        most = self.max_nonzeros
+        if most is not None and (not isinstance(most, Integral) or most < 1):
+            raise ValueError(
+                f"Simplex: max_nonzeros must be a whole number of at least 1, not {most!r}"
+            )
 
     def _map(self, x: Array, step: float) -> Array:
-        return _onto_simplex(x, self.total)
+        if self.max_nonzeros is None or (surplus := x.shape[-1] - self.max_nonzeros) <= 0:
+            return _onto_simplex(x, self.total)
+        largest = np.argpartition(x, surplus)[..., surplus:]
+        kept = _onto_simplex(np.take_along_axis(x, largest, -1), self.total)
+        np.put_along_axis(projected := np.zeros(x.shape, kept.dtype), largest, kept, -1)
+        return projected
 
 
 @dataclass(frozen=True)
