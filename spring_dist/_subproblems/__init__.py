@@ -20,6 +20,7 @@ from .multipliers import exact_minima
 from .penalties import Transposed, compiled, separable
 from .simplex import OnCappedSimplex, OnSimplex
 from .solver import Solver, ridge_minima
+from .sparse_simplex import OnSparseSimplex, has_few_supports
 from .volume import MajorisedVolume, volume_penalty
 
 _BEFORE_ACTIVE_SET = Accuracy(sweeps=4, slowdown=0.0)  # That finds most of the zeros for less.
@@ -38,6 +39,8 @@ def solver_for(gram: Array, prox: Prox, dtype: np.dtype[Any]) -> Solver:
         return (Ridge if is_smooth else CoordinateDescent)(gram, prox, dtype, terms)
     if (code := compiled(prox)) and code.size and code.kind in (SIMPLEX, CAPPED):
         return (OnSimplex if code.kind == SIMPLEX else OnCappedSimplex)(gram, prox, dtype, code)
+    if has_few_supports(prox, len(gram)):
+        return OnSparseSimplex(gram, prox, dtype)
     if volume := volume_penalty(prox):
         return MajorisedVolume(gram, prox, dtype, volume)
     by_component = isinstance(prox, Transposed) and prox.inner.rowwise

@@ -159,7 +159,7 @@ def compiled(prox: Prox) -> ProxCode | None:
     if isinstance(prox, _Clipped):
         code = compiled(prox.inner)
         return code and code._replace(lower=0.0)
-    if type(prox) not in _CODES or not prox.rowwise:
+    if type(prox) not in _CODES or not prox.rowwise or getattr(prox, "max_nonzeros", None):
         return None
     kind, name = _CODES[type(prox)]
     lower = 0.0 if getattr(prox, "nonnegative", False) else -np.inf
