@@ -6,6 +6,7 @@ the true endmembers in radians, and the RMS error of the abundances.
 
 import argparse
 import itertools
+import re
 import time
 import warnings
 from typing import NamedTuple
@@ -133,8 +134,10 @@ class Recipe(NamedTuple):
     """Whether each pixel counts by its brightness."""
 
     def __str__(self):
-        codes = {prox.Simplex: "`Simplex()`", prox.TopS: "`TopS({0.s})`"}.get(type(self.code_prox))
-        parts = [codes.format(self.code_prox) if codes else "Plain NMF"]
+        codes = re.sub(
+            r"axis=-1, |total=1.0, |max_nonzeros=None|, nonn.*e", "", repr(self.code_prox)
+        )
+        parts = [f"`{codes}`" if self.code_prox else "Plain NMF"]
         parts += [f"`MinVolume({self.weight:g} * n, {self.delta:g})`"] * bool(self.weight)
         return ", ".join(parts + ["normalized"] * self.normalizes + ["weighted"] * self.is_weighted)
 
@@ -167,6 +170,11 @@ CANDIDATES = [
     *(
         Recipe(prox.Simplex(), True, weight, delta, is_weighted)
         for is_weighted, delta, weight in itertools.product((False, True), DELTAS, WEIGHTS)
+    ),
+    Recipe(prox.Simplex(max_nonzeros=2)),
+    *(
+        Recipe(prox.Simplex(max_nonzeros=most), True, weight, DELTAS[0], is_weighted)
+        for most, is_weighted, weight in itertools.product((2, 3), (False, True), WEIGHTS[:3])
     ),
 ]
 
