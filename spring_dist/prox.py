@@ -363,8 +363,11 @@ class Simplex(_OnVectors):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        most = self.max_nonzeros
-        if most is not None and (not isinstance(most, Integral) or most < 1):
+        if (most := self.max_nonzeros) is None:
+            # The class's default serves. Checkpoints know a penalty by its own attributes, and
+            # those of earlier releases lack this one.
+            object.__delattr__(self, "max_nonzeros")
+        elif not isinstance(most, Integral) or most < 1:
             raise ValueError(
                 f"Simplex: max_nonzeros must be a whole number of at least 1, not {most!r}"
             )
