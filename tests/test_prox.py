@@ -80,9 +80,49 @@ def test_top_s_matches_brute_force(seed, s, nonnegative):
         np.testing.assert_array_equal(found, best)
 
 
-@pytest.mark.parametrize(
-    "operator", [c[0] for c in CONVEX] + [prox.L0(np.float64(1)), prox.TopS(2)]
-)
+@given(seed=seeds, most=st.integers(1, 6), total=st.floats(0, 3))
+def test_the_sparse_simplex_matches_brute_force(seed, most, total):
+    def on(support, row):
+        y = np.zeros(5)
+        y[list(support)] = prox.Simplex(total)(row[list(support)], 1.0)
+        return y
+
+    x = np.random.default_rng(seed).standard_normal((2, 5)) / 2
+    found = prox.Simplex(total, max_nonzeros=most)(x, 1.0)
+    for row, own in zip(x, found, strict=True):
+        candidates = (on(support, row) for support in combinations(range(5), min(most, 5)))
+        best = min(candidates, key=lambda y: np.sum((row - y) ** 2))
+        np.testing.assert_allclose(own, best, atol=1e-7)
+    by_columns = prox.Simplex(total, max_nonzeros=most, axis=0)(x.T, 1.0)
+    np.testing.assert_array_equal(by_columns, found.T)
+
+
+@given(seed=seeds, step=steps, delta=st.sampled_from([1e-4, 0.01, 1]))
+def test_min_volume_matches_brute_force(seed, step, delta):
+    """Each singular value has up to two local minima, and the map must take the lower."""
+    rng, penalty = np.random.default_rng(seed), prox.MinVolume(0.1, delta)
+    x = rng.standard_normal((3, 5))
+
+    def volume(y):
+        return 0.05 * np.linalg.slogdet(np.eye(3) + y @ y.T / delta)[1]
+
+    def cost(y):
+        return step * volume(y) + np.sum((y - x) ** 2) / 2
+
+    y, values = penalty(x, step), np.linalg.svd(x, compute_uv=False)
+    grid = np.linspace(0, 1, 5000)[:, None] ** 3 * values
+    costs = step * 0.05 * np.log1p(grid**2 / delta) + (grid - values) ** 2 / 2
+    assert penalty.value(y) == pytest.approx(volume(y))
+    assert cost(y) <= costs.min(axis=0).sum() + close
+    assert all(cost(y) <= cost(y + move) for move in 1e-3 * rng.standard_normal((10, 3, 5)))
+    np.testing.assert_array_equal(penalty(x, 0.0), x)
+
+
+NONCONVEX = [prox.L0(np.float64(1)), prox.TopS(2), prox.Simplex(max_nonzeros=2)]
+NONCONVEX += [prox.MinVolume(np.float64(1), np.float64(1))]
+
+
+@pytest.mark.parametrize("operator", [c[0] for c in CONVEX] + NONCONVEX)
 def test_maps_keep_the_dtype_and_leave_the_input(operator):
     x = np.random.default_rng(0).standard_normal((3, 4)).astype(np.float32)
     x[1] = 0
@@ -101,6 +141,11 @@ def test_maps_keep_the_dtype_and_leave_the_input(operator):
         (lambda: prox.Box(2, 1), "lower"),
         (lambda: prox.TopS(0), "s must"),
         (lambda: prox.L2Ball("1"), "radius"),
+        (lambda: prox.Simplex(-1, max_nonzeros=2), "total"),
+        (lambda: prox.Simplex(max_nonzeros=0), "max_nonzeros"),
+        (lambda: prox.Simplex(max_nonzeros=1.5), "max_nonzeros"),
+        (lambda: prox.MinVolume(-1), "weight"),
+        (lambda: prox.MinVolume(1, delta=0), "delta"),
     ],
 )
 def test_bad_parameters_are_named(make, cause):
