@@ -1,7 +1,16 @@
 """Penalties and constraints: a value and a proximal map each.
 
-Those that work on vectors take an `axis`: the last one by default, so each row of a matrix by
-itself, or `None` for the whole array. To write your own, subclass `Prox`.
+Give one to `NMF` or `SparsePCA` as `code_prox` or `component_prox`, or to a `Block` as its `prox`.
+To write your own, subclass `Prox`.
+
+Those that work on vectors take an `axis`. By default the vectors are the rows: each component of H,
+or each sample's code. Pass `axis=0` for the columns, or `axis=None` for the whole array.
+
+In `NMF` and `SparsePCA` they run compiled, but for `NuclearNorm`, `MinVolume`, a `Simplex` with
+`max_nonzeros`, other axes and your own, which run in NumPy and are slower. `NMF` clips negative
+entries before and after the map. That is exact for every penalty here but `NuclearNorm` and
+`MinVolume`. With a `beta_loss` other than "frobenius", it takes only `NonNegative`, `Box`, `L1`,
+`SquaredL2` and `ElasticNet`.
 """
 
 from abc import ABC, abstractmethod
@@ -20,6 +29,7 @@ __all__ = [
     "ElasticNet",
     "GroupL2",
     "L2Ball",
+    "MinVolume",
     "NonNegative",
     "NuclearNorm",
     "Prox",
@@ -30,7 +40,20 @@ __all__ = [
 
 
 class Prox(ABC):
-    """A penalty R. Calling it gives `argmin_y step·R(y) + ½‖y − x‖²`, and leaves `x` as it is."""
+    """A penalty R, with its proximal map `argmin_y step·R(y) + ½‖y − x‖²`.
+
+    A constraint is the penalty that is zero on a set and infinite elsewhere, and its map is the
+    projection onto that set.
+
+    To write your own, define `__call__(x, step)`. A penalty also needs `value(x)`, and one that
+    goes on codes or on a per-row block needs `rowwise = True`. `save` cannot store such a class: it
+    refuses a `code_prox`, and warns of a `component_prox`. See docs/own-problems.md.
+
+    Examples
+    --------
+    >>> L1(0.5)(np.array([-2.0, 0.25, 1.0]), 1.0)
+    array([-1.5,  0. ,  0.5])
+    """
 
     @property
     def rowwise(self) -> bool:
@@ -42,7 +65,21 @@ class Prox(ABC):
         return 0.0
 
     @abstractmethod
-    def __call__(self, x: Array, step: float) -> Array: ...
+    def __call__(self, x: Array, step: float) -> Array:
+        """The proximal map, which leaves `x` as it is.
+
+        Parameters
+        ----------
+        x : ndarray
+            The point to map.
+        step : float
+            The factor on R, at least 0. With 0, the map only makes `x` feasible.
+
+        Returns
+        -------
+        ndarray
+            The minimiser, with the shape and the dtype of `x`.
+        """
 
 
 @dataclass(frozen=True)
@@ -84,7 +121,10 @@ class _Entrywise(_Builtin):
 
 @dataclass(frozen=True)
 class NonNegative(_Entrywise):
-    """The constraint x ≥ 0."""
+    """The constraint x ≥ 0 on each entry.
+
+    Its map sets the negative entries to zero. `NMF` has this constraint on both factors already.
+    """
 
     def _terms(self) -> tuple[float, float, float, float]:
         return 0.0, 0.0, 0.0, np.inf
@@ -92,7 +132,17 @@ class NonNegative(_Entrywise):
 
 @dataclass(frozen=True)
 class Box(_Entrywise):
-    """The constraint lower ≤ x ≤ upper."""
+    """The constraint lower ≤ x ≤ upper on each entry.
+
+    Its map clips the entries to the bounds.
+
+    Parameters
+    ----------
+    lower : float, default=-inf
+        The least value. `NMF` raises a negative one to 0.
+    upper : float, default=inf
+        The greatest value, at least `lower`.
+    """
 
     lower: float = -np.inf
     upper: float = np.inf
@@ -107,7 +157,16 @@ class Box(_Entrywise):
 
 @dataclass(frozen=True)
 class L1(_Entrywise):
-    """weight·‖x‖₁."""
+    """The ℓ1 penalty of the lasso, weight·‖x‖₁ = weight·Σ|xᵢ|.
+
+    Its map is the soft threshold: each entry moves towards zero by step·weight, and stops there.
+    So it makes entries exactly zero.
+
+    Parameters
+    ----------
+    weight : float
+        The strength, at least 0.
+    """
 
     weight: float
 
@@ -117,7 +176,15 @@ class L1(_Entrywise):
 
 @dataclass(frozen=True)
 class SquaredL2(_Entrywise):
-    """weight·‖x‖²/2."""
+    """The ridge penalty, weight·‖x‖²/2 = weight·Σxᵢ²/2.
+
+    Its map divides each entry by 1 + step·weight.
+
+    Parameters
+    ----------
+    weight : float
+        The strength, at least 0.
+    """
 
     weight: float
 
@@ -127,7 +194,17 @@ class SquaredL2(_Entrywise):
 
 @dataclass(frozen=True)
 class ElasticNet(_Entrywise):
-    """l1·‖x‖₁ + l2·‖x‖²/2."""
+    """The elastic net, l1·‖x‖₁ + l2·‖x‖²/2.
+
+    Its map is that of `L1(l1)`, followed by that of `SquaredL2(l2)`.
+
+    Parameters
+    ----------
+    l1 : float
+        The weight of the sum of the absolute values, at least 0.
+    l2 : float
+        The weight of half the sum of the squares, at least 0.
+    """
 
     l1: float
     l2: float
@@ -138,7 +215,16 @@ class ElasticNet(_Entrywise):
 
 @dataclass(frozen=True)
 class L0(_Builtin):
-    """weight × the number of non-zeros. Its map is the hard threshold at √(2·step·weight)."""
+    """The ℓ0 penalty, weight × the number of non-zeros.
+
+    Its map is the hard threshold: entries no larger in size than √(2·step·weight) become zero, and
+    the others stay as they are. It is not convex.
+
+    Parameters
+    ----------
+    weight : float
+        The price of each non-zero, at least 0.
+    """
 
     weight: float
 
@@ -169,7 +255,18 @@ class _OnVectors(_Builtin):
 
 @dataclass(frozen=True)
 class GroupL2(_OnVectors):
-    """weight × the sum of the vectors' ℓ2 norms, which zeroes whole vectors."""
+    """The group lasso, weight·Σ‖v‖₂ over the vectors v.
+
+    Its map shortens each vector by step·weight, and stops at zero. So it zeroes whole vectors.
+
+    Parameters
+    ----------
+    weight : float
+        The strength, at least 0.
+    axis : int or None, default=-1
+        The axis along which the vectors lie, by keyword. They are the rows by default, the columns
+        with 0, and the whole array with `None`. A `code_prox` must be on the rows.
+    """
 
     weight: float
 
@@ -182,7 +279,18 @@ class GroupL2(_OnVectors):
 
 @dataclass(frozen=True)
 class L2Ball(_OnVectors):
-    """The constraint ‖x‖₂ ≤ radius on each vector."""
+    """The constraint ‖v‖₂ ≤ radius on each vector v.
+
+    Its map scales the longer vectors down to that length.
+
+    Parameters
+    ----------
+    radius : float, default=1.0
+        The greatest length, at least 0.
+    axis : int or None, default=-1
+        The axis along which the vectors lie, by keyword. They are the rows by default, the columns
+        with 0, and the whole array with `None`. A `code_prox` must be on the rows.
+    """
 
     radius: float = 1.0
 
@@ -192,7 +300,20 @@ class L2Ball(_OnVectors):
 
 @dataclass(frozen=True)
 class TopS(_OnVectors):
-    """The constraint of at most `s` non-zeros in each vector, and x ≥ 0 if `nonnegative`."""
+    """The constraint of at most `s` non-zeros in each vector.
+
+    Its map keeps the `s` entries that are largest in size, and zeroes the others. It is not convex.
+
+    Parameters
+    ----------
+    s : int
+        The most non-zeros, at least 1.
+    nonnegative : bool, default=False
+        Whether the entries must also be at least 0. In `NMF` they always must.
+    axis : int or None, default=-1
+        The axis along which the vectors lie, by keyword. They are the rows by default, the columns
+        with 0, and the whole array with `None`. A `code_prox` must be on the rows.
+    """
 
     s: int
     nonnegative: bool = False
@@ -213,17 +334,66 @@ class TopS(_OnVectors):
 
 @dataclass(frozen=True)
 class Simplex(_OnVectors):
-    """The constraint x ≥ 0, Σx = total on each vector."""
+    """The constraint v ≥ 0, Σvᵢ = total on each vector v.
+
+    Its map is max(v − τ, 0), with the one shift τ that gives that sum. As a `code_prox`, it makes
+    each sample's code a set of shares. That alone does not determine the components, since any
+    that enclose the samples fit equally well. `max_nonzeros` and `MinVolume` choose among them.
+
+    Parameters
+    ----------
+    total : float, default=1.0
+        The sum of each vector, at least 0.
+    max_nonzeros : int, optional
+        The most non-zeros in each vector, by keyword. The map then projects that many of the
+        largest entries, and zeroes the others. That is exact, though the set is not convex.
+    axis : int or None, default=-1
+        The axis along which the vectors lie, by keyword. They are the rows by default, the columns
+        with 0, and the whole array with `None`. A `code_prox` must be on the rows.
+
+    Notes
+    -----
+    With `max_nonzeros`, a model finds each sample's best code by trying every set of that many
+    components or fewer. With over 1,000 such sets, with missing values or with weights for the
+    entries, it takes projected gradient steps instead, which may end at a poorer set.
+    """
 
     total: float = 1.0
+    max_nonzeros: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (most := self.max_nonzeros) is None:
+            # The class's default serves. Checkpoints know a penalty by its own attributes, and
+            # those of earlier releases lack this one.
+            object.__delattr__(self, "max_nonzeros")
+        elif not isinstance(most, Integral) or most < 1:
+            raise ValueError(
+                f"Simplex: max_nonzeros must be a whole number of at least 1, not {most!r}"
+            )
 
     def _map(self, x: Array, step: float) -> Array:
-        return _onto_simplex(x, self.total)
+        if self.max_nonzeros is None or (surplus := x.shape[-1] - self.max_nonzeros) <= 0:
+            return _onto_simplex(x, self.total)
+        largest = np.argpartition(x, surplus)[..., surplus:]
+        kept = _onto_simplex(np.take_along_axis(x, largest, -1), self.total)
+        np.put_along_axis(projected := np.zeros(x.shape, kept.dtype), largest, kept, -1)
+        return projected
 
 
 @dataclass(frozen=True)
 class CappedSimplex(_OnVectors):
-    """The constraint 0 ≤ x ≤ 1, Σx ≤ 1 on each vector: the paper's set of blur kernels."""
+    """The constraint 0 ≤ v ≤ 1, Σvᵢ ≤ 1 on each vector v.
+
+    Its map zeroes the negative entries, or is that of `Simplex()` if the others sum to more than 1.
+    The SPRING paper keeps its blur kernels in this set.
+
+    Parameters
+    ----------
+    axis : int or None, default=-1
+        The axis along which the vectors lie, by keyword. They are the rows by default, the columns
+        with 0, and the whole array with `None`. A `code_prox` must be on the rows.
+    """
 
     def _map(self, x: Array, step: float) -> Array:
         clipped = np.maximum(x, 0)
@@ -232,7 +402,20 @@ class CappedSimplex(_OnVectors):
 
 @dataclass(frozen=True)
 class NuclearNorm(_Builtin):
-    """weight × the sum of a matrix's singular values."""
+    """The nuclear norm: weight × the sum of a matrix's singular values.
+
+    Its map lowers each singular value by step·weight, and stops at zero. So it lowers the rank.
+
+    Parameters
+    ----------
+    weight : float
+        The strength, at least 0.
+
+    Notes
+    -----
+    It is not a sum over rows, so it cannot be a `code_prox`. In `NMF`, its map together with x ≥ 0
+    is only approximate.
+    """
 
     weight: float
 
@@ -246,6 +429,73 @@ class NuclearNorm(_Builtin):
     def __call__(self, x: Array, step: float) -> Array:
         left, values, right = np.linalg.svd(x, full_matrices=False)
         return (left * np.maximum(values - step * self.weight, 0)) @ right
+
+
+@dataclass(frozen=True)
+class MinVolume(_Builtin):
+    """The minimum-volume penalty, weight/2 · log det(I + x xᵀ/delta).
+
+    The determinant grows with the volume that the rows of x span. As the `component_prox` of an
+    `NMF` whose `code_prox` is `Simplex()`, it draws the components in until they just enclose the
+    samples. That is how a hyperspectral cube is unmixed: see docs/guides/unmixing.md.
+
+    Parameters
+    ----------
+    weight : float
+        The strength, at least 0. The loss is a sum over the samples, so this should grow with their
+        number.
+    delta : float, default=0.01
+        A positive number, in the units of a row's squared length. Directions in which the rows
+        extend by much less than its root count as flat. The default suits rows of length about 1.
+
+    Notes
+    -----
+    The penalty is not convex, and is not a sum over rows, so it cannot be a `code_prox`. It needs
+    codes of a bounded size, since free ones would grow while the components shrink towards zero.
+    `NMF`'s `fixed_components` are no part of the volume.
+
+    The map shrinks the singular values, and runs in NumPy. Under squared error with no weights for
+    the entries and no missing values, `NMF` does not need it: each step minimises a quadratic upper
+    bound on the penalty, under x ≥ 0.
+    """
+
+    weight: float
+    delta: float = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.delta, Real) and 0 < float(self.delta) < np.inf):
+            raise ValueError(f"MinVolume: delta must be finite and above 0, not {self.delta!r}")
+        object.__setattr__(self, "delta", float(self.delta))
+
+    @property
+    def rowwise(self) -> bool:
+        return False
+
+    def value(self, x: Array) -> float:
+        values = np.linalg.svd(x.astype(np.float64), compute_uv=False)
+        return self.weight / 2 * float(np.log1p(values**2 / self.delta).sum())
+
+    def __call__(self, x: Array, step: float) -> Array:
+        left, values, right = np.linalg.svd(x, full_matrices=False)
+        unit = self.delta**0.5
+        if strength := step * self.weight / self.delta:
+            shrunk = unit * _log_shrunk(values.astype(np.float64) / unit, strength)
+            return (left * shrunk.astype(values.dtype)) @ right
+        return x.copy()
+
+
+def _log_shrunk(values: Array, strength: float) -> Array:
+    """argmin_y strength·log(1 + y²) + (y − v)², for each value v ≥ 0.
+
+    It is the best root of y³ − v·y² + (1 + strength)·y − v, so an eigenvalue of that cubic's
+    companion matrix.
+    """
+    companions = np.tile(np.eye(3, k=-1), (len(values), 1, 1))
+    companions[:, 0] = np.column_stack([values, np.full_like(values, -1 - strength), values])
+    roots = np.linalg.eigvals(companions).real
+    costs = strength * np.log1p(roots**2) + (roots - values[:, None]) ** 2
+    return roots[np.arange(len(values)), costs.argmin(axis=1)]
 
 
 def _into_ball(x: Array, radius: float) -> Array:
