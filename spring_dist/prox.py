@@ -47,7 +47,7 @@ class Prox(ABC):
 
     To write your own, define `__call__(x, step)`. A penalty also needs `value(x)`, and one that
     goes on codes or on a per-row block needs `rowwise = True`. `save` cannot store such a class: it
-    refuses a `code_prox`, and warns of a `component_prox`. See docs/own-problems.md.
+    refuses a `code_prox`, and warns of a `component_prox`.
 
     Examples
     --------
@@ -437,7 +437,7 @@ class MinVolume(_Builtin):
 
     The determinant grows with the volume that the rows of x span. As the `component_prox` of an
     `NMF` whose `code_prox` is `Simplex()`, it draws the components in until they just enclose the
-    samples. That is how a hyperspectral cube is unmixed: see docs/guides/unmixing.md.
+    samples. That is how a hyperspectral cube is unmixed, as a guide in the manual shows.
 
     Parameters
     ----------

@@ -36,7 +36,8 @@ def follow(tmp_path, monkeypatch):
             Path("data").symlink_to(data.parent)
         names = run_python(page := GUIDES / f"{name}.md")
         for commands in examples(page, "sh"):
-            subprocess.run(["bash", "-ec", commands], check=True)
+            if commands.startswith("spring-dist"):  # The others are benchmarks.
+                subprocess.run(["bash", "-ec", commands], check=True)
         with Image.open(f"{name}.png") as picture:
             assert np.asarray(picture.convert("L")).std() > 10
         return names
@@ -58,6 +59,12 @@ def test_the_guide_to_topics(follow, data_file):
     assert table.idxmax(axis=1).nunique() == 5 and table.max(axis=1).sum() > 0.85 * 2225
     assert found["selection"].rank == 5
     assert "oscar" in Path("topics/report.html").read_text()
+
+
+def test_the_guide_to_unmixing(follow, data_file):
+    found = follow("unmixing", data_file("jasper_ridge.npz"))
+    assert found["angles"][found["rows"], found["order"]].mean() <= 0.12
+    np.testing.assert_allclose(found["abundances"].sum(axis=1), 1, 1e-5)
 
 
 @pytest.mark.slow

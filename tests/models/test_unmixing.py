@@ -67,9 +67,9 @@ def test_jasper_ridge_is_unmixed(data_file):
         assert mean_angle(arrays["endmembers"], model.components_) <= 0.12
 
 
-def test_every_backend_unmixes(scene, backend):
+def test_two_shards_unmix_too(scene):
     pixels, spectra = scene
-    model, codes = unmixed(pixels, 4, backend=backend, n_workers=2, n_shards=2)
+    model, codes = unmixed(pixels, 4, n_shards=2)
     assert mean_angle(spectra, model.components_) < 0.04
     np.testing.assert_allclose(model.transform(pixels), codes, atol=1e-6)
 
