@@ -19,6 +19,7 @@ _OVERSAMPLING = 10  # The vectors of the start's SVD beyond the rank.
 _DENSE_PRODUCTS = 2  # The arrays that a shard's dense products hold beyond the sparse ones.
 _TILE_BYTES, _FEWEST_TILE_ROWS = 3 << 20, 256
 _SAMPLED_PER_COMPONENT = 10  # Rows.
+_COPIES_BY_BATCH = 3  # Those of the fit, of its best point, and of the result.
 _VECTOR_BYTES = 16  # A row's squared norm and its loss.
 
 
@@ -149,8 +150,13 @@ def check_memory(
     kind: str = "squares",
     effort: int | None = None,
     is_loaded: bool = False,
+    batch_columns: int = 0,
 ) -> None:
+    """`batch_columns` is the number of batches with components of their own, times their width."""
     needs = memory_needs(source, rank, settings, kind, effort)
+    needs["the batches' own components"] = (
+        _COPIES_BY_BATCH * batch_columns * rank * float_dtype(source.dtype).itemsize
+    )
     if sum(needs.values()) < _SLIGHT:
         return
     rows = 0 if is_loaded else _rows_to_load(source, settings, allowed_memory())
@@ -164,6 +170,8 @@ def check_memory(
             f"the rows and {largest}",
             "Set worker_memory, so that the rows go to disk",
         )
+    elif "batches" in largest:
+        way_out = "Keep fewer columns with preprocess, or set batch_penalty=inf"
     elif "codes" in largest:
         way_out = "Lower n_components, or set worker_memory, so that the codes go to disk"
     else:

@@ -299,7 +299,10 @@ class Factorizer(
         kind: str,
     ) -> AbstractContextManager[Placed]:
         effort = n_fits * self._effort(rank)
-        check_memory(source, rank, settings := self._settings(), kind, effort)
+        width = min([source.shape[1], *(own.number for own in steps if own.selects and own.number)])
+        has_own = batches is not None and vars(self).get("batch_penalty", 0) < math.inf
+        by_batch = int(width) * len(batches.names) if batches and has_own else 0
+        check_memory(source, rank, settings := self._settings(), kind, effort, False, by_batch)
         if steps and (weights.entries is not None or vars(self).get("absent") == "missing"):
             raise ValueError(
                 "preprocess and n_genes need whole rows, with no weights for the entries, and "

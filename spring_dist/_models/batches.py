@@ -106,9 +106,8 @@ class Batched:
             self._batch_scales = np.array([batches.scales[n] for n in numbers], placed.dtype)
         added = np.zeros((len(numbers), x.shape[1]))
         if batches.components:
-            units = self._units(placed)
-            own = [batches.components[number].T * units for number in numbers]
-            self._own_components = np.array(own, dtype)
+            self._own_components = np.array([batches.components[n].T for n in numbers], dtype)
+            self._own_components *= self._units(placed)
             added = self._own_components.sum(axis=2, dtype=np.float64)
         self._batch_use = placed.shards.sum(_code_sums, x, len(numbers)).astype(dtype)
         shared = self._batch_use.sum(axis=0) * self.components_.sum(axis=1, dtype=np.float64)

@@ -148,3 +148,11 @@ def test_set_output_leaves_a_url_as_it_is(frame):
         codes = fitted.transform(frame)
         assert list(codes.index) == ROWS
         assert_allclose(open_matrix(url).read(0, 40), codes, atol=1e-6)
+
+
+def test_open_matrix_names_the_columns_from_a_list_or_a_file(tmp_path):
+    (tmp_path / "names.txt").write_text("a\nb\nc\n")
+    for names in np.array(["a", "b", "c"]), tmp_path / "names.txt":
+        assert open_matrix(np.ones((2, 3)), column_names=names).column_names == ["a", "b", "c"]
+    with pytest.raises(ValueError, match="lists 2 names, and the data has 3 columns"):
+        open_matrix(np.ones((2, 3)), column_names=["a", "b"])

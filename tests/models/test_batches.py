@@ -229,6 +229,21 @@ def test_transform_knows_the_fitted_batches_and_fits_a_new_one(tmp_path):
     assert model.score(A, batch=names) < 0
 
 
+def test_a_consensus_of_genes_takes_new_cells_with_columns_in_another_order():
+    A, batch, *_ = planted()
+    counts = pandas.DataFrame(np.random.default_rng(0).poisson(20 * A)).add_prefix("gene ")
+    model = ConsensusNMF(3, n_init=3, n_genes=30, random_state=0)
+    W = model.fit_transform(counts, batch=batch)
+    np.testing.assert_allclose(model.transform(counts.iloc[:, ::-1], batch=batch), W, 1e-6, 1e-6)
+    assert model.batch_components_[..., np.isinf(model.scale_)].max() == 0
+
+
+def test_too_many_batches_for_the_memory_are_refused():
+    wide = scipy.sparse.eye_array(200_000, format="csr")
+    with pytest.raises(MemoryError, match="the batches' own components"):
+        NMF(50).fit(wide, batch=np.arange(200_000) // 2)
+
+
 def test_files_are_batches_and_another_file_of_the_same_name_is_new():
     A, batch, *_ = planted()
     parts = [A[batch == b] for b in range(3)]
