@@ -7,7 +7,7 @@ root_doc, include_patterns = "README", ["*.md", "docs/**"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright, html_copy_source = "furo", False, False
 myst_heading_anchors = 4
-default_role = "code"
+default_role, smartquotes = "code", False
 autodoc_typehints, add_module_names = "none", False
 napoleon_use_ivar, napoleon_use_param, napoleon_use_rtype = True, False, False
 
