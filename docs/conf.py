@@ -7,9 +7,10 @@ root_doc, include_patterns = "README", ["*.md", "docs/**"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright, html_copy_source = "furo", False, False
 myst_heading_anchors = 4
-default_role, smartquotes = "code", False
+default_role, smartquotes_action = "code", "D"  # Quotes stay straight, as they are typed.
 autodoc_typehints, add_module_names = "none", False
-napoleon_use_ivar, napoleon_use_param, napoleon_use_rtype = True, False, False
+napoleon_use_param = napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]  # This keeps their last underscores.
 
 
 def add_navigation(app, name, source):

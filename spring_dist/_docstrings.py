@@ -51,10 +51,11 @@ max_iter : int
 tol : float
     The tolerance of the stopping rule. With 0, the fit runs until `max_iter` or `max_time`.
 stop : "objective" or "gradient_map", default "objective"
-    Whether to stop when the objective falls by less than `tol` of itself in an epoch, or when
-    the gradient map, which is zero at a critical point, has fallen to `tol` of its largest norm.
+    "objective" stops once the objective has lately fallen by less than `tol` of itself in each
+    epoch. "gradient_map" stops once the gradient map, which is a gradient that allows for the
+    constraints, has fallen to `tol` of its largest norm.
 max_time : float, optional
-    The most seconds for the whole call. It is kept to within a second, or a tenth.
+    The most seconds for the whole call. It may be exceeded by a second, or by a tenth of itself.
 random_state : int, NumPy generator or None
     The seed.
 verbose : int, default 0
@@ -91,8 +92,8 @@ inertia : float or "auto", default "auto"
     The momentum, from 0 to below 1. "auto" rises towards 1 under "ipalm". Under the methods with
     mini-batches it is ½ with the "metric" step, and 0 with any other.
 restart : int or float, optional
-    The rounds between full gradients, or if it is below 1, their probability in each round. By
-    default, SARAH and SVRG take about one in an epoch.
+    How often SARAH and SVRG take a gradient of all the rows. A whole number is the period in
+    rounds, and a fraction is the probability in each round. The default is about once an epoch.
 warm_up : bool, default True
     Whether the fit may begin with plain SGD. On data with many rows, that is most of the fit.
 """,

@@ -58,7 +58,7 @@ def _occupy(actor: str) -> None:
     worker = distributed.get_worker()
     distributed.secede()
     while actor in worker.state.actors and worker.status.name in ("running", "paused"):
-        time.sleep(_POLL_SECONDS)
+        time.sleep(_POLL_SECONDS / 10)  # A worker that is closed before this task ends complains.
 
 
 class _DaskLink(Link):
@@ -223,6 +223,11 @@ class DaskBackend(Backend):
 
     def _connect(self) -> Any:
         if isinstance(self._target, distributed.Client):
+            if self._target.status == "closed":
+                raise ConnectionError(
+                    "the Dask client in backend has been closed. To go on without it, call "
+                    "model.set_params(backend=None)"
+                )
             return self._target
         if self._target is None:
             with suppress(ValueError):

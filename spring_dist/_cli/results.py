@@ -64,6 +64,9 @@ def transform(run: Run, model: Any, data: Input) -> None:
     run.note_settings(settings_of(model))
     is_named = hasattr(model, "feature_names_in_") and data.source.column_names is not None
     run.say(f"Matched the columns to the model's by {'name' if is_named else 'position'}")
+    if (batches := model._batches_to_transform(data.source, None)) is not None:
+        n_new = sum(place is None for place in model._places_of(batches, True))
+        run.say(f"Batches: {len(batches.names):,}, of which {n_new:,} are new to the model")
     present(run, model, data)
 
 

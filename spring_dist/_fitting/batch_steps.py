@@ -1,13 +1,16 @@
 """Preprocessing by batch, as LIGER does it: variable columns are chosen within the batches, and
 each batch's columns are divided by their own root mean squares."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._backends.tree import added
-from .._io.batches import Batches
+from .._io.batches import Scales
+from .._rows.columns import kept_columns
 from .._rows.preprocessing import Step, Variable, means_and_variances
 from .._rows.variable_columns import DIGITS
 from .._types import Array
@@ -72,6 +75,22 @@ def inverse_root_mean_squares(sums: Array) -> Array:
     return np.sqrt(np.divide(counts, squares, out=np.ones(len(counts)), where=squares > 0))
 
 
-def scales_from(batches: Batches, number: int, sums: Array) -> Array:
+def scales_from(sums: Array, n_rows: int, dtype: np.dtype[Any]) -> Scales:
     """For a batch's `moments` of columns whose mean square over all the data is one."""
-    return inverse_root_mean_squares(sums + max(_ENOUGH_ROWS - batches.sizes[number], 0))
+    factors = inverse_root_mean_squares(sums + max(_ENOUGH_ROWS - n_rows, 0))
+    return Scales(factors.astype(dtype), n_rows)
+
+
+def scaling_by(scales: Scales | None) -> Callable[[Any], Any]:
+    """A column that was nearly empty in the fit has a huge factor. So later entries are clipped at
+    the most that a fitted one can have reached."""
+    assert scales is not None
+    scaled, limit = kept_columns(scales.factors), max(scales.n_rows, _ENOUGH_ROWS) ** 0.5
+
+    def scale(rows: Any) -> Any:
+        new = scaled(rows)
+        values = new.data if scipy.sparse.issparse(new) else new
+        np.minimum(values, limit, out=values)
+        return new
+
+    return scale

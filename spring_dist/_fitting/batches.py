@@ -1,5 +1,6 @@
 """The rows' batches, and the batches' own components outside the loop."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,11 +8,10 @@ import numpy as np
 
 from .._io.batches import Batches
 from .._io.labels import FILE, Groups
-from .._io.opening import as_source
 from .._io.source import Source
 from .._problems.integrative import own_components
 from .._problems.matrix_shard import MatrixShard
-from .names import row_order
+from .names import by_row
 from .placement import Placed
 
 _MISSING = "(missing)"
@@ -19,14 +19,20 @@ _MISSING = "(missing)"
 
 def batches_of(source: Source, key: str | None, labels: Any) -> Batches:
     """By a label for each row if there are any, and else by `key`."""
-    if labels is not None:
-        return Batches.of(_labelled(source, labels))
-    assert key is not None
+    groups = _by_key(source, str(key)) if labels is None else _labelled(source, labels)
+    batches = Batches.of(groups)
+    if _MISSING in batches.names:
+        count = batches.sizes[batches.names.index(_MISSING)]
+        warnings.warn(f"{count:,} rows have no batch, and are taken as one batch", stacklevel=6)
+    return batches
+
+
+def _by_key(source: Source, key: str) -> Groups:
     if key == FILE and source.parts is None and not _has_column(source, FILE):
-        return Batches.of(Groups(["the data"], np.zeros(source.shape[0], np.int32)))
+        return Groups(["the data"], np.zeros(source.shape[0], np.int32))
     names, of_rows = source.groups(key)
     used, of_rows = np.unique(of_rows, return_inverse=True)  # A file may have no rows.
-    return Batches.of(Groups([names[number] for number in used], of_rows))
+    return Groups([names[number] for number in used], of_rows)
 
 
 def _has_column(source: Source, name: str) -> bool:
@@ -34,17 +40,13 @@ def _has_column(source: Source, name: str) -> bool:
 
 
 def _labelled(source: Source, labels: Any) -> Groups:
-    values = np.asarray(labels)
+    values = by_row(labels, source, "batch")
     if values.shape != source.shape[:1]:
         hint = ". To name a column of obs, set batch_key" * isinstance(labels, str)
         raise ValueError(
             f"batch must have a label for each of the {source.shape[0]:,} rows, and has shape "
             f"{values.shape}{hint}"
         )
-    if hasattr(labels, "reindex"):  # A pandas or xarray vector, which has names.
-        index = getattr(labels, "to_series", labels.copy)().isna().to_frame(0)
-        if (order := row_order(as_source(index, is_matrix=False), source, "batch")) is not None:
-            values = values[order]
     if values.dtype.kind == "O":
         values = np.array(_names(values.tolist()))
     distinct, of_rows = np.unique(values, return_inverse=True)

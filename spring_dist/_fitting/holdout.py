@@ -1,15 +1,18 @@
 """Hiding entries on the workers, and scoring a fit on them."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
 from .._datafits.own_grams import observed
-from .._problems.codes import exact_loss
-from .._problems.factorization import Factorization
+from .._kernels.coordinate_descent import Separable
+from .._problems.codes import ensure_codes, exact_loss
+from .._problems.factorization import CODES, Factorization
 from .._problems.matrix_shard import MatrixShard, observe
 from .._rows.observed import Holdout
 from .._rows.spilled import stretches
+from .._subproblems.penalties import Weighted, is_cone
 from .._types import Array
 from .factorize import set_up
 from .identity import mixed
@@ -37,6 +40,7 @@ class Hidden:
 
     def __init__(self, placed: Placed, absent: str, seed: int, n_groups: int) -> None:
         self._placed, self._is_absent_missing = placed, absent == "missing"
+        self._n_groups = n_groups
         self.n_all = int(placed.shards.sum(observe, self._is_absent_missing).sum())
         placed.column_counts = placed.shards.install(
             "view", _hide, self._is_absent_missing, seed, n_groups
@@ -44,12 +48,26 @@ class Hidden:
         self.n_training = int(placed.column_counts.sum())
         self.n_hidden = self.n_all - self.n_training
 
-    def mean_losses(self, x: Array, problem: Factorization | None = None) -> tuple[float, float]:
-        """On the training entries and on the hidden ones. With no `problem`, of the last fit."""
-        if problem is not None:
-            set_up(self._placed, problem, x)
+    def mean_losses(self, x: Array) -> tuple[float, float]:
+        """Those of the last fit, on the training entries and on the hidden ones."""
         training, everything = self._placed.shards.sum(_losses, x)
         return training / self.n_training, max(everything - training, 0) / self.n_hidden
+
+    def judged(self, x: Array, problem: Factorization) -> tuple[float, float]:
+        """`mean_losses` of any fit, with the hidden entries predicted under a prior on the codes.
+
+        A component may lie almost wholly in one column. In the rows in which that is hidden, a free
+        code would grow without bound to fit noise, and its prediction would swamp all the others.
+        """
+        set_up(self._placed, problem, x)
+        training, held_out = self.mean_losses(x)
+        if not is_cone(problem.code_prox):  # Then its own penalty holds the codes.
+            return training, held_out
+        squares, counts = self._placed.shards.sum(_squares_by_group, self._n_groups, x)
+        usual = np.median(squares[counts > 0] / counts[counts > 0, None], axis=0)
+        ridge = np.divide(2 * training, usual, out=np.zeros_like(usual), where=usual > 0)
+        some, everything = self._placed.shards.sum(_losses_under, ridge, x)
+        return training, max(everything - some, 0) / self.n_hidden
 
     def reveal(self) -> None:
         install = self._placed.shards.install
@@ -68,3 +86,22 @@ def _losses(shard: MatrixShard, x: Array) -> tuple[float, float]:
     whole.data = observed(shard.data).holding_out(None)
     whole.squares, _ = whole.data.scan()
     return training, exact_loss(whole, x)
+
+
+def _squares_by_group(shard: MatrixShard, n_groups: int, x: Array) -> tuple[Array, Array]:
+    """For each group of rows, the sums of its squared codes, and the number of its rows."""
+    ensure_codes(shard, x)
+    codes, holdout = shard.local[CODES], observed(shard.data).holdout
+    assert holdout is not None
+    squares, counts = np.zeros((n_groups, x.shape[1])), np.zeros(n_groups)
+    for span in stretches(codes):
+        np.add.at(squares, groups := holdout.row_groups[span], np.square(codes[span], dtype=float))
+        counts += np.bincount(groups, minlength=n_groups)
+    return squares, counts
+
+
+def _losses_under(shard: MatrixShard, ridge: Array, x: Array) -> tuple[float, float]:
+    own = copy.copy(shard)
+    own.problem = replace(shard.problem, code_prox=Weighted(Separable(0.0, ridge, lower=0.0)))
+    own.local = {name: block for name, block in shard.local.items() if name != CODES}
+    return _losses(own, x)

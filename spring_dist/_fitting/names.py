@@ -119,6 +119,34 @@ def _taken(array: Array, order: Array | None, axis: int) -> Array:
     return array if order is None else array.take(order, axis)
 
 
+def by_row(vector: Any, data: Source, name: str) -> Array:
+    """A value for each row, in the data's order. The caller judges its shape.
+
+    A series is matched by name, and may have more rows than the data. A cube takes a map.
+    """
+    values = np.asarray(vector)
+    if data.grid is not None and values.shape == data.grid.shape and values.ndim > 1:
+        is_named = data.grid.dims is not None and {*getattr(vector, "dims", ())} == {
+            *data.grid.dims
+        }
+        return np.asarray(vector.transpose(*data.grid.dims or ()) if is_named else values).reshape(
+            -1
+        )
+    if values.ndim != 1 or not hasattr(vector, "reindex"):  # pandas's and xarray's have names.
+        return values
+    series = getattr(vector, "to_series", vector.copy)()
+    index, n_rows = series.index, data.shape[0]
+    names = data.row_names if len(index) > n_rows and index.nlevels == 1 else None
+    if index.nlevels > 1 and (data.parts or data.grid):  # As in the index of the codes.
+        names = data.row_index().tolist()
+    if names and index.is_unique and (places := index.get_indexer(names)).min() >= 0:
+        return values[places]
+    if len(index) != n_rows:
+        return values
+    named = as_source(series.isna().to_frame(0), is_matrix=False)
+    return _taken(values, row_order(named, data, name), 0)
+
+
 def row_order(side: Source, data: Source, name: str) -> Array | None:
     """For each row of `data`, the row of `side` that has its name. None means the same row."""
     held = [source for source in (side, data) if source.is_in_memory]

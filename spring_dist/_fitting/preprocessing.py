@@ -11,7 +11,6 @@ from .._backends.tree import added
 from .._io.altered import Run, altered
 from .._io.batches import BatchRows
 from .._problems.matrix_shard import MatrixShard
-from .._rows.columns import kept_columns
 from .._rows.preprocessing import (
     Log1p,
     Normalize,
@@ -27,7 +26,7 @@ from .._rows.preprocessing import (
 )
 from .._rows.rows import Rows
 from .._types import Array, Batch
-from .batch_steps import Votes, inverse_root_mean_squares, merits_by_votes, scales_from
+from .batch_steps import Votes, inverse_root_mean_squares, merits_by_votes, scales_from, scaling_by
 from .placement import Allowed, Placed, inspect
 
 _ROWS_CHECKED, _FEWEST_OF_A_PART = 1000, 32
@@ -162,10 +161,8 @@ def share_batches(placed: Placed, are_scaled: bool) -> None:
         found: dict[int, Array] = {}
         for own in placed.shards.map(_batch_moments):
             found |= {number: sums + found.get(number, 0) for number, sums in own.items()}
-        fitted = {
-            n: scales_from(batches, n, sums).astype(placed.dtype) for n, sums in found.items()
-        }
-        batches.scales = fitted | batches.scales
+        for number in found.keys() - batches.scales.keys():
+            batches.scales[number] = scales_from(found[number], batches.sizes[number], placed.dtype)
     parts = [(batches.part(*span),) for span in pairwise(placed.bounds)]
     placed.shards.map(_set_batches, own=parts)
     if are_scaled:
@@ -181,7 +178,7 @@ def _set_batches(shard: MatrixShard, batches: list[BatchRows]) -> None:
 
 
 def _scale_batches(shard: MatrixShard) -> Any:
-    runs = [(own.rows, kept_columns(np.asarray(own.scales))) for own in shard.batches]
+    runs = [(own.rows, scaling_by(own.scales)) for own in shard.batches]
     return _reload(shard, runs, shard.data.shape[1])
 
 

@@ -11,7 +11,7 @@ from .._io.scattered import scattered
 from .._io.source import Source
 from .._rows.rows import Rows
 from .._types import Array
-from .names import aligned, row_order
+from .names import aligned, by_row
 
 
 class Weights(NamedTuple):
@@ -27,7 +27,7 @@ class Weights(NamedTuple):
             entries = aligned(entries, data, "weights")
         if sample_weight is None:
             return cls(None, entries)
-        rows = np.array(np.asarray(sample_weight), np.float64)
+        rows = np.array(by_row(sample_weight, data, "sample_weight"), np.float64)
         rows = np.full(shape[0], rows) if rows.ndim == 0 else rows
         if rows.shape != shape[:1]:
             raise ValueError(f"sample_weight has shape {rows.shape}, and must have {shape[:1]}")
@@ -37,11 +37,6 @@ class Weights(NamedTuple):
             )
         if not rows.any():
             raise ValueError("every weight in sample_weight is zero, so there is nothing to fit")
-        if hasattr(sample_weight, "reindex"):  # A pandas or xarray vector, which has names.
-            series = getattr(sample_weight, "to_series", sample_weight.copy)()
-            named = as_source(series.to_frame(0), is_matrix=False)
-            if (order := row_order(named, data, "sample_weight")) is not None:
-                rows = rows[order]
         return cls(rows, entries)
 
     def part(self, start: int, stop: int) -> "Weights":

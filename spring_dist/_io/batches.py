@@ -16,13 +16,19 @@ from .source import Source, cut_rows
 _MOST_MOVED = 0.1  # Of a shard's rows, to spare a batch from being split.
 
 
+class Scales(NamedTuple):
+    factors: Array
+    n_rows: int
+    """Those that they were fitted to."""
+
+
 class BatchRows(NamedTuple):
     """A shard's part of a batch."""
 
     number: int
     rows: slice
     is_whole: bool
-    scales: Array | None
+    scales: Scales | None
     """What `preprocess` multiplies each of its columns by."""
     components: Array | None
     """Its own components, where they are given and stay as they are."""
@@ -38,7 +44,7 @@ class Batches:
     """The batches, as places in `names`, in the order in which the shards hold them."""
     order: Array | None
     """For each row of the shards, the source's. `None` if they are the same."""
-    scales: dict[int, Array] = field(default_factory=dict)
+    scales: dict[int, Scales] = field(default_factory=dict)
     components: dict[int, Array] = field(default_factory=dict)
 
     @classmethod

@@ -45,7 +45,7 @@ def open_matrix(
     Parameters
     ----------
     data : path, URL, frame, array, AnnData, or a list or a dict of these
-        A path may be a file, a folder, or a pattern such as "day-*/*.csv". Several parts are
+        A path may be a file, a folder, or a pattern such as `day-*/*.csv`. Several parts are
         stacked, and their columns are matched by name. A dict's keys name them.
     long : (row, column, value), optional
         For a table with one entry on each line: the columns that hold its place and its value.

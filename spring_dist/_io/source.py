@@ -83,7 +83,7 @@ class Source(ABC):
             *[FILE] * (self.parts is not None),
             *(self.find_obs(None) if self.find_obs else ()),
         ]
-        choice = f"choose from {', '.join(map(repr, known))}" if known else "they have none"
+        choice = f"choose from {', '.join(map(repr, known))}" if known else "only AnnData has any"
         raise ValueError(f"the rows have no annotation {name!r}: {choice}")
 
     def groups(self, key: str) -> Groups:

@@ -1,23 +1,27 @@
 """NMF's keywords for batches, and what it keeps of each batch."""
 
 import math
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._fitting.batches import batches_of
 from .._fitting.placement import Placed
-from .._io.batches import Batches
+from .._io.batches import Batches, Scales
 from .._io.labels import FILE
 from .._io.source import Source
 from .._problems.codes import ensure_codes
 from .._problems.integrative import code_sums
 from .._problems.matrix_shard import MatrixShard
-from .._solver.settings import check_number
 from .._types import Array, Index
 
 REMEMBERED = "_batch_sizes", "_batch_columns", "_batch_scales", "_own_components", "_batch_use"
+
+_FEW_BATCHES = 10
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -48,8 +52,8 @@ class Batched:
                 "batch_key must be 'file' or the name of a column of obs, not "
                 f"{type(self.batch_key).__name__}. Give a label for each row as fit(X, batch=)"
             )
-        if self.batch_penalty != math.inf:
-            check_number("batch_penalty", self.batch_penalty, positive=True)
+        if not (isinstance(self.batch_penalty, Real) and self.batch_penalty > 0):
+            raise ValueError(f"batch_penalty must be above 0, or inf, not {self.batch_penalty!r}")
 
     def _batches_to_fit(self, source: Source, labels: Any) -> Batches | None:
         for name in ("batches_", "shared_", *REMEMBERED):
@@ -57,11 +61,13 @@ class Batched:
         if labels is None and self.batch_key is None:
             return None
         batches = batches_of(source, self.batch_key, labels)
-        if len(batches.names) == source.shape[0] > 2:
+        if (count := len(batches.names)) > max(source.shape[0] / 2, _FEW_BATCHES):
             raise ValueError(
-                f"each of the {source.shape[0]:,} rows has a batch of its own, so those labels "
-                "name the rows. Give those of the donors, sites or instruments"
+                f"the {source.shape[0]:,} rows have {count:,} different labels, so those are names "
+                "or measurements, and not batches. Give the donors, sites or instruments"
             )
+        if count == 1:
+            _warn("all the rows are in one batch, so nothing is shared or removed")
         return batches
 
     def _batches_to_transform(self, source: Source, labels: Any) -> Batches | None:
@@ -74,23 +80,40 @@ class Batched:
                 "the model was fitted with batches, so it needs those of these rows too: call "
                 "transform(X, batch=labels), or set batch_key to 'file' or a column of obs"
             )
-        return batches_of(source, self.batch_key, labels)
+        batches = batches_of(source, self.batch_key, labels)
+        known = {name.strip().casefold(): name for name in self.batches_.tolist()}
+        for name in sorted({*batches.names} - {*self.batches_.tolist()}):
+            if like := known.get(name.strip().casefold()):
+                _warn(f"the batch {name!r} is taken as new, though the fit had {like!r}")
+                break
+        if len(batches.names) == 1 < len(known) and source.shape[0] == self._batch_sizes.sum():
+            _warn(
+                "these rows are taken as one batch, though they are as many as those of all the "
+                "fit's. If they are those, give their batches, as by a column of obs called 'file'"
+            )
+        return batches
+
+    def _places_of(self, batches: Batches, is_by_key: bool) -> Iterator[int | None]:
+        """Each one's place among the fitted batches, if it is one of them."""
+        places = {name: place for place, name in enumerate(self.batches_.tolist())}
+        # Files of one name are common, and those of a list in memory are only numbered.
+        is_file = is_by_key and self.batch_key == FILE
+        for place, size in zip(map(places.get, batches.names), batches.sizes, strict=True):
+            yield None if place is None or (is_file and size != self._batch_sizes[place]) else place
 
     def _recall_batches(self, placed: Placed, order: Index, is_by_key: bool) -> None:
         """Give the batches that the fit has seen their scales and their components."""
         if (batches := placed.batches) is None:
             return
-        places = {name: place for place, name in enumerate(self.batches_.tolist())}
         columns = placed.narrowed(np.arange(np.shape(self.components_)[1])[order])
         kept = np.searchsorted(self._batch_columns, columns)
-        # Files of one name are common, and those of a list in memory are only numbered.
-        is_file = is_by_key and self.batch_key == FILE
-        for number, name in enumerate(batches.names):
-            place = places.get(name)
-            if place is None or (is_file and batches.sizes[number] != self._batch_sizes[place]):
+        for number, place in enumerate(self._places_of(batches, is_by_key)):
+            if place is None:
                 continue
             if hasattr(self, "_batch_scales"):
-                batches.scales[number] = self._batch_scales[place, kept]
+                batches.scales[number] = Scales(
+                    self._batch_scales[place, kept], self._batch_sizes[place]
+                )
             if hasattr(self, "_own_components"):
                 own = self._own_components[place][:, kept] / self._units(placed)
                 batches.components[number] = own.T.astype(placed.dtype, order="C")
@@ -103,7 +126,7 @@ class Batched:
         self._batch_sizes = batches.sizes
         self._batch_columns = placed.narrowed(np.arange(placed.source.shape[1]))
         if batches.scales:
-            self._batch_scales = np.array([batches.scales[n] for n in numbers], placed.dtype)
+            self._batch_scales = np.array([batches.scales[n].factors for n in numbers])
         added = np.zeros((len(numbers), x.shape[1]))
         if batches.components:
             self._own_components = np.array([batches.components[n].T for n in numbers], dtype)
@@ -117,6 +140,10 @@ class Batched:
     @staticmethod
     def _units(placed: Placed) -> Array | float:
         return 1.0 if placed.units is None else placed.narrowed(placed.units)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=6)
 
 
 def _code_sums(shard: MatrixShard, x: Array, n_batches: int) -> Array:

@@ -215,7 +215,10 @@ def check_gradients(
     terms, halves = UserTerms(shard, next(iter(blocks)), None), np.array_split(np.arange(n_rows), 2)
     pieces = [terms.loss(point, rows) for rows in halves if len(rows)]
     if not abs(sum(pieces) - terms.loss(point, None)) <= tol * sum(map(abs, pieces)):
-        raise ValueError("the loss must be a sum over the rows: that of two halves does not add up")
+        raise ValueError(
+            "the loss must be a sum over the rows: that of two halves does not add up. Return no "
+            "mean, and multiply a penalty on a shared block by the rows' share of all the data"
+        )
     if wrong := [f"{name!r} by {error:.2g}" for name, error in errors.items() if not error <= tol]:
         raise ValueError(f"a gradient differs from finite differences: block {', '.join(wrong)}")
     return errors

@@ -100,12 +100,12 @@ class NMF(batches.Batched, Factorizer):
     absent : "zero" or "missing", default "zero"
         What the entries that a sparse matrix does not store mean. NaN always means missing.
     absent_weight : float, default 0
-        The weight of the entries that sparse `weights` do not store. For clicks, set it to 1 and
-        give `weights=confidence * clicks`.
+        The weight of the entries that sparse `weights` do not store. With `absent_weight=1` and
+        `fit(clicks, weights=10 * clicks)`, a click counts ten times as much as no click.
     shrinkage : float or "auto", default "auto"
-        The weight of a ridge that pulls both factors towards the constant that gives the data's
-        mean. "auto" is 0 unless some rows or columns have few observed entries and there is no
-        other penalty. It is then chosen by the error on held-out entries.
+        The weight of a penalty that pulls the fit towards the data's mean, for data with many
+        missing entries. "auto" is 0 unless some rows or columns have few observed entries and there
+        is no other penalty. It is then chosen by the error on held-out entries.
     batch_key : str, optional
         Where to find each row's batch: "file", or a column of AnnData's `obs`. With batches,
         `preprocess` chooses and scales the columns by batch, and the fit is integrative NMF, in
@@ -128,7 +128,7 @@ class NMF(batches.Batched, Factorizer):
     Attributes
     ----------
     components_ : array of shape (n_components, n_features)
-        H. You may also set it on a new model, and call `transform`.
+        The matrix H. You may also set it on a new model, and call `transform`.
     shrinkage_ : float
         The shrinkage that was used.
     batches_ : array of str
@@ -136,7 +136,8 @@ class NMF(batches.Batched, Factorizer):
     batch_components_ : array of shape (n_batches, n_components, n_features)
         With batches, each one's V. It is built anew each time that you ask for it.
     shared_ : array of shape (n_components,)
-        With batches, the share of each component's part of the fit that comes from H.
+        With batches, how much of each component they share, from 0 to 1. It is the sum of what
+        that component of H adds to the fit, over the sum for H and the V's together.
     n_samples_seen_ : float
         The rows so far, each counted by its weight.
     n_steps_ : int
@@ -254,11 +255,12 @@ class NMF(batches.Batched, Factorizer):
         return model._transform(X, destination(out), Beside(None, weights, batch))
 
     def score(self, X: Any, y: Any = None, *, batch: Any = None) -> float:
-        """Minus the mean loss on entries of `X` that their rows' codes were solved without.
+        """How well the components predict the entries of `X` from the other entries of their rows.
 
-        Higher is better, and too high a rank lowers it. It costs five calls of `transform`, and a
-        visit to every entry, stored or not. `y` is ignored. A model with batches takes `batch` as
-        `transform` does, and is scored by its shared components alone.
+        It is minus the mean loss, so higher is better, and too high a rank lowers it. It costs five
+        calls of `transform`, and a visit to every entry, stored or not. `y` is ignored. A model
+        with batches takes `batch` as `transform` does, and is scored by its shared components
+        alone.
         """
         self._check_all()
         return self._transform(X, held_out_score, Beside(batch=batch))

@@ -104,7 +104,7 @@ def select_rank(
             starts = [fits[trial.name] for trial in own]
             best = min(starts, key=lambda fit: fit.objective)
             warn_if_unfinished(best.status, stacklevel=3)
-            training, held_out = hidden.mean_losses(best.x, own[0].problem)
+            training, held_out = hidden.judged(best.x, own[0].problem)
             errors.append((2 * held_out) ** 0.5)
             training_errors.append((2 * training) ** 0.5)
             if _has_varied_starts(model):

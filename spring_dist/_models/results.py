@@ -64,10 +64,10 @@ class Results:
         return table
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Minus the mean loss on entries of `X` that their rows' codes were solved without.
+        """How well the components predict the entries of `X` from the other entries of their rows.
 
-        Higher is better, and too high a rank lowers it. It costs five `transform`s, and a visit
-        to every entry, stored or not. `y` is ignored.
+        It is minus the mean loss, so higher is better, and too high a rank lowers it. It costs five
+        `transform`s, and a visit to every entry, stored or not. `y` is ignored.
         """
         self._check_all()
         return self._transform(X, held_out_score)

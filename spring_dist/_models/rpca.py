@@ -56,7 +56,7 @@ class RobustPCA(Factorizer):
     Attributes
     ----------
     components_ : array of shape (n_components, n_features)
-        H.
+        The matrix H.
     threshold_, alpha_ : float
         The values that were used.
     scale_ : array of shape (n_features,)

@@ -49,9 +49,10 @@ def additions(found: Additions, components: Array, names: Sequence[str] | None) 
         cards.append(tag("div", *parts, class_="card"))
     key = (
         "A batch's version of a component is the shared one plus what the batch adds. Each card "
-        "has the shared part's share over all the rows, and the heaviest columns of the batches "
-        "that add the most. The table has the share of each batch's version that it adds. Neither "
-        "counts the differences that scaling by batch has taken out of the data."
+        "names the batches that add the most, and the columns to which they add. Differences that "
+        "scaling by batch has taken out of the data are not counted."
     )
+    caption = paragraph("The share of each component that is a batch's own, in that batch:")
     table = shaded_table("Batch", found.names, found.counts, shares)
-    return section("What the batches add", paragraph(key), tag("div", *cards, class_="row"), *table)
+    cards_row = tag("div", *cards, class_="row")
+    return section("What the batches add", paragraph(key), cards_row, caption, *table)

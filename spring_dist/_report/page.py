@@ -114,7 +114,7 @@ def _how_it_ran(record: dict[str, Any]) -> Iterator[Html]:
         yield section(
             "Convergence",
             tag("div", *charts[: 1 + (len(record["history"]) > 2)], class_="row"),
-            paragraph("On a sketch and on batches, the objective is an estimate."),
+            paragraph("On a sketch and on mini-batches, the objective is an estimate."),
             table(figures, ["Phase", "Rounds", "Rows visited", "Seconds"]),
         )
     elif fits := _fits(record.get("history", [])):

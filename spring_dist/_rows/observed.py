@@ -55,7 +55,7 @@ class Observed(Rows):
         """`absent_weight` is that of the entries which sparse `weights` do not store."""
         self._inner = self._original = inner
         self._has_nan, self._absent_is_missing = has_nan, absent_is_missing
-        self._holdout, self._given_weights, self._weights = holdout, weights, None
+        self.holdout, self._given_weights, self._weights = holdout, weights, None
         self.unlisted_weight = float(not (absent_is_missing if inner.is_sparse else has_nan))
         if weights is not None:
             self.unlisted_weight = absent_weight if weights.is_sparse else 0.0
@@ -87,7 +87,7 @@ class Observed(Rows):
     @property
     def _lacks_only_nan(self) -> bool:
         """Of a dense array. That commonest case needs no patterns to be made."""
-        return not (self.is_sparse or self.is_weighted or self._holdout is not None)
+        return not (self.is_sparse or self.is_weighted or self.holdout is not None)
 
     def holding_out(self, holdout: Holdout | None) -> "Observed":
         kinds = self._has_nan, self._absent_is_missing
@@ -124,8 +124,8 @@ class Observed(Rows):
             values = tile if csr is None else csr.data
             height = len(tile) if csr is None else csr.shape[0]
             groups, is_held = None, np.zeros((), bool)
-            if self._holdout is not None:
-                groups, columns = self._holdout.row_groups[index], self._holdout.column_groups
+            if self.holdout is not None:
+                groups, columns = self.holdout.row_groups[index], self.holdout.column_groups
                 if csr is None:
                     is_held = groups[:, None] == columns
                 else:
@@ -182,18 +182,18 @@ class Observed(Rows):
 
     def pattern_products(self, x: Array) -> "_PatternProducts":
         """`products` for the matrix of each entry's weight."""
-        return _PatternProducts(self, x, self.unlisted_weight, self._holdout)
+        return _PatternProducts(self, x, self.unlisted_weight, self.holdout)
 
     def seen_by_groups(self, x: Array) -> Array | None:
         """What each group of rows sees beside the listed entries, if anything."""
-        return None if self.lists_all else self.unlisted_weight * _seen_by_groups(self._holdout, x)
+        return None if self.lists_all else self.unlisted_weight * _seen_by_groups(self.holdout, x)
 
     def dense_weights(self, pattern: Pattern) -> Array:
         weights = np.full((1, 1), self.unlisted_weight, self.dtype)
         if pattern.listed is not None:
             weights = weights + self.dense(pattern.listed)
-        if self._holdout is not None and pattern.groups is not None:
-            weights = weights * (pattern.groups[:, None] != self._holdout.column_groups)
+        if self.holdout is not None and pattern.groups is not None:
+            weights = weights * (pattern.groups[:, None] != self.holdout.column_groups)
         return weights
 
     def weighted_dense_tiles(self, batch: Batch) -> Iterator[tuple[Index, Array, Array]]:
@@ -214,9 +214,7 @@ class Observed(Rows):
         by_row = self.vector(int)
 
         def count(piece: Batch) -> Array:
-            ones = _PatternProducts(
-                self, np.ones((n_columns, 1)), not self.lists_all, self._holdout
-            )
+            ones = _PatternProducts(self, np.ones((n_columns, 1)), not self.lists_all, self.holdout)
             for index, _, pattern in self.patterned_tiles(piece):
                 if self.is_weighted:
                     pattern = pattern._replace(
@@ -258,7 +256,7 @@ class Observed(Rows):
         return SparseTile(np.r_[0, np.cumsum(n_gaps)], indices, indices[:0], n_gaps, width)
 
     def transposed(self) -> Rows:
-        holdout = self._holdout and Holdout(*self._holdout[1::-1], self._holdout.n_groups)
+        holdout = self.holdout and Holdout(*self.holdout[1::-1], self.holdout.n_groups)
         return Observed(
             self._original.transposed(), self._has_nan, self._absent_is_missing, holdout
         )

@@ -31,7 +31,7 @@ def test_a_fit_and_a_transform_by_batch(cli, cells):
     assert "What the batches add" in Path("fit/report.html").read_text()
     cells.obs.columns = ["site"]
     cells[::-1].write_h5ad("new.h5ad")
-    cli("transform fit new.h5ad --batch-key site --out new")
+    assert "of which 0 are new" in cli("transform fit new.h5ad --batch-key site --out new").out
     np.testing.assert_allclose(np.load("new/codes.npy"), codes[::-1], atol=1e-6)
 
 

@@ -156,3 +156,5 @@ def test_open_matrix_names_the_columns_from_a_list_or_a_file(tmp_path):
         assert open_matrix(np.ones((2, 3)), column_names=names).column_names == ["a", "b", "c"]
     with pytest.raises(ValueError, match="lists 2 names, and the data has 3 columns"):
         open_matrix(np.ones((2, 3)), column_names=["a", "b"])
+    with pytest.raises(TypeError, match="get_feature_names_out"):
+        open_matrix(np.ones((2, 3)), column_names={"b": 1, "a": 0, "c": 2})

@@ -257,9 +257,41 @@ def test_labels_are_matched_by_index_and_may_be_missing():
     A, batch, *_ = planted()
     frame = pandas.DataFrame(A, [f"cell {i}" for i in range(len(A))]).add_prefix("gene ")
     labels = pandas.Series(np.where(batch == 2, np.nan, batch), frame.index)
-    model, W = fitted(frame, labels[::-1])
+    with pytest.warns(UserWarning, match="90 rows have no batch"):
+        model, W = fitted(frame, labels[::-1])
     assert model.batches_.tolist() == ["0", "1", "(missing)"]
     np.testing.assert_allclose(W, fitted(A, batch)[1], atol=1e-9)
+
+
+def test_labels_may_be_of_more_rows_of_a_collection_or_a_map():
+    A, batch, *_ = planted()
+    frame = pandas.DataFrame(A, [f"cell {i}" for i in range(len(A))]).add_prefix("gene ")
+    labels, expected = pandas.Series(batch, frame.index), fitted(A[:300], batch[:300])[1]
+    np.testing.assert_allclose(fitted(frame[:300], labels[::-1])[1], expected, atol=1e-9)
+    by_part = pandas.concat({"one": labels[:100], "two": labels[100:300]})[::-1]
+    found = fitted({"one": frame[:100], "two": frame[100:300]}, by_part)[1]
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+    cube = open_matrix(A[:300].reshape(20, 15, -1), features=-1)
+    maps = fitted(cube, batch[:300].reshape(20, 15))[1]
+    np.testing.assert_allclose(maps.reshape(300, 3), expected, atol=1e-9)
+
+
+def test_likely_slips_with_batches_get_a_warning():
+    A, batch, *_ = planted()
+    with pytest.warns(UserWarning, match="in one batch"):
+        fitted(A, None, batch_key="file")
+    with pytest.warns(UserWarning, match="'a' is taken as new, though the fit had 'A'"):
+        fitted(A, np.array(list("ABC"))[batch])[0].transform(A, batch=np.array(list("aBC"))[batch])
+    with pytest.warns(UserWarning, match="taken as one batch"):
+        fitted([A[:100], A[100:]], None, batch_key="file")[0].transform(A)
+
+
+def test_a_column_that_a_batch_hardly_had_does_not_swamp_its_later_rows():
+    A, batch, *_ = planted()
+    later = A[batch == 0][:20].copy()
+    A[batch == 0, 0] *= 1e-6
+    model, W = fitted(A, batch, preprocess="scale")
+    assert model.transform(later, batch=[0] * 20).max() < 2 * W.max()
 
 
 def preprocessed(counts, batch, steps, **keywords):
@@ -329,7 +361,7 @@ def test_the_report_has_what_is_shared_and_what_each_batch_adds(tmp_path):
     [
         ({}, [0, 1], "a label for each of the 360 rows"),
         ({}, "donor", "set batch_key"),
-        ({}, np.arange(360), "a batch of its own"),
+        ({}, np.arange(360), "360 different labels"),
         ({"batch_key": "donor"}, None, "no annotation 'donor'"),
         ({"batch_key": [0, 1]}, None, r"fit\(X, batch=\)"),
         ({"batch_penalty": 0}, None, "batch_penalty must be"),

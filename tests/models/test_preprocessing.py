@@ -227,3 +227,10 @@ def test_absent_columns_do_not_inflate_normalised_rows():
     codes = model.fit_transform(frame)
     with pytest.warns(UserWarning, match="treated as missing"):
         assert model.transform(frame.iloc[:, 90:]).sum() == pytest.approx(codes.sum(), rel=0.05)
+
+
+def test_a_component_of_one_rare_gene_does_not_swamp_the_held_out_error(data_file):
+    counts, steps = scipy.sparse.load_npz(data_file("pbmc3k.npz")), "normalize,variable:1000,scale"
+    found = select_rank(counts, [2, 7, 12], preprocess=steps, random_state=0)
+    assert found.rank == 7
+    assert max(found.errors) < 1.1 * min(found.training_errors)

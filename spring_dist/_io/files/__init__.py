@@ -3,7 +3,7 @@
 import errno
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -70,6 +70,11 @@ def name_columns(source: Source, given: Path | Iterable[Any], encoding: str | No
     if isinstance(given, str | os.PathLike):
         names, notes = read_lines(file := locate(given), encoding)
         origin, notes = str(file), [f"The column names are from {file.name}.", *notes]
+    elif isinstance(given, Mapping | Set):
+        raise TypeError(
+            "column_names must be in the columns' order, and a dict or a set is not. For a "
+            "vectorizer, give its get_feature_names_out()"
+        )
     else:
         origin, names, notes = "column_names", list(map(str, given)), []
     n_rows, n_columns = source.shape

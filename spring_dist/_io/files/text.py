@@ -37,7 +37,9 @@ class Text:
             guess = f"{self.file.name} is not UTF-8, and was read as Windows-1252."
             notes = [Caution(f"{guess} If names look wrong, give encoding= for it.")]
         if self._ends_in_digit:
-            notes.append("Its last line has no ending, so a cut in that number would not show.")
+            notes.append(
+                "Its last line has no ending. If the file was cut off there, that would not show."
+            )
         return notes
 
     @contextmanager
