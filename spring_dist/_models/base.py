@@ -154,8 +154,8 @@ class Factorizer(
             share_batches(placed, Scale() in steps)
             if deliver is gather:
                 make_room(placed, rank)
+            problem = self._pose_transform(placed, order)  # It may set the columns' units.
             x = placed.inward(components[:, order]).astype(placed.dtype, order="C")
-            problem = self._pose_transform(placed, order)
             if deliver is held_out_score:  # The batches' own would have seen what is held out.
                 problem = replace(problem, batch_penalty=math.inf)
             set_up_for_good(placed, problem, x)

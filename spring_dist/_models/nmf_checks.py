@@ -2,7 +2,7 @@
 
 import math
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._fitting.placement import Placed
 from .._losses.beta import NAMES
@@ -10,11 +10,8 @@ from .._solver.settings import check_choice, check_count, check_number, check_pr
 from .._subproblems.penalties import separable
 from ..prox import L1, ElasticNet, NonNegative, SquaredL2
 
-if TYPE_CHECKING:
-    from .nmf import NMF
 
-
-def check_keywords(model: "NMF") -> None:
+def check_keywords(model: Any) -> None:
     check_choice("init", model.init, [None, "nndsvda", "nndsvd", "nndsvdar", "random", "custom"])
     check_choice("absent", model.absent, ["zero", "missing"])
     check_number("absent_weight", model.absent_weight)
@@ -59,7 +56,7 @@ def check_keywords(model: "NMF") -> None:
         )
 
 
-def check_device(model: "NMF", weights: Any = None, batch: Any = None) -> None:
+def check_device(model: Any, weights: Any = None, batch: Any = None) -> None:
     if model._device() is None:
         return
     has_batches = batch is not None or model.batch_key is not None
@@ -81,7 +78,7 @@ def check_device(model: "NMF", weights: Any = None, batch: Any = None) -> None:
         )
 
 
-def check_integrative(model: "NMF", placed: Placed) -> None:
+def check_integrative(model: Any, placed: Placed) -> None:
     """For a fit in which the batches have components of their own."""
     has_gaps = placed.column_counts is not None
     is_refused = {
@@ -98,6 +95,6 @@ def check_integrative(model: "NMF", placed: Placed) -> None:
         )
 
 
-def _named(model: "NMF", is_refused: dict[str, bool], weights: Any) -> str:
+def _named(model: Any, is_refused: dict[str, bool], weights: Any) -> str:
     refused = [f"{name}={getattr(model, name)!r}" for name, bad in is_refused.items() if bad]
     return " or ".join(refused + ["weights for the entries"] * (weights is not None))

@@ -125,10 +125,18 @@ def test_the_held_out_error_is_that_of_a_fit_that_never_saw_them(form):
     is_held = holdout.row_groups[:, None] == holdout.column_groups
     assert is_held.mean() == pytest.approx(0.1)
     model = NMF(4, init="random", random_state=7, n_init=2)
-    residual = model.fit_transform(np.where(is_held, np.nan, A)) @ model.components_ - A
+    W, H = model.fit_transform(np.where(is_held, np.nan, A)), model.components_
+    noise = np.mean((W @ H - A)[~is_held] ** 2)
+    usual = np.median([np.mean(W[holdout.row_groups == g] ** 2, axis=0) for g in range(10)], axis=0)
+    prior = np.diag(np.sqrt(noise / usual))
+    codes = [
+        scipy.optimize.nnls(np.r_[H.T[seen], prior], np.r_[row[seen], np.zeros(4)])[0]
+        for row, seen in zip(A, ~is_held, strict=True)
+    ]
     selection = select_rank(form(A), [4], init="random", random_state=7, n_init=2)
-    assert selection.errors[0] == pytest.approx(np.sqrt(np.mean(residual[is_held] ** 2)), rel=1e-4)
-    assert selection.training_errors[0] == pytest.approx(np.sqrt(np.mean(residual[~is_held] ** 2)))
+    held_out = np.mean((codes @ H - A)[is_held] ** 2)
+    assert selection.errors[0] == pytest.approx(np.sqrt(held_out), rel=1e-4)
+    assert selection.training_errors[0] == pytest.approx(np.sqrt(noise))
 
 
 def test_select_rank_runs_on_every_backend(backend):

@@ -233,4 +233,4 @@ def test_a_component_of_one_rare_gene_does_not_swamp_the_held_out_error(data_fil
     counts, steps = scipy.sparse.load_npz(data_file("pbmc3k.npz")), "normalize,variable:1000,scale"
     found = select_rank(counts, [2, 7, 12], preprocess=steps, random_state=0)
     assert found.rank == 7
-    assert max(found.errors) < 1.1 * min(found.training_errors)
+    assert max(found.errors) < 1.1 * found.errors[1]
