@@ -152,10 +152,10 @@ def _by_batch(shard: MatrixShard, chosen: Array | None) -> Iterator[tuple[BatchR
     for batch in shard.batches:
         if chosen is None:
             yield batch, batch.rows
-        elif len(
-            rows := chosen[slice(*np.searchsorted(chosen, [batch.rows.start, batch.rows.stop]))]
-        ):
-            yield batch, rows
+            continue
+        first, end = np.searchsorted(chosen, [batch.rows.start, batch.rows.stop])
+        if first < end:
+            yield batch, chosen[first:end]
 
 
 def loss_over_batches(shard: MatrixShard, x: Array) -> float:
