@@ -57,7 +57,13 @@ MECHANISMS = {
         ["jasper", "yale", "orl", "tdt2", "kl-tdt2"],
         {"_solver.schedules.OVER_RELAXATION": 0.0, "_solver.sketched.OVER_RELAXATION": 0.0},
     ),
-    "Our dense product": (DENSE, {"_kernels.dense._MOST_PARTS": 0}),
+    "Our dense product": (
+        DENSE,
+        {
+            "_kernels.dense._SMALL": math.inf,
+            "_kernels.dense.product": lambda tile, factor, rank: tile @ factor[:, :rank],
+        },
+    ),
     "Regrouping unfinished rows": (
         ["fashion", "patches", "fashion-120"],
         {"_kernels.coordinate_descent._MOST_PANELS": 1},

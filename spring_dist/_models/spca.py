@@ -142,7 +142,7 @@ class SparsePCA(Factorizer):
     def _given_start(self, first: tuple[Any, Any] | None, source: Source) -> Start | None:
         """As in scikit-learn, it takes both factors."""
         if self.U_init is None or self.V_init is None:
-            return None
+            return super()._given_start(first, source)
         start = given_start(self.U_init, self.V_init, self.n_components, source, True)
         return start._replace(codes=None)
 
