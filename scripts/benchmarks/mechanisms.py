@@ -15,7 +15,6 @@ import numpy as np
 
 from scripts import suite
 from scripts.benchmarks import cases
-from spring_dist._kernels.coordinate_descent import Accuracy
 from spring_dist._problems.terms import random_rows
 from spring_dist._subproblems.fista import Fista
 
@@ -67,10 +66,6 @@ MECHANISMS = {
     "Regrouping unfinished rows": (
         ["fashion", "patches", "fashion-120"],
         {"_kernels.coordinate_descent._MOST_PANELS": 1},
-    ),
-    "Dual start for exact codes": (
-        ["fashion", "patches"],
-        {"_subproblems.entrywise._DUAL_ACCURACY": Accuracy(0, 0.0)},
     ),
     "Imputation": (["few-gaps"], {"_fitting.posing._LEAST_RANK_TO_IMPUTE": math.inf}),
     "Newton's method for divergences": (

@@ -39,8 +39,8 @@ def open_matrix(
 ) -> Source:
     """Open data with options. Any model takes the result in place of the data.
 
-    Each option is also a flag of the command line, as `--label-columns` is for `label_columns`. A
-    table's column is given by its name, or by its number from 1.
+    Each option is also a flag of the command line, with hyphens for its underscores. A table's
+    column is given by its name, or by its number from 1.
 
     Parameters
     ----------

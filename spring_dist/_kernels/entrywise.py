@@ -89,19 +89,6 @@ def _extrapolate(
             new[j, k] = x[j, k] + momentum * (x[j, k] - previous[j, k] * scales[k])
 
 
-def zero_where(flags: Array, x: Array) -> Array:
-    """`x`, in place, with zeros where `flags` has none."""
-    _zero_where(light_tasks(x), flags.reshape(-1), x.reshape(-1))
-    return x
-
-
-@parallel
-def _zero_where(task: int, n_tasks: int, _: int, flags: Array, x: Array) -> None:
-    start, stop = share_of(task, n_tasks, len(x))
-    for j in range(np.uint64(start), np.uint64(stop)):
-        x[j] *= flags[j] == 0
-
-
 @bare
 def accept_steps(
     new: Array, x: Array, ahead: Array, since_restart: Array, negligible: float

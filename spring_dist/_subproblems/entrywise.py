@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._kernels.active_set import solve_exactly
-from .._kernels.arrays import cleared
 from .._kernels.coordinate_descent import Accuracy, Separable, coordinate_descent
 from .._kernels.dense import matmul
-from .._kernels.entrywise import zero_where
 from .._kernels.pool import empty
 from .._types import Array
 from ..prox import Prox
@@ -18,7 +16,6 @@ from .solver import Solver
 # Past this variance inflation, a sweep that hardly moves a row does not show that it is solved.
 _ILL_CONDITIONED = 100.0
 _HOPELESS = 1e3  # Past this one, sweeps stall so far from the minimum that the whole fit does.
-_DUAL_ACCURACY = Accuracy(sweeps=3, slowdown=0.0, negligible=1e-8)
 
 
 class CoordinateDescent(Solver):
@@ -44,19 +41,14 @@ class CoordinateDescent(Solver):
     def solve(self, targets: Array, start: Array | None, accuracy: Accuracy) -> Array:
         if self.sweeps_stall:
             accuracy = accuracy._replace(is_exact=True)
-        if start is not None:
-            self.improve(targets, x := empty(start.shape, start.dtype), accuracy, start)
-            return x
-        is_nnls = (self._terms.lower, self._terms.upper) == (0, np.inf)
-        if not (is_nnls and self.is_well_conditioned):
+        if start is None:
             return super().solve(targets, None, accuracy)
-        inverse = self.inverse_for_guesses
-        shifted = targets - self._penalty[0] if self._terms.has_l1 else targets
-        x = _from_dual(shifted, inverse) if accuracy.is_exact else matmul(shifted, inverse, floor=0)
-        self.improve(targets, x, accuracy)
+        self.improve(targets, x := empty(start.shape, start.dtype), accuracy, start)
         return x
 
     def guess(self, targets: Array) -> Array:
+        if self._terms.has_l1 and self._terms.lower == 0 and self.is_well_conditioned:
+            targets = targets - self._penalty[0]
         free = matmul(targets, self.inverse_for_guesses, floor=self._terms.lower)
         return (
             free if self._terms.upper == np.inf else np.minimum(free, self._terms.upper, out=free)
@@ -71,16 +63,6 @@ class CoordinateDescent(Solver):
             rows = np.flatnonzero(is_short | (not self.is_well_conditioned))
             penalty = active_set_penalty(self._terms, x.shape[1])
             solve_exactly(self._curvature[None], targets, x, rows, penalty)
-
-
-def _from_dual(targets: Array, inverse: Array) -> Array:
-    """The multipliers of x ≥ 0 solve an NNLS problem in G⁻¹. What is slow in one problem is fast in
-    the other, and a row with few zeros has few multipliers to find."""
-    minus_free = matmul(targets, -inverse)
-    multipliers = cleared(empty(targets.shape, inverse.dtype))
-    bounds = Separable(lower=0.0).table(len(inverse), inverse.dtype)
-    coordinate_descent(inverse, minus_free, multipliers, bounds, _DUAL_ACCURACY)
-    return zero_where(multipliers, matmul(multipliers, inverse, minus_free, floor=0))
 
 
 def active_set_penalty(terms: Separable, rank: int) -> Array:
