@@ -49,7 +49,7 @@ def cnmf(options):
     ConsensusNMF(8, n_init=2, n_genes=2000).fit(A)  # To compile.
     ours = [sys.executable, "-m", "spring_dist", "consensus", counts, "--n-genes=2000"]
     ours += ["--overwrite", "--out", folder / "ours"]
-    our_time = median(run_together([*ours, "--ranks=5:12"]) for _ in range(3))
+    our_time = median(run_together([*ours, "--ranks=7:9"]) for _ in range(3))
     run_together([*ours, "--ranks=8"])
     model = load_model(folder / "ours" / "model.npz")
     is_kept = np.isfinite(model.scale_)
@@ -61,7 +61,7 @@ def cnmf(options):
     n_workers, flags = allowed_cpus(), ["--genes-file", genes, "--n-iter", 100, "--seed", 0]
     workers = (["--worker-index", i, "--total-workers", n_workers] for i in range(n_workers))
     times = [
-        run_together(step("prepare", "-c", counts, *flags, "-k", *range(5, 13))),
+        run_together(step("prepare", "-c", counts, *flags, "-k", *range(7, 10))),
         run_together(*(step("factorize", *own) for own in workers), OPENBLAS_NUM_THREADS="1"),
         run_together(step("combine")),
         run_together(step("k_selection_plot")),
