@@ -76,9 +76,10 @@ def scenes(data: Path, part: str) -> Iterator[tuple[str, str, Array]]:
 def synthetic(data: Path, part: str, draw: int = 0) -> Iterator[Case]:
     """Each scene under four of Levin's recorded shakes and four random paths.
 
-    The next `draw` has the other four, and new paths and noise."""
+    Each `draw` has new paths and noise. The next has the other four recorded shakes, and after
+    every two draws those are turned by a right angle."""
     with np.load(data / "levin09_im1_im2.npz") as file:
-        recorded = [file[f"kernel{shake + 1}"] for shake in range(_SHAKES)]
+        recorded = [np.rot90(file[f"kernel{shake + 1}"], draw // 2) for shake in range(_SHAKES)]
     for number, (name, kind, scene) in enumerate(scenes(data, part)):
         for shake in range(_SHAKES):
             rng = np.random.default_rng((PARTS[part], number, shake + _SHAKES * draw))

@@ -5,11 +5,10 @@ from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from .._types import Array
-from . import kernels
+from . import kernels, winograd
 from .levels import Level
 from .network import FLAWLESS, GRID_MULTIPLE, Advice, Network
 from .pictures import contrast
@@ -17,7 +16,6 @@ from .pictures import contrast
 _LEAST_SIDE, _GROWTH, _SPARE_TAPS = 15, 1.4, 10  # Of the frame, against the kernel's span.
 _FAINT = 0.005  # Of the strongest tap. The network never gives an exact zero.
 _SETTLED = 0.997  # An agreement.
-_PIXELS_AT_ONCE = 512  # So that their neighbourhoods stay in the cache.
 
 
 class Opinion(NamedTuple):
@@ -81,17 +79,20 @@ def _weights() -> dict[str, Array]:
         return {name: half.astype(np.float32) for name, half in np.load(file).items()}
 
 
+@cache
+def _transformed(name: str) -> Array:
+    return winograd.transform_filters(_weights()[name])
+
+
 def _layer(name: str, x: Array, width: int, side: int) -> Array:
-    """A convolution, as a matrix product for each band of rows."""
-    filters, (count, height, length, _) = _weights()[name].reshape(width, -1).T, x.shape
-    if side > 1:
-        x = np.pad(x, [(0, 0), (side // 2,) * 2, (side // 2,) * 2, (0, 0)])
-    around = np.moveaxis(sliding_window_view(x, (side, side), (1, 2)), 3, -1)
-    out, n_rows = np.empty((count, height, length, width), x.dtype), 1 + _PIXELS_AT_ONCE // length
-    for top in range(0, height, n_rows):
-        band = around[:, top : top + n_rows].reshape(-1, len(filters)) @ filters
-        out[:, top : top + n_rows] = band.reshape(count, -1, length, width) + _weights()[f"{name}+"]
-    return out
+    """A convolution with filters of side 1 or 3, on a batch of one picture."""
+    biases = _weights()[f"{name}+"]
+    if side == 3:
+        (picture,) = x
+        return winograd.correlate(picture, _transformed(name), biases)[None]
+    out = x.reshape(-1, x.shape[-1]) @ _weights()[name].reshape(width, -1).T
+    out += biases
+    return out.reshape(*x.shape[:-1], width)
 
 
 _NETWORK = Network(np, fft, lambda x: np.maximum(x, 0), _layer)

@@ -15,7 +15,7 @@ from .._problems.terms import Shard, SmoothTerms, operator_norm
 from .._rows.rows import Samples
 from .._types import Array, Key, Point
 from .convolution import Convolution, slopes, slopes_adjoint
-from .penalties import LogSlopes, Patterns
+from .penalties import LogSlopes, NoPrior, Patterns
 
 IMAGE, KERNEL = "image", "kernel"
 
@@ -57,7 +57,7 @@ class Misfit:
 class Deconvolution:
     misfits: Mapping[str, Misfit]
     """For each block that moves, the misfit that it descends."""
-    prior: LogSlopes | Patterns
+    prior: LogSlopes | Patterns | NoPrior
 
     derives_local_blocks: ClassVar[bool] = True  # It has none.
 

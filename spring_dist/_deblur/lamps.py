@@ -15,7 +15,7 @@ from ..prox import Box, Prox, Simplex
 from . import kernels, recipes
 from .deconvolution import IMAGE, KERNEL, Deconvolution, Misfit
 from .lights import clipped_pixels, filled_in, lit_pixels
-from .penalties import LogSlopes
+from .penalties import NoPrior
 from .pictures import padded
 from .stages import Stage, Stages
 
@@ -44,7 +44,7 @@ class _OnlyAt(Prox):
 def refitted(stages: Stages, picture: Array, kernel: Array) -> Array | None:
     """Or `None`, if the lights call for quite another kernel. Dim ones leave it as it is."""
     misfit = Misfit(trust=lit_pixels(picture), clipped=clipped_pixels(picture), outlier=_OUTLIER)
-    problem = Deconvolution({IMAGE: misfit, KERNEL: misfit}, LogSlopes(0, 0))
+    problem = Deconvolution({IMAGE: misfit, KERNEL: misfit}, NoPrior())
     size = min(len(kernel), kernels.least_frame(kernel) + _SPARE_TAPS)
     point = padded(picture, kernels.framed(kernel, size))
     for epochs in _DRAFT_EPOCHS:

@@ -24,6 +24,18 @@ def ripples(fading: float) -> Array:
     return (_COSINES * frequencies**fading / 3)[1:]
 
 
+class NoPrior:
+    """For an image that only its constraints hold."""
+
+    lipschitz = 0.0
+
+    def value(self, window: Array, n_rows: int | None) -> float:
+        return 0.0
+
+    def add_gradient(self, window: Array, n_rows: int | None, share: float, out: Array) -> None:
+        pass
+
+
 @dataclass(frozen=True)
 class LogSlopes:
     """The paper's `weight · Σ log(1 + θ v²)` over the slopes v."""

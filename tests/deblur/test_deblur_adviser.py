@@ -30,12 +30,12 @@ def shaken(shape=(120, 137), allows=lambda n_steps: n_steps):
 @given(st.sampled_from(["path0", "maps", "weigh0"]), st.integers(1, 40), st.integers(1, 70))
 def test_a_layer_is_a_correlation(name, height, length):
     filters, biases = adviser._weights()[name], adviser._weights()[f"{name}+"]
-    x = np.random.default_rng(0).normal(size=(2, height, length, filters.shape[-1])).astype("f")
+    x = np.random.default_rng(0).normal(size=(1, height, length, filters.shape[-1])).astype("f")
     found = adviser._layer(name, x, *filters.shape[:2])
-    padded = np.pad(x[1], [(filters.shape[1] // 2,) * 2] * 2 + [(0, 0)])
+    padded = np.pad(x[0], [(filters.shape[1] // 2,) * 2] * 2 + [(0, 0)])
     for channel in 0, -1:
         expected = signal.correlate(padded, filters[channel], "valid")[..., 0] + biases[channel]
-        assert np.allclose(found[1, ..., channel], expected, atol=1e-4)
+        assert np.allclose(found[0, ..., channel], expected, atol=1e-4)
 
 
 def test_folding_gathers_squares_and_unfolding_undoes_it():
