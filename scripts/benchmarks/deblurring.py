@@ -6,9 +6,8 @@ import time
 import tracemalloc
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +22,7 @@ from spring_dist import Deblurred, deblur
 
 PALM_CASES = (2, 12)  # The two smallest kernels, one on each scene: the easiest for PALM.
 HARM = 0.5  # Decibels.
+TEST_DRAW = 4  # No setting was chosen on it. Once one has been, take the next even number.
 SHOWN = ("cameraman-1", "vase-1", "page-1", "house_at_night-1")
 
 
@@ -69,53 +69,44 @@ def summarise(name: str, scores: list[Score]) -> None:
     )
 
 
-def scored(case: Case, sizes: Sequence[str]) -> list[Score]:
-    known, scores = timed(case.blurred, kernel=case.kernel)[0].image, []
-    before, best = decibels(case.blurred, case.sharp), decibels(known, case.sharp)
-    for size in sizes:
-        result, seconds = timed(case.blurred, size if size == "auto" else len(case.kernel))
-        found = decibels(result.image, case.sharp)
-        scores.append(Score(case.kind, before, found, best, result.verdict, seconds))
-        print(
-            f"  {case.name}, {size}: {before:.2f} to {found:.2f} dB, true kernel {best:.2f}, "
-            f"{result.verdict}, {seconds:.2f} s",
-            flush=True,
-        )
-    return scores
+def scored(case: Case) -> Score:
+    known, (result, seconds) = timed(case.blurred, kernel=case.kernel)[0], timed(case.blurred)
+    before, found, best = (
+        decibels(image, case.sharp) for image in (case.blurred, result.image, known.image)
+    )
+    print(
+        f"  {case.name}: {before:.2f} to {found:.2f} dB, true kernel {best:.2f}, "
+        f"{result.verdict}, {seconds:.2f} s",
+        flush=True,
+    )
+    return Score(case.kind, before, found, best, result.verdict, seconds)
 
 
-def compare_sizes(chosen: Iterable[Case], sizes: Sequence[str] = ("auto", "true size")) -> None:
-    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), load_kernels) as pool:
-        found = zip(*pool.map(partial(scored, sizes=sizes), chosen), strict=True)
-        scores = dict(zip(sizes, map(list, found), strict=True))
-    for name, rows in scores.items():
-        summarise(name, rows)
-    for kind in sorted({score.kind for score in scores["auto"]}):
-        summarise(f"auto, {kind}", [score for score in scores["auto"] if score.kind == kind])
+def report(scores: Iterable[Score]) -> None:
+    scores = list(scores)
+    summarise("all", scores)
+    for kind in sorted({score.kind for score in scores}):
+        summarise(kind, [score for score in scores if score.kind == kind])
 
 
-def held_out(data: Path) -> None:
-    compare_sizes(shaken.synthetic(data, "held-out"))
-
-
-def reshaken(data: Path) -> None:
-    compare_sizes(shaken.synthetic(data, "held-out", draw=1), ["auto"])
+def shakes(data: Path) -> None:
+    report(map(scored, shaken.synthetic(data, "test", TEST_DRAW)))
 
 
 def tuning(data: Path) -> None:
-    compare_sizes(shaken.synthetic(data, "tuning"))
+    report(map(scored, shaken.synthetic(data, "tuning")))
 
 
-def soft(data: Path, part: str = "held-out") -> None:
-    compare_sizes(shaken.softened(data, part), ["auto"])
+def soft(data: Path) -> None:
+    report(map(scored, shaken.softened(data, "test")))
 
 
 def soft_tuning(data: Path) -> None:
-    soft(data, "tuning")
+    report(map(scored, shaken.softened(data, "tuning")))
 
 
 def levin(data: Path) -> None:
-    compare_sizes(shaken.levin(data))
+    report(map(scored, shaken.levin(data)))
 
 
 def koehler(data: Path) -> None:
@@ -128,7 +119,7 @@ def koehler(data: Path) -> None:
 
 
 def unblurred(data: Path) -> None:
-    for name, _, scene in shaken.scenes(data, "held-out"):
+    for name, _, scene in shaken.scenes(data, "test"):
         noisy, sharp = shaken.photographed(scene, np.pad([[1.0]], 1), np.random.default_rng(0))
         for label, picture in (("clean", sharp), ("noisy", noisy)):
             result, _ = timed(picture)
@@ -177,9 +168,9 @@ def growth(data: Path) -> None:
 
 
 def draw(data: Path, path: Path) -> None:
-    """Held-out cases above their results, with the true and the found kernel in the corners."""
+    """Test cases above their results, with the true and the found kernel in the corners."""
     side, columns = 228, []
-    for case in (case for case in shaken.synthetic(data, "held-out") if case.name in SHOWN):
+    for case in (case for case in shaken.synthetic(data, "test", TEST_DRAW) if case.name in SHOWN):
         result, _ = timed(case.blurred)
         tiles = [picture[:side, :side].copy() for picture in (case.blurred, result.image)]
         for tile, kernel in zip(tiles, (case.kernel, result.kernel), strict=True):
@@ -191,12 +182,12 @@ def draw(data: Path, path: Path) -> None:
 
 
 def main() -> None:
-    usual = (held_out, reshaken, soft, unblurred, levin, koehler, kodak, palm, growth)
+    usual = (shakes, soft, unblurred, levin, koehler, kodak, palm, growth)
     parts = {part.__name__: part for part in (*usual, tuning, soft_tuning)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder with the photographs")
     parser.add_argument("--only", nargs="*", choices=parts, default=[p.__name__ for p in usual])
-    parser.add_argument("--picture", type=Path, help="draw successes and a failure to this file")
+    parser.add_argument("--picture", type=Path, help="draw four cases to this file")
     arguments = parser.parse_args()
     load_kernels()
     for name in arguments.only:

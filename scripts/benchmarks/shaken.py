@@ -12,7 +12,7 @@ from scipy import ndimage, signal
 
 Array = NDArray[Any]
 
-PARTS = {"held-out": 0, "tuning": 1}  # The photographs with even numbers, and those with odd.
+PARTS = {"test": 0, "tuning": 1}  # The photographs with even numbers, and those with odd.
 NOISE = 0.01
 _SHAKES = 8
 

@@ -1,4 +1,4 @@
-"""The inner loops: convolution on chosen rows, sweeps over a kernel, and the penalty on patches."""
+"""The inner loops: convolution on chosen rows, the robust misfit, the kernel's step, the prior."""
 
 import numpy as np
 
@@ -10,15 +10,23 @@ from .._types import Array
 def convolve_rows(image: Array, blur: Array, rows: Array, out: Array) -> None:
     """Add those rows of `image ∗ blur` to `out`."""
     height, width = blur.shape
+    # The taps that are not 0 are taken four at a time, so that `out` is read and written less.
+    taps, count = np.zeros(blur.size + 3, blur.dtype), 0
+    down, right = np.zeros(len(taps), np.intp), np.zeros(len(taps), np.intp)
+    for i in range(height):
+        for j in range(width):
+            if blur[i, j] != 0:
+                taps[count], down[count], right[count] = blur[i, j], height - 1 - i, width - 1 - j
+                count += 1
     for row in rows:
         target = out[row]
-        for i in range(height):
-            for j in range(width):
-                tap = blur[i, j]
-                if tap != 0:
-                    source = image[row + height - 1 - i, width - 1 - j :]
-                    for column in range(len(target)):
-                        target[column] += tap * source[column]
+        for n in range(0, count, 4):
+            a, b = image[row + down[n], right[n] :], image[row + down[n + 1], right[n + 1] :]
+            c = image[row + down[n + 2], right[n + 2] :]
+            d = image[row + down[n + 3], right[n + 3] :]
+            p, q, r, s = taps[n], taps[n + 1], taps[n + 2], taps[n + 3]
+            for column in range(len(target)):
+                target[column] += p * a[column] + q * b[column] + r * c[column] + s * d[column]
 
 
 @kernel
@@ -50,13 +58,28 @@ def adjoint_in_blur(residual: Array, image: Array, rows: Array, out: Array) -> N
 
 
 @kernel
-def sweep_taps(blur: Array, gradient: Array, lags: Array, n_sweeps: int) -> None:
-    """Coordinate descent, in place, on a quadratic over `blur ≥ 0`.
+def soften(residual: Array, outlier: float, derivative: Array) -> None:
+    """Replace r by `r / (1 + r²/outlier²)^¼`, and fill in that map's derivative."""
+    one, half = np.float32(1), np.float32(0.5)
+    scale = one / outlier
+    for row in range(len(residual)):
+        values, derivatives = residual[row], derivative[row]
+        for column in range(len(values)):
+            relative = values[column] * scale
+            shrinking = one / (one + relative * relative)
+            factor = np.sqrt(np.sqrt(shrinking))
+            values[column] *= factor
+            derivatives[column] = factor * (one + shrinking) * half
+
+
+@kernel
+def coordinate_descent(blur: Array, gradient: Array, lags: Array, n_passes: int) -> None:
+    """Minimise, in place, a quadratic over `blur ≥ 0`.
 
     Its Hessian depends only on the offset between two taps, and `lags` has offset 0 in the middle.
     """
     height, width = blur.shape
-    for _ in range(n_sweeps):
+    for _ in range(n_passes):
         for i in range(height):
             for j in range(width):
                 change = -min(gradient[i, j] / lags[height - 1, width - 1], blur[i, j])
@@ -70,7 +93,7 @@ def sweep_taps(blur: Array, gradient: Array, lags: Array, n_sweeps: int) -> None
 
 @inner
 def _respond(image: Array, row: int, filters: Array, shared: float, z: Array, t: Array) -> None:
-    """Fill in z and t of `Patterns`, for each filter and each patch whose top is at `row`."""
+    """Fill in z and t of `FilterPenalty`, for each filter and each patch whose top is at `row`."""
     count, side, _ = filters.shape
     width, own, each = z.shape[1], np.float32(1) - shared, shared / np.float32(count)
     z[:] = 0
@@ -97,8 +120,8 @@ def _respond(image: Array, row: int, filters: Array, shared: float, z: Array, t:
 
 
 @kernel
-def pattern_cost(image: Array, filters: Array, shared: float, flat: float) -> float:
-    """`Σ φ(t)` of `Patterns`."""
+def filter_cost(image: Array, filters: Array, shared: float, bounded: float) -> float:
+    """`Σ φ(t)` of `FilterPenalty`."""
     count, side, _ = filters.shape
     width = max(image.shape[1] - side + 1, 0)
     z, t = np.empty((count, width), image.dtype), np.empty((count, width), image.dtype)
@@ -107,19 +130,19 @@ def pattern_cost(image: Array, filters: Array, shared: float, flat: float) -> fl
         _respond(image, row, filters, shared, z, t)
         products[:] = 1  # So that a patch takes one logarithm.
         for f in range(count):
-            values, bounded = t[f], 0.0
+            values, reciprocals = t[f], 0.0
             for column in range(width):
                 products[column] *= values[column]
-                bounded += one - one / values[column]
-            total += flat * bounded
-        if flat < 1:
-            total += (1 - flat) * np.log(products).sum()
+                reciprocals += one - one / values[column]
+            total += bounded * reciprocals
+        if bounded < 1:
+            total += (1 - bounded) * np.log(products).sum()
     return total
 
 
 @kernel
-def add_pattern_gradient(
-    image: Array, filters: Array, shared: float, flat: float, weight: float, out: Array
+def add_filter_gradient(
+    image: Array, filters: Array, shared: float, bounded: float, weight: float, out: Array
 ) -> None:
     """Add the gradient of `weight/2 · Σ φ(t)` to `out`."""
     count, side, _ = filters.shape
@@ -130,15 +153,15 @@ def add_pattern_gradient(
         _respond(image, row, filters, shared, z, t)
         common[:] = 0
         for f in range(count):
-            pull = t[f]
+            factors = t[f]
             for column in range(width):
-                inverse = one / pull[column]
-                pull[column] = weight * inverse * (one - flat + flat * inverse)
-                common[column] += each * pull[column]
+                inverse = one / factors[column]
+                factors[column] = weight * inverse * (one - bounded + bounded * inverse)
+                common[column] += each * factors[column]
         for f in range(count):
-            pull, response = t[f], z[f]
+            factors, response = t[f], z[f]
             for column in range(width):
-                response[column] *= own * pull[column] + common[column]
+                response[column] *= own * factors[column] + common[column]
             for i in range(side):
                 for j in range(side):
                     tap = filters[f, i, j]

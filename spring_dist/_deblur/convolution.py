@@ -11,7 +11,7 @@ from .compiled import adjoint_in_blur, adjoint_in_image, convolve_rows
 _TAPS_PER_FFT = 80  # Direct convolution with this many taps takes as long as one by FFT.
 
 
-def slopes(image: Array) -> Array:
+def differences(image: Array) -> Array:
     """`D image`: the step to the pixel below and to the one on the right, or 0 if there is none."""
     both = np.empty((2, *image.shape), image.dtype)
     np.subtract(image[1:], image[:-1], out=both[0, :-1])
@@ -20,8 +20,8 @@ def slopes(image: Array) -> Array:
     return both
 
 
-def slopes_adjoint(both: Array) -> Array:
-    """`Dᵀ both`, for slopes that are 0 wherever those of `slopes` must be."""
+def differences_adjoint(both: Array) -> Array:
+    """`Dᵀ both`, for a pair that is 0 wherever that of `differences` must be."""
     down, right = both
     image = -down
     image -= right

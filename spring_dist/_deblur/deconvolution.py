@@ -14,34 +14,32 @@ from .._backends.cluster import Slot
 from .._problems.terms import Shard, SmoothTerms, operator_norm
 from .._rows.rows import Samples
 from .._types import Array, Key, Point
-from .convolution import Convolution, slopes, slopes_adjoint
-from .penalties import LogSlopes, NoPrior, Patterns
+from .compiled import soften
+from .convolution import Convolution, differences, differences_adjoint
+from .penalties import FilterPenalty, LogGradientPenalty, NoPenalty
 
 IMAGE, KERNEL = "image", "kernel"
 
 
 @dataclass(frozen=True)
 class Misfit:
-    """`Σ trust · (values · r² + slopes · |D r|²) / 2` of a residual r, once it is tamed."""
+    """`Σ weights · (values · r² + gradients · |D r|²) / 2` of a residual r, once made robust."""
 
     values: float = 1.0
-    slopes: float = 0.0
-    trust: Array | None = None
+    gradients: float = 0.0
+    weights: Array | None = None
     """A weight of at most 1 for each pixel."""
     clipped: Array | None = None
     """The pixels that say only that the scene was at least so bright."""
     outlier: float | None = None
     """Beyond about this, a residual costs its size and not its square."""
 
-    def tame(self, residual: Array) -> Array | None:
+    def robustify(self, residual: Array) -> Array | None:
         """Change `residual` in place. Returns the change's derivative, unless that is 1."""
         derivative = None
         if self.outlier is not None:
-            # r / (1 + r²/τ²)^¼
-            shrinking = 1 / (1 + np.square(residual / self.outlier))
-            derivative = np.sqrt(np.sqrt(shrinking))
-            residual *= derivative
-            derivative *= (1 + shrinking) / 2
+            derivative = np.empty_like(residual)
+            soften(residual, residual.dtype.type(self.outlier), derivative)
         if self.clipped is not None:
             matters = ~(self.clipped & (residual > 0))
             residual *= matters
@@ -49,15 +47,15 @@ class Misfit:
         return derivative
 
     def cut(self, rows: slice) -> "Misfit":
-        trust, clipped = (None if a is None else a[rows] for a in (self.trust, self.clipped))
-        return replace(self, trust=trust, clipped=clipped)
+        weights, clipped = (None if a is None else a[rows] for a in (self.weights, self.clipped))
+        return replace(self, weights=weights, clipped=clipped)
 
 
 @dataclass(frozen=True)
 class Deconvolution:
     misfits: Mapping[str, Misfit]
     """For each block that moves, the misfit that it descends."""
-    prior: LogSlopes | Patterns | NoPrior
+    prior: LogGradientPenalty | FilterPenalty | NoPenalty
 
     derives_local_blocks: ClassVar[bool] = True  # It has none.
 
@@ -67,7 +65,7 @@ class Deconvolution:
 
 
 class Strip(Samples):
-    """Rows `start` to `stop` of a photograph, and the next one for the slope down to it."""
+    """Rows `start` to `stop` of a photograph, and the next one for the difference down to it."""
 
     def __init__(self, photograph: Array, start: int, stop: int) -> None:
         self.pixels = photograph[start : stop + 1]
@@ -119,7 +117,7 @@ class StripTerms(SmoothTerms):
     def loss(self, point: Point, chosen: Array | None) -> float:
         image = self._window(point)
         residual = self._convolution(image, point[KERNEL], chosen).blurred() - self._strip.pixels
-        self._misfit.tame(residual)
+        self._misfit.robustify(residual)
         loss = float((residual * self._weigh(residual, chosen)).sum(dtype=np.float64)) / 2
         if self.name == IMAGE:
             loss += self._share(chosen) * self._prior.value(image, self._own_rows)
@@ -148,14 +146,14 @@ class StripTerms(SmoothTerms):
         if chosen is not None:
             is_used = np.bincount(self._needed(chosen)).astype(float)
             column_sum = np.convolve(is_used, masses[::-1]).max()
-        return float(masses.sum() * column_sum) * (self._misfit.values + 8 * self._misfit.slopes)
+        return float(masses.sum() * column_sum) * (self._misfit.values + 8 * self._misfit.gradients)
 
     def _gradient(self, point: Point, chosen: Array | None) -> Array:
         """In the kernel, or in the image's window."""
         image = self._window(point)
         convolution = self._convolution(image, point[KERNEL], chosen)
         residual = convolution.blurred() - self._strip.pixels
-        derivative = self._misfit.tame(residual)
+        derivative = self._misfit.robustify(residual)
         weighed = self._weigh(residual, chosen)
         if derivative is not None:
             weighed *= derivative
@@ -170,18 +168,18 @@ class StripTerms(SmoothTerms):
         return convolution.adjoint_in_kernel(weighed)
 
     def _weigh(self, residual: Array, chosen: Array | None) -> Array:
-        """The gradient of these rows' misfit in the tamed residual."""
+        """The gradient of these rows' misfit in the robust residual."""
         misfit = self._misfit
         is_idle = np.ones(len(residual), bool)
         is_idle[slice(self.shard.n_rows) if chosen is None else chosen] = False
-        trust = 1 if misfit.trust is None else misfit.trust
-        weighed = misfit.values * trust * residual
+        weights = 1 if misfit.weights is None else misfit.weights
+        weighed = misfit.values * weights * residual
         weighed[is_idle] = 0
-        if misfit.slopes:
-            both = slopes(residual)
+        if misfit.gradients:
+            both = differences(residual)
             both[:, is_idle] = 0
-            both *= misfit.slopes * trust
-            weighed += slopes_adjoint(both)
+            both *= misfit.gradients * weights
+            weighed += differences_adjoint(both)
         return weighed
 
     def _needed(self, chosen: Array | None) -> Array:
@@ -190,7 +188,7 @@ class StripTerms(SmoothTerms):
         if chosen is None:
             return np.arange(n_held)
         below = chosen[chosen + 1 < n_held] + 1
-        return np.union1d(chosen, below) if self._misfit.slopes else chosen
+        return np.union1d(chosen, below) if self._misfit.gradients else chosen
 
     def _convolution(self, image: Array, kernel: Array, chosen: Array | None) -> Convolution:
         return Convolution(image, kernel, self._needed(chosen))

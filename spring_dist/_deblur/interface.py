@@ -25,40 +25,65 @@ from .._solver.settings import (
 )
 from .._solver.state import Progress, Status
 from .._types import Array, public
-from . import recipes
+from . import restoration
+from .checkpoints import saved_kernel, stages_folder
 from .deconvolution import KERNEL
-from .first_release import saved_kernel
-from .lights import clearest
+from .estimation import Verdict, find_kernel
+from .memory import check_memory
 from .photographs import pixels_of, read_photograph
 from .pictures import in_frame, luma
-from .room import check_room
-from .search import find_kernel
+from .saturation import estimation_channel
 from .stages import Stages
 from .steps import normalised
-from .verdicts import WARNINGS, Verdict
 
 _PAPER_SIZE = 15
 _LARGEST_AUTO, _AUTO_SHARE = 101, 1 / 6  # Pixels, and of the shorter side.
 _PAPER_BATCH = 1 / 16
 _OVERSHOOT = 0.25  # How far noise may take a float picture outside [0, 1].
+_WARNINGS: dict[Verdict, str] = {
+    "no_blur": "no clear blur was found, so the picture is unchanged",
+    "doubtful": (
+        "the blur that was found is doubtful, so it was removed only gently, and the result may "
+        "be no better than the photograph. Try a crop with plain, strong edges, or a kernel_size "
+        "just above the length of a small light's streak"
+    ),
+}
 
 
 @public
 @dataclass(frozen=True, kw_only=True)
 class Deblurred:
-    """What `deblur` found."""
+    """The result of `deblur`.
+
+    Attributes
+    ----------
+    image : ndarray
+        The restored picture, with the shape and dtype of the photograph.
+    kernel : ndarray
+        The blur kernel, which all channels share. It has odd sides, and is oriented for true
+        convolution, as in `scipy.ndimage.convolve`. It sums to 1, or under `single_scale` to at
+        most 1.
+    verdict : {"found", "doubtful", "no_blur", "unjudged"}
+        How far the kernel can be believed. "found" means that its predicted error is small.
+        "doubtful" means that it is not, or that the kernel rests on the streaks of lights or
+        conflicts with them. The blur is then removed gently, and the result may be worse than the
+        photograph. With "no_blur" the picture is unchanged. A kernel that was given, and that of
+        `single_scale`, are "unjudged".
+    status : Status
+        "converged", or else "max_iter" or "max_time" if that limit ended the restoration.
+    n_iter : int
+        The epochs of all stages together. A stage is one problem that the solver runs.
+    history : list of Progress
+        The epochs of all stages in turn. Each stage has an objective of its own, and the steps of
+        the kernel-refinement network are not among them.
+    """
 
     image: Array = field(repr=False)
-    """With the shape and dtype of the photograph."""
     kernel: Array = field(repr=False)
-    """The blur, oriented for true convolution."""
     status: Status
     n_iter: int
     history: list[Progress] = field(repr=False)
-    """The epochs of all stages in turn. Each stage has an objective of its own."""
     verdict: Verdict = "unjudged"
-    """A blur was "found"; it is "doubtful", and was removed gently; or there is "no_blur", and
-    nothing has changed. A kernel that was given, and that of `single_scale`, are "unjudged"."""
 
 
 def deblur(
@@ -74,20 +99,50 @@ def deblur(
 
     Parameters
     ----------
-    image : array, Pillow image or path
-        Height × width, or that × 1 to 4 channels: grey or RGB, and then alpha, which is kept as is.
-    kernel_size : int or "auto", default "auto"
-        The side of a square that holds the blur, in pixels. An even size is rounded up. "auto"
-        finds blurs of up to a sixth of the shorter side, and 101 pixels. `single_scale` takes 15.
-    kernel : 2-D array, optional
-        The blur, if it is known. Only the image is then solved for. Its centre is the tap
-        `[height // 2, width // 2]`, as in `scipy.ndimage.convolve`.
-    smoothing : float
-        A factor on the penalty's weight. Above 1 gives less noise, and below it more detail.
-    single_scale : bool
-        Solve the paper's model as printed, from a flat kernel, in place of the default pipeline.
+    image : array-like, PIL.Image.Image or path
+        Height × width, or that × 1 to 4 channels: grey or RGB, and then alpha, which is kept as it
+        is. A file may be a PNG, JPEG or TIFF. EXIF rotation is applied. White is the largest value
+        of uint8 and uint16. For other dtypes it is 1, or the picture's own largest value if that
+        is well above 1.
+    kernel_size : int or "auto", optional
+        The side of a square that holds the blur, in pixels. An even size is rounded up, and one
+        above half of the picture's shorter side is refused. The default is "auto", which looks
+        within a sixth of the shorter side (15 to 101 pixels), and crops the kernel to what it
+        found. Under `single_scale` the default is 15.
+    kernel : 2-D array-like, optional
+        The blur, if it is known. Only the image is then solved for. The kernel is scaled to sum to
+        1. Its centre is the entry `[height // 2, width // 2]`, as in `scipy.ndimage.convolve`, and
+        an even side comes back with a zero added at its end.
+    smoothing : float, default 1.0
+        A factor on the weight of the image prior. Above 1 gives less noise, and below 1 more
+        detail.
+    single_scale : bool, default False
+        Solve the SPRING paper's model as printed, from a flat kernel, in place of the default
+        method.
     **settings
-        The solver's keywords (docs/deblurring.md). `max_iter` counts the epochs of each stage.
+        The solver keywords, such as `method`, `max_time`, `n_workers` and `checkpoint`. They apply
+        to each stage, so `max_iter` bounds the epochs of each, and the steps of the
+        kernel-refinement network. `tol` is 1e-3, or 1e-6 under `single_scale`. `method="auto"` is
+        "ipalm", and a stochastic method's batch is every sixteenth row by default.
+
+    Returns
+    -------
+    Deblurred
+        The restored picture, the kernel, and a verdict on the kernel.
+
+    Raises
+    ------
+    ValueError
+        If the picture cannot be read, or an argument does not suit it.
+    MemoryError
+        If the picture needs more memory than the process may use. It is not decoded first.
+
+    Warns
+    -----
+    UserWarning
+        If the verdict is "doubtful" or "no_blur".
+    ConvergenceWarning
+        If `max_iter` or `max_time` ended the restoration.
     """
     began = time.perf_counter()
     chosen = replace(Settings(tol=1e-6 if single_scale else 1e-3), **settings)
@@ -121,7 +176,7 @@ def deblur(
     ]
     if kernel is None and not any(map(np.ptp, planes)):
         blur = normalised(np.zeros((1, 1) if is_auto else blur.shape))
-        warnings.warn(WARNINGS["no_blur"], stacklevel=2)
+        warnings.warn(_WARNINGS["no_blur"], stacklevel=2)
         return Deblurred(
             image=result,
             kernel=blur,
@@ -137,28 +192,34 @@ def deblur(
         identity = describe(vars(chosen) | given | {"single_scale": single_scale})
         if kernel is not None or not single_scale:
             saved = saved_kernel(chosen.checkpoint, identity, planes[0])
-            chosen.checkpoint = os.path.join(chosen.checkpoint, "stages-3")
+            chosen.checkpoint = stages_folder(chosen.checkpoint, identity, kernel is None)
     size = chosen.batch_size
     if size == "auto" and (single_scale or chosen.method != "auto"):
         size = _PAPER_BATCH
     sampling = sampling_for(chosen, chosen.method, size, len(pixels), False)
     with open_cluster(chosen, InMemory(planes[0])) as (cluster, n_shards):
         seed, max_iter = seed_of(chosen.random_state), settings.get("max_iter")
-        stages = Stages(cluster, n_shards, chosen, sampling, max_iter, seed, began, identity)
+        is_start_fixed = single_scale or kernel is not None
+        stages = Stages(
+            cluster, n_shards, chosen, sampling, max_iter, seed, began, identity, is_start_fixed
+        )
         verdict: Verdict = "unjudged"
         if single_scale:
             blur = _as_in_the_paper(stages, planes, blur, kernel is None, float(smoothing))
         else:
             if kernel is None:
-                blur, verdict = find_kernel(stages, clearest(planes), len(blur), is_auto, saved)
+                blur, verdict = find_kernel(
+                    stages, estimation_channel(planes), len(blur), is_auto, saved
+                )
             if verdict != "no_blur":
-                recipes.restore(stages, planes, blur, float(smoothing), verdict)
+                error = restoration.KERNEL_ERRORS[verdict]
+                restoration.restore(stages, planes, blur, float(smoothing), error)
 
     if verdict != "no_blur":
         for index, plane in enumerate(planes):
             colours[..., index] = _in_units(plane, black, white, pixels.dtype)
-    if verdict in WARNINGS:
-        warnings.warn(WARNINGS[verdict], stacklevel=2)
+    if verdict in _WARNINGS:
+        warnings.warn(_WARNINGS[verdict], stacklevel=2)
     status = next(
         (s for s in (Status.MAX_TIME, Status.MAX_ITER) if s in stages.statuses), Status.CONVERGED
     )
@@ -179,11 +240,11 @@ def _as_in_the_paper(
     """Replace each plane by its sharp version, and return the kernel, which they share."""
     point = None
     if is_blind:
-        point = recipes.paper(stages, luma(planes), kernel, smoothing, blind=True)
+        point = restoration.paper(stages, luma(planes), kernel, smoothing, blind=True)
         kernel = point[KERNEL]
     for plane in filter(np.ptp, planes):
         if point is None or len(planes) > 1:
-            point = recipes.paper(stages, plane, kernel, smoothing, blind=False)
+            point = restoration.paper(stages, plane, kernel, smoothing, blind=False)
         plane[...] = in_frame(point)
     return kernel
 
@@ -192,7 +253,7 @@ def _pixels(image: Any) -> Array:
     if isinstance(image, str | os.PathLike):
         image = read_photograph(image).pixels
     if isinstance(image, Image.Image):
-        check_room(image.height, image.width, len(image.getbands()))
+        check_memory(image.height, image.width, len(image.getbands()))
         image = pixels_of(image)
     pixels = np.asarray(image)
     if pixels.dtype.kind not in "iuf":
@@ -202,7 +263,7 @@ def _pixels(image: Any) -> Array:
             "the image must be height × width, or that × 1 to 4 channels, and not empty: "
             f"its shape is {pixels.shape}"
         )
-    check_room(*np.atleast_3d(pixels).shape)
+    check_memory(*np.atleast_3d(pixels).shape)
     if not np.isfinite(pixels).all():
         row, column, *_ = np.argwhere(~np.isfinite(pixels))[0]
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Tidying an estimated blur kernel."""
+"""Measuring, tidying and moving blur kernels."""
 
 import numpy as np
 from scipy import fft, ndimage, signal
@@ -7,9 +7,9 @@ from .._types import Array, Point
 from .deconvolution import IMAGE, KERNEL
 from .steps import normalised
 
+SPARE_TAPS = 4  # In a frame, so that a kernel can drift or grow while it is estimated.
 _LIGHTEST_PIECE = 0.03  # Of the whole. A camera's path is connected, so specks are noise.
 _PATH_WIDTH = 0.7
-_RINGS_A_TAP, _LEAST_DISC, _ROUND = 4, 12, 0.988  # A smaller area always looks round.
 RINGING = 3  # Taps.
 _NEGLIGIBLE = 0.02  # Of the whole, at each side.
 
@@ -18,12 +18,7 @@ def no_blur() -> Array:
     return np.pad(np.ones((1, 1), np.float32), 1)
 
 
-def seed(side: int) -> Array:
-    """A slight blur. From none at all, the image would have no reason to get sharper."""
-    return np.pad(np.full((3, 3), 1 / 9, np.float32), side // 2 - 1)
-
-
-def bell(side: int, width: float) -> Array:
+def gaussian(side: int, width: float) -> Array:
     """A Gaussian of that standard deviation. Its `area` is 4π times the variance."""
     profile = signal.windows.gaussian(side, width).astype(np.float32)
     return normalised(np.outer(profile, profile))
@@ -47,10 +42,6 @@ def pruned(kernel: Array, faint: float, reach: int = 0) -> Array:
     pieces, _ = ndimage.label(ndimage.maximum_filter(kernel, 2 * reach + 1), np.ones((3, 3)))
     masses = np.bincount(pieces.ravel(), kernel.ravel())
     return normalised(kernel * (masses[pieces] >= min(_LIGHTEST_PIECE, masses.max())))
-
-
-def tidied(point: Point, faint: float) -> Point:
-    return recentred(point | {KERNEL: pruned(point[KERNEL], faint)})
 
 
 def recentred(point: Point) -> Point:
@@ -87,26 +78,12 @@ def moved(kernel: Array, shift: Array) -> Array:
     return normalised(shifted(kernel, shift)[inner].clip(0))
 
 
-def rounded(kernel: Array) -> Array:
-    """Quite round if it nearly is, as softness and defocus are. The rest is the scene's doing."""
-    centre, places = np.reshape(ndimage.center_of_mass(kernel), (2, 1, 1)), np.indices(kernel.shape)
-    rings = np.rint(_RINGS_A_TAP * np.hypot(*(places - centre))).ravel()
-    radii, members = np.unique(rings / _RINGS_A_TAP, return_inverse=True)
-    profile = np.bincount(members, kernel.ravel()) / np.bincount(members)
-    about, on_a_tap = (
-        np.interp(np.hypot(*(places - c)), radii, profile).astype(kernel.dtype)
-        for c in (centre, centre.round())
-    )
-    is_round = area(kernel) > _LEAST_DISC and agreement(kernel, about) > _ROUND
-    return normalised(on_a_tap) if is_round else kernel
-
-
 def least_frame(kernel: Array) -> int:
     """The least size at which `framed` loses nothing."""
     return 2 * int(np.abs(np.argwhere(kernel) - _centre(kernel)).max()) + 1
 
 
-def agreement(kernel: Array, other: Array) -> float:
+def similarity(kernel: Array, other: Array) -> float:
     """The cosine between the two at their best shift, once their finest detail is smoothed."""
     a, b = (ndimage.gaussian_filter(np.pad(k, 2), _PATH_WIDTH) for k in (kernel, other))
     return float(signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b))

@@ -14,7 +14,7 @@ from .._files import replace_file
 from .._io.files.images import READABLE, count_frames
 from .._paths import AnyPath
 from .._types import Array
-from .room import check_room
+from .memory import check_memory
 
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
 
@@ -31,11 +31,11 @@ class Photograph(NamedTuple):
 
 def read_photograph(path: str | os.PathLike[str]) -> Photograph:
     with open(path, "rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # The room is checked.
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # Memory is checked.
         header = file.read(_PNG_DEPTH_OFFSET + 1)
         try:
             with Image.open(file, formats=READABLE) as image:
-                check_room(image.height, image.width, len(image.getbands()))
+                check_memory(image.height, image.width, len(image.getbands()))
                 if count_frames(image) > 1:
                     raise ValueError("it holds several pictures: save the one you want by itself")
                 profile = None if image.mode in ("CMYK", "LAB") else image.info.get("icc_profile")

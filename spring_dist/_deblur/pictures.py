@@ -2,10 +2,10 @@
 
 import numpy as np
 from PIL import Image
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 from .._types import Array, Point
-from .convolution import slopes
+from .convolution import differences
 from .deconvolution import IMAGE, KERNEL
 
 _RISE = 8  # Pixels.
@@ -14,7 +14,6 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _BLOCK = 8
 _QUIETEST = 0.1  # The share of the frequencies that is taken for pure noise.
 _MEDIAN_OF_NORMAL = 0.6745  # Of the absolute value.
-_NULL_WIDTH, _NULL_SHARE, _NULL_OF_NORMAL = 7, 0.05, 0.85
 _MODEL_ERROR = 0.002  # Of the range: no real blur is a convolution to better than this.
 
 
@@ -22,12 +21,12 @@ def luma(planes: list[Array]) -> Array:
     return planes[0] if len(planes) == 1 else np.tensordot(_LUMA, planes, 1)
 
 
-def contrast(picture: Array) -> float:
-    """The root mean square of the slopes' lengths."""
-    return float(np.sqrt(np.square(slopes(picture)).sum(dtype=np.float64) / picture.size))
+def rms_gradient(picture: Array) -> float:
+    """The root mean square of the gradient's length."""
+    return float(np.sqrt(np.square(differences(picture)).sum(dtype=np.float64) / picture.size))
 
 
-def crispness(picture: Array, noise: float) -> float:
+def sharpness(picture: Array, noise: float) -> float:
     """How much of a strong edge's rise over a few pixels comes in one, in the softest direction."""
     inner = picture[:-_RISE, _RISE:-_RISE]
     if not inner.size:
@@ -59,14 +58,6 @@ def noise_level(picture: Array) -> float:
     return float(np.hypot(noise, _MODEL_ERROR * np.ptp(picture)))
 
 
-def noise_in_nulls(picture: Array) -> float:
-    """The same from the whole spectrum, which resolves the narrow nulls of a straight blur."""
-    taper = np.outer(*(signal.windows.tukey(length + 2)[1:-1] for length in picture.shape))
-    spectrum = np.abs(fft.fft2((picture - picture.mean()) * taper)) ** 2 / np.vdot(taper, taper)
-    least = np.quantile(ndimage.uniform_filter(spectrum, _NULL_WIDTH, mode="wrap"), _NULL_SHARE)
-    return float(np.hypot(max(least, 0) ** 0.5 / _NULL_OF_NORMAL, _MODEL_ERROR * np.ptp(picture)))
-
-
 def padded(photograph: Array, kernel: Array) -> Point:
     """A start: the photograph itself, continued as far as the kernel reaches."""
     halo = [(length // 2,) * 2 for length in kernel.shape]
@@ -79,10 +70,10 @@ def in_frame(point: Point) -> Array:
     return point[IMAGE][top : height - top, left : width - left]
 
 
-def shrunk(picture: Array, zoom: float, is_crisp: bool = False) -> Array:
-    """Smaller by `zoom`, without aliasing. A crisp one keeps more fine detail, but rings."""
+def shrunk(picture: Array, zoom: float, lanczos: bool = False) -> Array:
+    """Smaller by `zoom`, without aliasing. Lanczos's filter keeps more fine detail, but rings."""
     height, width = (max(1, round(length * zoom)) for length in picture.shape)
-    method = Image.Resampling.LANCZOS if is_crisp else Image.Resampling.BILINEAR
+    method = Image.Resampling.LANCZOS if lanczos else Image.Resampling.BILINEAR
     return np.array(Image.fromarray(picture).resize((width, height), method))
 
 
@@ -101,7 +92,7 @@ def busiest_window(picture: Array, side: int) -> Array:
     stride = max(1, min(height, width) // 100)
     coarse = np.array(Image.fromarray(picture).reduce(stride))
     # The root keeps a few bright lights, which are clipped and so mislead, from winning.
-    edges = np.sqrt(np.abs(slopes(coarse))).sum(axis=0)
+    edges = np.sqrt(np.abs(differences(coarse))).sum(axis=0)
     sums = np.pad(edges.cumsum(0, np.float64).cumsum(1), (1, 0))
     h, w = height // stride, width // stride
     totals = sums[h:, w:] - sums[:-h, w:] - sums[h:, :-w] + sums[:-h, :-w]

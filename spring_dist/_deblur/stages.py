@@ -18,7 +18,6 @@ from .._solver import safeguard
 from .._solver.blockwise import BlockPlan, BlockwiseObjective, Sampling
 from .._solver.checkpoint import Checkpoints
 from .._solver.loop import BlockUpdate, solve
-from .._solver.momentum import Momentum
 from .._solver.monitor import Monitor
 from .._solver.objective import Ending
 from .._solver.phases import Update
@@ -29,8 +28,8 @@ from .._solver.timer import Timer
 from .._types import Array, Point
 from ..prox import Prox
 from .deconvolution import IMAGE, KERNEL, Deconvolution, Strip, open_strip
-from .penalties import Patterns
-from .steps import Followed, ImageMetric, KernelMetric
+from .penalties import FilterPenalty
+from .steps import ImageMetric, KernelMetric
 
 _FINEST_SHARE = 16  # A batch of more than 1/16 is rounded to a fraction with no larger denominator.
 
@@ -40,14 +39,12 @@ class Stage(NamedTuple):
     penalties: Mapping[str, Callable[[Shards, Point], Prox]]
     epochs: int
     """How many it takes, unless `max_iter` is given."""
-    is_final: bool
+    is_final: bool = False
     """Whether it minimises one objective, and so can be guarded and stopped by `tol`. The others
     only lead the kernel on."""
     image_steps: int = 1
     """For each step of the kernel."""
-    image_follows: bool = False
-    precision: float = 1
-    """A factor on `tol`."""
+    tol_factor: float = 1
 
 
 class _StageObjective(BlockwiseObjective):
@@ -62,14 +59,11 @@ class _StageObjective(BlockwiseObjective):
 
     def placed(self, plan: BlockPlan, update: BlockUpdate) -> Update:
         problem = self._stage.problem
-        if self.settings.step != "metric" or not isinstance(problem.prior, Patterns):
+        if self.settings.step != "metric" or not isinstance(problem.prior, FilterPenalty):
             return update
         if plan.name == IMAGE:
             return replace(update, step=ImageMetric(plan.penalty, problem))
-        update = replace(update, step=KernelMetric(plan.penalty))
-        if self._stage.image_follows:
-            return Followed(**vars(replace(update, momentum=Momentum())))
-        return update
+        return replace(update, step=KernelMetric(plan.penalty))
 
     def finish(self, state: State) -> Ending:
         # No caller reads the gradient map, which would cost each stage another pass.
@@ -88,24 +82,21 @@ class Stages:
     seed: int
     began: float
     identity: dict[str, Any]
+    is_start_fixed: bool
+    """Whether the arguments alone give the first stage's kernel."""
     history: list[Progress] = field(default_factory=list)
     statuses: list[Status] = field(default_factory=list)
     """Of the final stages, and of any other that ran out of time."""
     _count: int = 0
 
     @property
-    def patience(self) -> int:
+    def epoch_factor(self) -> int:
         """How many times the default's epochs a stage needs, for a slower method or step."""
         by_method = 1 if self.sampling.method == "ipalm" else 4
         return by_method * (1 if self.settings.step == "metric" else 4)
 
-    @property
-    def can_follow(self) -> bool:
-        """Whether steps are exact enough for the long ones that `Followed` takes."""
-        return self.settings.step == "metric" and self.sampling.fraction >= 1
-
     def allows(self, n_steps: int) -> int:
-        """How many of those steps a search between two stages may take."""
+        """How many of those steps an iteration that is not on the common loop may take."""
         is_late = time.perf_counter() - self.began >= (self.settings.max_time or math.inf)
         return 1 if is_late else min(n_steps, self.max_iter or n_steps)
 
@@ -122,7 +113,7 @@ class Stages:
         settings = replace(
             self.settings,
             max_iter=self.max_iter or stage.epochs,
-            tol=self.settings.tol * stage.precision if stage.is_final else 0.0,
+            tol=self.settings.tol * stage.tol_factor if stage.is_final else 0.0,
             callback=tell and (lambda progress: tell(continued(progress))),
         )
         if settings.verbose:
@@ -165,5 +156,6 @@ class Stages:
         """Named by the stage's start, so that it is not resumed if an earlier one has moved on."""
         if self.settings.checkpoint is None:
             return None
-        start = f"-{zlib.crc32(point[KERNEL].tobytes()):08x}" if self._count > 1 else ""
+        is_fixed = self.is_start_fixed and self._count == 1
+        start = "" if is_fixed else f"-{zlib.crc32(point[KERNEL].tobytes()):08x}"
         return os.path.join(self.settings.checkpoint, f"stage-{self._count:02d}{start}")

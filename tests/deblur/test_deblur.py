@@ -11,7 +11,7 @@ from sklearn.datasets import load_sample_image
 from sklearn.exceptions import ConvergenceWarning
 
 from spring_dist import deblur
-from spring_dist._deblur import adviser, kernels, search
+from spring_dist._deblur import coarse_to_fine, estimation, kernels, refinement
 
 SHAKE = (
     np.array([[0, 0, 0, 1, 2], [0, 0, 2, 0, 0], [0, 0, 3, 0, 0], [0, 2, 1, 0, 0], [2, 0, 0, 0, 0]])
@@ -95,6 +95,25 @@ def test_a_blur_that_the_scene_cannot_show_is_doubted():
         assert deblur(blurred(grain, np.eye(15) / 15), 21).verdict == "doubtful"
 
 
+@pytest.fixture
+def network_goes_astray(monkeypatch):
+    """Its own initial kernel is refused, so that the ℓ0 estimate has to do."""
+    stray, refined = kernels.gaussian(5, 1), refinement.refined
+
+    def refuse(level, kernel, *rest):
+        is_stray = kernel is stray
+        return refinement.Estimate(stray, 9.0) if is_stray else refined(level, kernel, *rest)
+
+    monkeypatch.setattr(coarse_to_fine, "by_network", lambda *_: stray)
+    monkeypatch.setattr(refinement, "refined", refuse)
+
+
+def test_the_l0_estimate_takes_over_from_a_poor_one(network_goes_astray):
+    result = deblur(BLURRED, 7)
+    assert gain(result.image) > 8
+    assert np.abs(result.kernel - np.pad(SHAKE, 1)).sum() < 0.35
+
+
 def test_clipped_lights_neither_hide_the_blur_nor_ring():
     night = discs(shape=(96, 96)) / 2
     night[20:23, 30:33] = night[60:63, 70:73] = 20
@@ -109,16 +128,15 @@ def test_windows_of_one_shape_are_not_taken_for_the_blur():
     night, shake = discs(shape=(112, 112)) / 2, np.kron(SHAKE, np.ones((2, 2)) / 4)
     for top, left in ((15, 20), (20, 75), (70, 25), (75, 80)):
         night[top : top + 12, left : left + 4] = 3
-    assert kernels.agreement(deblur(blurred(night, shake), 21).kernel, shake) > 0.95
+    assert kernels.similarity(deblur(blurred(night, shake), 21).kernel, shake) > 0.95
 
 
 @pytest.mark.slow
-def test_plain_softness_gets_a_round_kernel():
+def test_plain_softness_is_removed():
     sharp = load_sample_image("flower.jpg")[130:290, 230:390, 1] / 255
-    bell = kernels.bell(15, 1.6)
+    bell = kernels.gaussian(15, 1.6)
     assert kernels.area(bell) == pytest.approx(4 * np.pi * 1.6**2, rel=0.01)
     result = deblur(picture := blurred(sharp, bell, 0.01))
-    assert kernels.agreement(result.kernel, np.rot90(result.kernel)) > 0.98
     assert psnr(result.image, sharp) > psnr(picture, sharp) + 1
 
 
@@ -158,24 +176,16 @@ def test_small_print_is_restored(paper, ink):
 def test_a_kernel_gets_back_its_place_within_a_pixel(scene, shift, monkeypatch):
     shake = np.pad(ndimage.gaussian_filter(np.pad(SHAKE, 2), 0.5), 2)
     picture, moved = blurred(scene(), shake), kernels.shifted(shake, np.array(shift))
-    offered = adviser.Opinion(kernels.framed(moved.clip(0).astype(np.float32), 17), -2.0)
-    monkeypatch.setattr(search, "_opinions", lambda *_: [offered, offered])
+    offered = refinement.Estimate(kernels.framed(moved.clip(0).astype(np.float32), 17), 1.0)
+    monkeypatch.setattr(estimation, "_best_estimate", lambda *_: (offered, True))
     offset = np.subtract(*map(ndimage.center_of_mass, (deblur(picture, 13).kernel, shake)))
     assert np.abs(offset - offset.round()).max() < 0.15
 
 
-def test_only_a_kernel_that_is_nearly_round_is_rounded():
-    bell = kernels.bell(15, 1.6)
-    lopsided = ndimage.shift(bell, (0.3, 0)) * np.linspace(0.9, 1.1, 15)
-    assert np.abs(kernels.rounded(lopsided) - bell).sum() < 0.05
-    for other in ndimage.uniform_filter1d(bell, 7), np.pad(SHAKE, 2), np.pad(np.ones((1, 2)), 2):
-        assert kernels.rounded(other) is other
-
-
 def test_a_shifted_kernel_moves_by_that_fraction_of_a_pixel():
-    moved = kernels.shifted(kernels.bell(15, 1.5), np.array([0.25, -0.5]))
+    moved = kernels.shifted(kernels.gaussian(15, 1.5), np.array([0.25, -0.5]))
     assert ndimage.center_of_mass(moved) == pytest.approx((10.25, 9.5), abs=1e-3)
-    assert kernels.area(moved) == pytest.approx(kernels.area(kernels.bell(15, 1.5)), rel=1e-4)
+    assert kernels.area(moved) == pytest.approx(kernels.area(kernels.gaussian(15, 1.5)), rel=1e-4)
 
 
 @pytest.mark.parametrize("kernel", [SHAKE, np.ones((1, 6)), np.arange(8.0).reshape(4, 2)])
@@ -204,7 +214,7 @@ def test_smoothing_trades_detail_for_noise():
 @unfinished
 @pytest.mark.lengthy
 @pytest.mark.parametrize("method", ["palm", "sgd", "saga", "sag", "svrg", "sarah"])
-def test_every_method_finds_the_blur(method):
+def test_every_method_finds_the_blur(method, network_goes_astray):
     result = deblur(BLURRED, 5, method=method, batch_size=0.25, max_iter=25, random_state=0)
     assert gain(result.image) > 5
 
@@ -225,7 +235,7 @@ def test_the_papers_model_descends_inside_its_constraints(method, step):
 @pytest.mark.lengthy
 @unfinished
 @pytest.mark.parametrize("settings", [{}, {"method": "sarah", "single_scale": True}])
-def test_every_backend_gives_the_same_result(backend, settings):
+def test_every_backend_gives_the_same_result(backend, settings, network_goes_astray):
     settings = settings | {"n_shards": 2, "max_iter": 2, "random_state": 0}
     found, expected = (
         deblur(BLURRED, 5, backend=b, n_workers=2, **settings) for b in (backend, None)
@@ -314,7 +324,7 @@ def test_out_of_time_it_still_gives_a_picture():
 
 
 @pytest.mark.slow
-def test_an_interrupted_run_resumes_to_the_same_result(tmp_path):
+def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, network_goes_astray):
     def interrupt(progress):
         if progress.epoch == 50:
             os.kill(os.getpid(), signals.SIGINT)
@@ -327,6 +337,14 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path):
     assert np.array_equal(resumed.image, deblur(BLURRED, 5).image)
     with pytest.raises(ValueError, match="another fit"):
         deblur(BLURRED[::-1], 5, checkpoint=tmp_path)
+
+
+@unfinished
+def test_a_checkpoint_is_resumed_only_with_the_kernel_that_it_began_with(tmp_path):
+    deblur(BLURRED, 7, checkpoint=tmp_path, max_iter=1)
+    assert np.array_equal(deblur(BLURRED, 7, checkpoint=tmp_path).image, deblur(BLURRED, 7).image)
+    with pytest.raises(ValueError, match="another fit"):
+        deblur(BLURRED[::-1], 7, checkpoint=tmp_path)
 
 
 @pytest.mark.parametrize(("scene", "shake"), [(0, 2), (1, 7)])

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from spring_dist import deblur
 from spring_dist._cli import main
-from spring_dist._deblur import room
+from spring_dist._deblur import memory
 from spring_dist._deblur.photographs import Photograph, read_photograph, write_photograph
 
 
@@ -106,7 +106,7 @@ def test_deep_colour_without_its_library_names_the_extra(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
 def test_a_picture_too_large_for_the_memory_is_refused_undecoded(cli, monkeypatch):
-    monkeypatch.setattr(room, "allowed_memory", lambda: 4 * 10**9)
+    monkeypatch.setattr(memory, "allowed_memory", lambda: 4 * 10**9)
     with open("huge.png", "wb") as file:  # It has no pixels, so decoding it would fail otherwise.
         file.write(b"\x89PNG\r\n\x1a\n")
         putchunk(file, b"IHDR", struct.pack(">IIBBBBB", 12_000, 12_000, 8, 0, 0, 0, 0))

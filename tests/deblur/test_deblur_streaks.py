@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from spring_dist._deblur import kernels
-from spring_dist._deblur.streaks import Streaks, by_streaks
+from spring_dist._deblur.light_streaks import Streaks, estimate
 
 UNHURRIED = SimpleNamespace(allows=lambda n_steps: n_steps)
 LAMPS = [(20, 25, 1.5, 30), (30, 80, 2, 12), (70, 30, 2.5, 8), (85, 85, 1, 60), (55, 117, 2, 9)]
@@ -47,8 +47,8 @@ def test_the_misfit_has_the_stated_gradients(seed, side):
 
 
 def test_streaks_show_a_path_with_its_faint_end():
-    (found,) = by_streaks(UNHURRIED, night(LAMPS, hook()), 25)
-    assert kernels.agreement(found, hook()) > 0.85 > kernels.agreement(found[::-1, ::-1], hook())
+    found = estimate(UNHURRIED, night(LAMPS, hook()), 25)
+    assert kernels.similarity(found, hook()) > 0.85 > kernels.similarity(found[::-1, ::-1], hook())
     assert abs(kernels.span(found) - kernels.span(hook())) <= 2
 
 
@@ -63,4 +63,4 @@ def test_streaks_show_a_path_with_its_faint_end():
     ids=["one lamp", "no blur", "all cut by the frame", "too large"],
 )
 def test_lights_that_cannot_show_the_path_give_none(picture):
-    assert by_streaks(UNHURRIED, picture, 25) == []
+    assert estimate(UNHURRIED, picture, 25) is None

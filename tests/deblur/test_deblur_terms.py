@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import optimize, signal
 
 from spring_dist._backends.cluster import Slot
-from spring_dist._deblur import beliefs, convolution, kernels, lights, pictures
-from spring_dist._deblur.compiled import sweep_taps
+from spring_dist._deblur import convolution, kernels, pictures, saturation
+from spring_dist._deblur.compiled import coordinate_descent
 from spring_dist._deblur.convolution import Convolution, Fourier
 from spring_dist._deblur.deconvolution import (
     IMAGE,
@@ -20,16 +20,24 @@ from spring_dist._deblur.deconvolution import (
     Strip,
     open_strip,
 )
-from spring_dist._deblur.penalties import SLOPES, LogSlopes, Patterns, ripples
+from spring_dist._deblur.penalties import (
+    DCT_FILTERS,
+    DIFFERENCES,
+    FilterPenalty,
+    LogGradientPenalty,
+)
 
 HEIGHT, WIDTH = 13, 9
-TRUST = np.random.default_rng(2).random((HEIGHT, WIDTH))
-PAPER = Misfit(), LogSlopes(0.01, 1000)
+WEIGHTS = np.random.default_rng(2).random((HEIGHT, WIDTH))
+PAPER = Misfit(), LogGradientPenalty(0.01, 1000)
 MODELS = [
     PAPER,
-    (Misfit(1, 0.5, TRUST), Patterns(3 * SLOPES, 0.1, shared=1, flat=1)),
-    (Misfit(0, 1, TRUST), Patterns(5 * ripples(0.3), 0.1, shared=0.3, flat=0.4)),
-    (Misfit(clipped=TRUST > 0.5, outlier=0.2), Patterns(ripples(1), 0.1, shared=0.3, flat=0)),
+    (Misfit(1, 0.5, WEIGHTS), FilterPenalty(3 * DIFFERENCES, 0.1, shared=1, bounded=1)),
+    (Misfit(0, 1, WEIGHTS), FilterPenalty(5 * DCT_FILTERS, 0.1, shared=0.3, bounded=0.4)),
+    (
+        Misfit(clipped=WEIGHTS > 0.5, outlier=0.2),
+        FilterPenalty(DCT_FILTERS, 0.1, shared=0.3, bounded=0),
+    ),
 ]
 
 
@@ -78,12 +86,14 @@ def test_the_loss_is_half_of_the_papers():
 
 
 @given(st.floats(0, 1), st.floats(0, 1), st.integers(0, 99))
-def test_the_penalty_on_patches_is_its_formula(shared, flat, seed):
-    image, filters = np.random.default_rng(seed).random((7, 8)), 4 * ripples(0.5)
+def test_the_penalty_on_patches_is_its_formula(shared, bounded, seed):
+    image, filters = np.random.default_rng(seed).random((7, 8)), 4 * DCT_FILTERS
     squares = np.square([signal.correlate2d(image, f, "valid") for f in filters])
     t = 1 + (1 - shared) * squares + shared * squares.mean(axis=0)
-    expected = 0.3 / 2 * np.sum((1 - flat) * np.log(t) + flat * (1 - 1 / t))
-    assert Patterns(filters, 0.3, shared, flat).value(image, None) == pytest.approx(expected)
+    expected = 0.3 / 2 * np.sum((1 - bounded) * np.log(t) + bounded * (1 - 1 / t))
+    assert FilterPenalty(filters, 0.3, shared, bounded).value(image, None) == pytest.approx(
+        expected
+    )
 
 
 @given(st.sampled_from(MODELS[1:]), st.integers(0, 99), st.floats(1e-3, 10))
@@ -94,24 +104,6 @@ def test_the_penalty_lies_below_the_quadratic_of_its_spectrum(model, seed, size)
     curved = np.fft.irfft2(prior.spectrum(Fourier((8, 8))) * np.fft.rfft2(change))
     bound = prior.value(image, None) + np.vdot(gradient + curved / 2, change)
     assert prior.value(image + change, None) <= bound * (1 + 1e-6)
-
-
-def test_the_doubt_is_the_slope_of_the_volume():
-    rng, side = np.random.default_rng(0), 33
-    kernel = rng.random((side, side)).astype(np.float32) / side**2
-    point = {IMAGE: rng.random((80, 80)).astype(np.float32), KERNEL: kernel}
-    misfit = Misfit(trust=np.ones((48, 48), np.float32))
-    problem = Deconvolution({IMAGE: misfit, KERNEL: misfit}, MODELS[2][1])
-    only_doubt = beliefs.Belief(1, (0, 0), (0, 0), 0, 1)
-    nudge = kernel - kernel.mean()
-
-    def log_volume(kernel):
-        precisions = beliefs._precisions(problem, point | {KERNEL: kernel}, Fourier((66, 66)))
-        return -np.log(precisions).mean(dtype=np.float64) / 2
-
-    ahead, behind = (log_volume(kernel + s * nudge) for s in (0.1, -0.1))
-    pull = beliefs.kernel_prior(only_doubt, problem, point, 0.0, 1.0).pull(kernel)
-    assert np.vdot(pull, nudge) / 48**2 == pytest.approx((behind - ahead) / 0.2, rel=0.05)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -152,19 +144,19 @@ def test_batches_are_unbiased_and_the_table_holds_their_gradients(model, name):
 @pytest.mark.parametrize("rows", [None, np.arange(1, HEIGHT, 4)])
 def test_the_lipschitz_constant_is_close_above_the_true_one(name, rows):
     photograph, point = scene()
-    [terms] = strips(0 * photograph, (Misfit(), LogSlopes(0, 1)), name)
+    [terms] = strips(0 * photograph, (Misfit(), LogGradientPenalty(0, 1)), name)
     units = np.eye(point[name].size).reshape(-1, *point[name].shape)
     true = np.linalg.norm([terms.sum(point | {name: unit}, rows).ravel() for unit in units], 2)
     assert 0.999 * true <= terms.curvature(point, rows, (0,)).item() <= 1.6 * true
 
 
-def test_sweeps_solve_nonnegative_least_squares():
+def test_coordinate_descent_solves_nonnegative_least_squares():
     rng = np.random.default_rng(0)
     image, target = rng.standard_normal((8, 8)), rng.standard_normal((10, 10))
     units = np.eye(9).reshape(9, 3, 3)
     matrix = np.transpose([signal.convolve2d(image, unit).ravel() for unit in units])
     taps, lags = np.zeros((3, 3)), signal.correlate(image, image)[5:10, 5:10].copy()
-    sweep_taps(taps, -(target.ravel() @ matrix).reshape(3, 3), lags, 100)
+    coordinate_descent(taps, -(target.ravel() @ matrix).reshape(3, 3), lags, 100)
     assert np.allclose(taps.ravel(), optimize.nnls(matrix, target.ravel())[0])
     assert 0 < np.count_nonzero(taps) < 9
 
@@ -198,16 +190,16 @@ def test_the_window_goes_where_the_edges_are():
     assert window.sum() == pytest.approx(picture.sum())
 
 
-def test_lights_are_painted_over_but_white_paper_is_not():
+def test_lights_are_inpainted_but_white_paper_is_not():
     picture = np.full((60, 60), 0.3, np.float32)
     picture[20:24, 20:30] = 1
-    painted, seen = lights.without_lights(picture)
-    assert np.allclose(painted, 0.3) and not seen[18:26, 18:32].any() and seen[40:].all()
-    painted, seen = lights.without_lights(paper := 1.3 - picture)
-    assert np.array_equal(painted, paper) and seen.all()
+    painted, mask = saturation.without_lights(picture)
+    assert np.allclose(painted, 0.3) and not mask[18:26, 18:32].any() and mask[40:].all()
+    painted, mask = saturation.without_lights(paper := 1.3 - picture)
+    assert np.array_equal(painted, paper) and mask.all()
 
 
-def test_agreement_ignores_a_shift_but_not_a_turn():
+def test_similarity_ignores_a_shift_but_not_a_turn():
     line = np.pad(np.eye(9), 3)
-    assert kernels.agreement(line, np.roll(line, 2, 0)) == pytest.approx(1)
-    assert kernels.agreement(line, line[::-1]) < 0.4
+    assert kernels.similarity(line, np.roll(line, 2, 0)) == pytest.approx(1)
+    assert kernels.similarity(line, line[::-1]) < 0.4

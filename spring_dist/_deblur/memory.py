@@ -8,7 +8,7 @@ from .._backends.cpus import allowed_memory
 _BYTES_PER_PIXEL, _BYTES_PER_SAMPLE = 54, 17
 
 
-def check_room(height: int, width: int, n_channels: int) -> None:
+def check_memory(height: int, width: int, n_channels: int) -> None:
     per_pixel = _BYTES_PER_PIXEL + n_channels * _BYTES_PER_SAMPLE
     needed, allowed = height * width * per_pixel, allowed_memory()
     if needed > allowed:

@@ -7,17 +7,17 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage, signal
 
-from scripts.adviser.scenes import cropped
+from scripts.kernel_network.scenes import cropped
 from spring_dist._deblur import kernels
-from spring_dist._deblur.lights import without_lights
-from spring_dist._deblur.pictures import contrast, noise_in_nulls, noise_level, zoomed
+from spring_dist._deblur.pictures import noise_level, rms_gradient, zoomed
+from spring_dist._deblur.saturation import without_lights
 
 _STEPS = 400
 
 
-class Lesson(NamedTuple):
+class Example(NamedTuple):
     pixels: np.ndarray
-    seen: np.ndarray
+    mask: np.ndarray
     noise: np.ndarray
     guess: np.ndarray
     kernel: np.ndarray
@@ -36,7 +36,7 @@ def _drawn(path, times, side, spot):
 
 
 def blur(side, rng):
-    """The kernel, and a function that draws it as it might be misjudged."""
+    """The kernel, and a function that draws it with errors of a given size."""
     extent = (side - 5) * rng.uniform(0.2, 1) ** 0.8
     if (kind := rng.random()) < 0.12:  # Out of focus, soft, or sharp.
         offsets = np.indices((side, side)) - side // 2
@@ -54,27 +54,27 @@ def blur(side, rng):
     times = np.exp(rng.choice([0, 0.4, 0.8]) * _wander(rng, rng.uniform(0.01, 0.08))[0])
     # Slight softness is taken for the scene's, since to remove too much blur does more harm.
     spot = rng.choice([0, rng.uniform(0.3, 0.5), rng.uniform(0.5, 1.4)], p=[0.68, 0.26, 0.06])
-    crispness = rng.choice([1, rng.uniform(1, 1.5)])
+    exponent = rng.choice([1, rng.uniform(1, 1.5)])
 
-    def misjudged(error):
+    def perturbed(error):
         own = times * np.exp(error * _wander(rng, rng.uniform(0.01, 0.15))[0])
         if rng.random() < error / 2:  # A lost tail.
             own[:: rng.choice([-1, 1])][: rng.integers(_STEPS // 2)] *= 0.01
         return _drawn(path + error * _wander(rng, 0.1) * extent / 25, own, side, spot)
 
-    return kernels.normalised(_drawn(path, times, side, spot) ** crispness), misjudged
+    return kernels.normalised(_drawn(path, times, side, spot) ** exponent), perturbed
 
 
-def first_guess(kernel, misjudged, rng):
+def first_guess(kernel, perturbed, rng):
     side, error = len(kernel), rng.random()
     if (kind := rng.random()) < (0.35 if kernels.span(kernel) < 10 else 0.06):
-        return kernels.bell(side, rng.uniform(0.4, 1.5))
+        return kernels.gaussian(side, rng.uniform(0.4, 1.5))
     if kind > 0.95:
         return kernel[::-1, ::-1] if kind > 0.98 else blur(side, rng)[0]
-    guess = misjudged(error)
+    guess = perturbed(error)
     if rng.random() < 0.6:  # As from a coarser level.
         guess = ndimage.gaussian_filter(guess, rng.uniform(0.4, 1.1))
-    if rng.random() < 0.25:  # A ghost.
+    if rng.random() < 0.25:  # An echo.
         share, offset = rng.uniform(0, 0.5), rng.normal(0, side / 8, 2)
         guess = guess + share * ndimage.shift(guess, offset, order=1)
     specks = ndimage.gaussian_filter(rng.normal(size=guess.shape), rng.uniform(0.3, 1.2))
@@ -92,12 +92,12 @@ def _lit(scene, rng):
     return scene
 
 
-def _recorded(scene, kernel, misjudged, rng):
+def _recorded(scene, kernel, perturbed, rng):
     """With some of a real camera's faults."""
     gamma = rng.uniform(1, 2.2) if rng.random() < 0.12 else 1
     blurred = signal.fftconvolve(scene**gamma, kernel, "valid")
     if rng.random() < 0.12:  # The blur varies over the frame.
-        other = signal.fftconvolve(scene**gamma, kernels.normalised(misjudged(0.25)), "valid")
+        other = signal.fftconvolve(scene**gamma, kernels.normalised(perturbed(0.25)), "valid")
         blurred += np.linspace(-0.4, 0.4, len(blurred)) * (other - blurred)
     noise = rng.choice([rng.uniform(0.001, 0.01), 0.011 * np.exp(rng.normal(0, 0.35))])
     grain = rng.normal(0, noise * min(1, len(scene) / 160), blurred.shape)
@@ -111,7 +111,7 @@ def _recorded(scene, kernel, misjudged, rng):
     return (levels / 255).astype(np.float32)
 
 
-def lesson(scenes, grid, side, rng):
+def example(scenes, grid, side, rng):
     scene = cropped(scenes[rng.integers(len(scenes))], grid, rng).astype(np.float32)
     if (focus := rng.random()) < 0.2:
         scene = ndimage.gaussian_filter(scene, rng.uniform(0.4, 0.9))
@@ -120,19 +120,19 @@ def lesson(scenes, grid, side, rng):
         scene = (scene + rng.uniform(0, 1.3) * detail).clip(0, 1)
     scene = (1 - scene if rng.random() < 0.2 else scene) ** np.exp(rng.normal(0, 0.25))
     scene = _lit(scene, rng) if rng.random() < 0.17 else scene * rng.uniform(0.6, 1)
-    kernel, misjudged = blur(side, rng)
-    pixels, seen = without_lights(_recorded(scene, kernel, misjudged, rng))
-    noise, mean = min(noise_level(pixels), noise_in_nulls(pixels)), pixels.mean()
-    unit = max(contrast(pixels), 1e-3)
-    seen = np.pad(seen, side // 2)
-    # A lamp whose streak was not painted over shows the kernel itself, so it is to be restored.
-    is_shown = signal.correlate(seen, kernel, "same", "fft") > 0.5
+    kernel, perturbed = blur(side, rng)
+    pixels, mask = without_lights(_recorded(scene, kernel, perturbed, rng))
+    noise, mean = noise_level(pixels), pixels.mean()
+    unit = max(rms_gradient(pixels), 1e-3)
+    mask = np.pad(mask, side // 2)
+    # A light whose streak was not inpainted shows the kernel itself, so it is to be restored.
+    is_shown = signal.correlate(mask, kernel, "same", "fft") > 0.5
     parts = (
         np.pad((pixels - mean) / unit, side // 2, "linear_ramp"),
-        seen,
+        mask,
         [[noise / unit]],
-        first_guess(kernel, misjudged, rng),
+        first_guess(kernel, perturbed, rng),
         kernel,
         (np.where(is_shown | (scene < 1), scene, mean) - mean) / unit,
     )
-    return Lesson(*(np.array(part, np.float32) for part in parts))
+    return Example(*(np.array(part, np.float32) for part in parts))

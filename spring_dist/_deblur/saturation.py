@@ -1,4 +1,4 @@
-"""Finding clipped lights in a photograph, and painting them over."""
+"""Finding the saturated lights in a photograph, and inpainting them."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from .._types import Array
 from .pictures import luma
 
 _NEARLY_WHITE = 0.98  # Noise and JPEG leave a clipped pixel a little below 1.
-_GLOW, _SURROUNDINGS, _STREAK_BREADTH = 3, 41, 17  # Pixels.
+_GLOW, _SURROUNDINGS, _STREAK_WIDTH = 3, 41, 17  # Pixels.
 _STREAK_LENGTHS = 48, 128  # Between these, the longest streak is a fifth of the picture.
 _STREAK_RISES = 0.13, 0.3  # At the first, a streak may run on into the scene's texture.
 _LEAST_HEADROOM = 0.1  # Of white.
@@ -23,7 +23,7 @@ def clipped_pixels(picture: Array) -> Array | None:
     return is_clipped if is_clipped.any() else None
 
 
-def filled_in(picture: Array, is_known: Array, reach: float) -> Array:
+def inpainted(picture: Array, is_known: Array, reach: float) -> Array:
     """From the known pixels within about that reach, or from farther ones where there are none."""
 
     def spread(values: Array) -> Array:
@@ -33,14 +33,14 @@ def filled_in(picture: Array, is_known: Array, reach: float) -> Array:
     return spread(picture * is_known) / (spread(is_known.astype(picture.dtype)) + 1e-9)
 
 
-def streak_labels(picture: Array, breadth: int, *rises: float) -> Iterator[Array]:
-    """A number for each bright mark that is narrower than `breadth`, and clipped somewhere.
+def streak_labels(picture: Array, width: int, *rises: float) -> Iterator[Array]:
+    """A number for each bright mark that is narrower than `width`, and clipped somewhere.
 
     Once for each share of the way from its surroundings to white by which a mark must rise."""
     smooth = ndimage.gaussian_filter(picture, 1)
-    ground = ndimage.gaussian_filter(ndimage.grey_opening(smooth, breadth), 2)
+    background = ndimage.gaussian_filter(ndimage.grey_opening(smooth, width), 2)
     for rise in rises:
-        is_bright = picture - ground > rise * np.maximum(1 - ground, _LEAST_HEADROOM)
+        is_bright = picture - background > rise * np.maximum(1 - background, _LEAST_HEADROOM)
         labels, _ = ndimage.label(ndimage.maximum_filter(is_bright, 3), np.ones((3, 3)))
         yield labels * np.isin(labels, labels[is_bright & (picture >= _NEARLY_WHITE)])
 
@@ -54,7 +54,7 @@ def lit_pixels(picture: Array) -> Array | None:
         return None
     is_lit = ndimage.maximum_filter(is_clipped, 2 * _GLOW - 1)
     longest = np.clip(min(picture.shape) / 5, *_STREAK_LENGTHS)
-    for labels in streak_labels(picture, _STREAK_BREADTH, *_STREAK_RISES):
+    for labels in streak_labels(picture, _STREAK_WIDTH, *_STREAK_RISES):
         for label, box in enumerate(ndimage.find_objects(labels), 1):
             if box and max(labels[box].shape) <= longest:
                 is_lit[box] |= labels[box] == label
@@ -63,7 +63,7 @@ def lit_pixels(picture: Array) -> Array | None:
 
 
 def without_lights(picture: Array) -> tuple[Array, Array]:
-    """With the `lit_pixels` painted over, and then 1 for each pixel that is left.
+    """With the `lit_pixels` inpainted, and then 1 for each pixel that is left.
 
     Clipping gives a streak sharp edges, which would pass for no blur at all. So would its faint
     tail, if that were left without its head.
@@ -71,11 +71,11 @@ def without_lights(picture: Array) -> tuple[Array, Array]:
     if (is_lit := lit_pixels(picture)) is None:
         return picture, np.ones_like(picture)
     nearest = ndimage.distance_transform_edt(is_lit, return_distances=False, return_indices=True)
-    paint = ndimage.gaussian_filter(picture[tuple(nearest)], _GLOW)
-    return np.where(is_lit, paint, picture), (~is_lit).astype(picture.dtype)
+    filling = ndimage.gaussian_filter(picture[tuple(nearest)], _GLOW)
+    return np.where(is_lit, filling, picture), (~is_lit).astype(picture.dtype)
 
 
-def clearest(planes: list[Array]) -> Array:
+def estimation_channel(planes: list[Array]) -> Array:
     """Luma, or the channel in which coloured lights are clipped: luma would hide that they are."""
 
     def clipped(plane: Array) -> float:
