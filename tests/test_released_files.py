@@ -15,7 +15,7 @@ from scipy import ndimage
 
 import spring_dist
 from spring_dist import NMF, Block, ConsensusNMF, deblur, load_model, minimize
-from spring_dist._deblur import adviser
+from spring_dist._deblur import refinement
 
 RELEASED = Path(__file__).parent / "released"
 # Whole numbers by a formula, since random streams may change with NumPy.
@@ -105,9 +105,9 @@ def test_the_finished_starts_of_version_2_are_not_fitted_again(tmp_path):
 @pytest.mark.slow
 def test_a_deblurring_checkpoint_of_version_1_goes_on_from_its_kernel(tmp_path):
     folder = shutil.copytree(RELEASED / "checkpoint-1" / "deblurring", tmp_path / "saved")
-    with mock.patch.object(adviser, "improved", wraps=adviser.improved) as improved:
+    with mock.patch.object(refinement, "refined", wraps=refinement.refined) as refined:
         result = deblur(photograph(), 7, checkpoint=folder)
-    first = improved.call_args_list[0].args[1]
+    first = refined.call_args_list[0].args[1]
     saved = np.load(RELEASED / "checkpoint-1" / "deblurring-kernel.npy")
     np.testing.assert_allclose(np.sort(first, None), np.sort(saved, None), atol=1e-3)
     assert max(np.trace(result.kernel, offset) for offset in range(-2, 3)) > 0.7
