@@ -23,7 +23,7 @@ from spring_dist import Deblurred, deblur
 PALM_CASES = (2, 12)  # The two smallest kernels, one on each scene: the easiest for PALM.
 HARM = 0.5  # Decibels.
 TEST_DRAW = 4  # No setting was chosen on it. Once one has been, take the next even number.
-SHOWN = ("cameraman-1", "vase-1", "page-1", "house_at_night-1")
+SHOWN = ("cameraman-1", "butterfly-1", "page-1", "house_at_night-1")
 
 
 class Score(NamedTuple):
@@ -187,7 +187,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder with the photographs")
     parser.add_argument("--only", nargs="*", choices=parts, default=[p.__name__ for p in usual])
-    parser.add_argument("--picture", type=Path, help="draw four cases to this file")
+    parser.add_argument("--picture", type=Path, help="draw successes and a failure to this file")
     arguments = parser.parse_args()
     load_kernels()
     for name in arguments.only:
