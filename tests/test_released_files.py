@@ -103,12 +103,13 @@ def test_the_finished_starts_of_version_2_are_not_fitted_again(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_deblurring_checkpoint_of_version_1_goes_on_from_its_kernel(tmp_path):
-    folder = shutil.copytree(RELEASED / "checkpoint-1" / "deblurring", tmp_path / "saved")
+@pytest.mark.parametrize(("version", "name"), [(1, "deblurring"), (2, "blind-deblurring")])
+def test_a_blind_deblurring_checkpoint_goes_on_from_its_kernel(version, name, tmp_path):
+    folder = shutil.copytree(RELEASED / f"checkpoint-{version}" / name, tmp_path / "saved")
     with mock.patch.object(refinement, "refined", wraps=refinement.refined) as refined:
         result = deblur(photograph(), 7, checkpoint=folder)
     first = refined.call_args_list[0].args[1]
-    saved = np.load(RELEASED / "checkpoint-1" / "deblurring-kernel.npy")
+    saved = np.load(RELEASED / f"checkpoint-{version}" / f"{name}-kernel.npy")
     np.testing.assert_allclose(np.sort(first, None), np.sort(saved, None), atol=1e-3)
     assert max(np.trace(result.kernel, offset) for offset in range(-2, 3)) > 0.7
     with pytest.raises(ValueError, match="another fit: image"):

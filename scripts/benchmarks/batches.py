@@ -61,27 +61,26 @@ def objective(parts, codes, H, V):
     return total / 2
 
 
-def planc(parts, solver):
+def planc(parts, solver, n_cores):
     import pyplanc
 
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Its progress bar.
     columns = [scipy.sparse.csc_matrix(rows.T, dtype=float) for rows in parts]
     size, began = min(5000, sum(rows.shape[0] for rows in parts) // 4), time.perf_counter()
     if solver == "bppinmf":
-        found = pyplanc.bppinmf(columns, RANK, PENALTY, ncores=allowed_cpus())
+        found = pyplanc.bppinmf(columns, RANK, PENALTY, ncores=n_cores)
     else:
-        found = pyplanc.oinmf(columns, RANK, allowed_cpus(), PENALTY, minibatchSize=size)
+        found = pyplanc.oinmf(columns, RANK, n_cores, PENALTY, minibatchSize=size)
     seconds = time.perf_counter() - began
     return seconds, objective(parts, found.HList, found.W.T, [own.T for own in found.VList])
 
 
 def soonest(solver, parts):
-    """With its BLAS threaded, or else only its own loops."""
-    runs = []
-    for threads in {1, allowed_cpus()}:
-        os.environ["OPENBLAS_NUM_THREADS"] = str(threads)
+    """On all the cores, or on one if that is faster. Threading its BLAS too only slows it."""
+    runs, os.environ["OPENBLAS_NUM_THREADS"] = [], "1"
+    for n_cores in {1, allowed_cpus()}:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            runs.append(process.submit(planc, parts, solver).result())
+            runs.append(process.submit(planc, parts, solver, n_cores).result())
     return min(runs)
 
 

@@ -11,7 +11,9 @@ from .deconvolution import IMAGE, KERNEL
 from .pictures import busiest_window, zoomed
 from .steps import normalised
 
-_WINDOW_OF_FORMAT_1 = 700  # The side of the window in which that release estimated the kernel.
+# For formats 1 and 2: the folder of a blind fit's stages, and the side of the window in which they
+# estimated the kernel.
+_EARLIER = {"stages-3": 512, "": 700}
 
 
 def stages_folder(folder: Any, identity: dict[str, Any], is_blind: bool) -> str:
@@ -23,14 +25,16 @@ def stages_folder(folder: Any, identity: dict[str, Any], is_blind: bool) -> str:
 
 
 def saved_kernel(folder: Any, identity: dict[str, Any], photograph: Array) -> Array | None:
-    """The last kernel in a checkpoint of format 1, at the photograph's scale.
+    """The last kernel that an earlier release saved, at the photograph's scale.
 
-    That format's stages lie in the folder itself, and none of them is run any more."""
-    if (last := _last_stage(folder)) is None:
+    None of its stages is run any more."""
+    found = ((_last_stage(os.path.join(folder, name)), side) for name, side in _EARLIER.items())
+    last, side = next((pair for pair in found if pair[0] is not None), (None, 0))
+    if last is None:
         return None
-    # Its first kernel had another default size.
+    # The first kernel had another default size in format 1.
     point = saved_point(last, identity, ignored={"kernel"})
-    kernel, window = point[KERNEL], busiest_window(photograph, _WINDOW_OF_FORMAT_1)
+    kernel, window = point[KERNEL], busiest_window(photograph, side)
     zoom = len(window) / (len(point[IMAGE]) - len(kernel) + 1)
     if zoom > 1:
         side = round(zoom * len(kernel)) | 1
