@@ -81,17 +81,17 @@ def sabotage(*faults):
 
 @contextmanager
 def slowed(seconds_a_row, by_worker):
-    """Each pass or batch waits by its rows, times the factor `by_worker(owner)`."""
+    """Each round waits by the shard's rows, times the factor `by_worker(owner)`."""
     attempt = Cluster._attempt
 
     def meddle(cluster, call):
         if call.function.__name__ not in ("_sample", "_start"):
             return attempt(cluster, call)
-        function, share = call.function, getattr(call.common[-1], "fraction", 1.0)
+        function = call.function
         factors = [by_worker(owner) for owner in cluster.owners]
 
         def run(shard, *arguments):
-            time.sleep(seconds_a_row * share * shard.n_rows * factors[shard.index])
+            time.sleep(seconds_a_row * shard.n_rows * factors[shard.index])
             return function(shard, *arguments)
 
         return attempt(cluster, replace(call, function=run))

@@ -3,12 +3,13 @@
 import json
 from pathlib import Path
 
-import anndata
 import numpy as np
 import pandas
 import pytest
 
 from spring_dist import NMF
+
+anndata = pytest.importorskip("anndata")
 
 
 @pytest.fixture

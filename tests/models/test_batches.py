@@ -4,7 +4,6 @@ import pickle
 import warnings
 from unittest import mock
 
-import anndata
 import dask.array
 import numpy as np
 import pandas
@@ -20,6 +19,8 @@ from spring_dist import NMF, ConsensusNMF, load_model, open_matrix, select_rank
 from spring_dist._backends.cluster import Cluster
 from spring_dist._io.opening import as_source
 from spring_dist._models.base import Beside
+
+anndata = pytest.importorskip("anndata")
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
