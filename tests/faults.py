@@ -45,7 +45,7 @@ def _fatal(call, fault, folder):
         result = function(first, *arguments)
         if (first.number if call.kind == "create" else first.index) == fault.shard:
             Path(folder, str(os.getpid())).touch()
-            os.kill(os.getpid(), fault.number)
+            signal.raise_signal(fault.number)  # In this thread, or it might reply before it stops.
         return result
 
     return replace(call, function=run)

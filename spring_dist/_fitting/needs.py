@@ -52,7 +52,7 @@ class _Counts(NamedTuple):
 
 _COUNTS = {
     "squares": _Counts((1.5, 2.5), (9.5, 3.9)),
-    "gaps": _Counts((1.5, 2.5), (9.5, 11), dense_tiles=4),
+    "gaps": _Counts((1.5, 2.5), (9.5, 14), dense_tiles=4),
     "Kullback-Leibler": _Counts((1.5, 2.5), (8.5, 7.5)),
     "beta": _Counts((1.5, 2.5), (9.5, 11), dense_tiles=1),
     "sparse PCA": _Counts((9, 2.8), (6, 3.4), codes=2),
