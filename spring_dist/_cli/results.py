@@ -18,6 +18,11 @@ from .reading import Input
 from .run import Run
 
 _FRAMES_SHOWN = 4
+# The fitted attributes that result.json has, of those models that have them.
+_RECORDED = (
+    *("status", "n_iter", "n_components", "objective", "reconstruction_err", "gradient_map"),
+    *("threshold", "alpha", "explained_variance", "explained_variance_ratio", "batches", "shared"),
+)
 
 
 def fit(run: Run, model: Any, data: Input) -> None:
@@ -38,14 +43,7 @@ def fit_and_write(run: Run, model: Any, data: Input) -> None:
             np.save(run.folder / "mean.npy", model.mean_)
         model.save(run.folder / "model.npz")
         writing.write_tables(run, data, model.components_, with_components=True)
-    scalars = "status n_iter n_components objective reconstruction_err gradient_map threshold alpha"
-    for name in (
-        *scalars.split(),
-        "explained_variance",
-        "explained_variance_ratio",
-        "batches",
-        "shared",
-    ):
+    for name in _RECORDED:
         if hasattr(model, f"{name}_"):
             run.record[name] = np.asarray(getattr(model, f"{name}_")).tolist()
     names = [phase.name for phase in model.phases_ if phase.name in ESTIMATORS]

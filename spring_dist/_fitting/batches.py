@@ -7,22 +7,20 @@ from typing import Any
 import numpy as np
 
 from .._io.batches import Batches
-from .._io.labels import FILE, Groups
+from .._io.labels import FILE, MISSING, Groups
 from .._io.source import Source
 from .._problems.integrative import own_components
 from .._problems.matrix_shard import MatrixShard
 from .names import by_row
 from .placement import Placed
 
-_MISSING = "(missing)"
-
 
 def batches_of(source: Source, key: str | None, labels: Any) -> Batches:
     """By a label for each row if there are any, and else by `key`."""
     groups = _by_key(source, str(key)) if labels is None else _labelled(source, labels)
     batches = Batches.of(groups)
-    if _MISSING in batches.names:
-        count = batches.sizes[batches.names.index(_MISSING)]
+    if MISSING in batches.names:
+        count = batches.sizes[batches.names.index(MISSING)]
         warnings.warn(f"{count:,} rows have no batch, and are taken as one batch", stacklevel=6)
     return batches
 
@@ -56,7 +54,7 @@ def _labelled(source: Source, labels: Any) -> Groups:
 def _names(labels: Iterable[Any]) -> list[str]:
     def name(label: Any) -> str:
         if label is None or str(label) in ("nan", "NaT", "<NA>"):
-            return _MISSING
+            return MISSING
         is_whole = isinstance(label, float | np.floating) and float(label).is_integer()
         return str(int(label) if is_whole else label)
 

@@ -35,7 +35,6 @@ from .names import aligned_start
 from .placement import Placed
 
 _SHARE_FOR_THE_START = 0.5  # Of `max_time`.
-_TOL_FOR_BATCHES = 1e-5
 
 
 @dataclass
@@ -165,7 +164,7 @@ def set_up(placed: Placed, problem: Factorization, x: Array, timer: Timer | None
         placed.shards.install("problem", attach, problem)
         return
     pinned, timer = Pinned(NonNegative(), x), timer or Timer(time.perf_counter(), None)
-    settings = Settings(method="palm", tol=_TOL_FOR_BATCHES, max_time=timer.max_time)
+    settings = Settings(method="palm", max_time=timer.max_time)
     start = Start(x.shape[1], lambda *_: x)
     factorize(placed, replace(problem, component_prox=pinned), start, settings, 0, timer.began)
 

@@ -40,7 +40,6 @@ class Hidden:
 
     def __init__(self, placed: Placed, absent: str, seed: int, n_groups: int) -> None:
         self._placed, self._is_absent_missing = placed, absent == "missing"
-        self._n_groups = n_groups
         self.n_all = int(placed.shards.sum(observe, self._is_absent_missing).sum())
         placed.column_counts = placed.shards.install(
             "view", _hide, self._is_absent_missing, seed, n_groups
@@ -60,10 +59,10 @@ class Hidden:
         code would grow without bound to fit noise, and its prediction would swamp all the others.
         """
         set_up(self._placed, problem, x)
-        training, held_out = self.mean_losses(x)
         if not is_cone(problem.code_prox):  # Then its own penalty holds the codes.
-            return training, held_out
-        squares, counts = self._placed.shards.sum(_squares_by_group, self._n_groups, x)
+            return self.mean_losses(x)
+        training = self._placed.shards.sum(exact_loss, x) / self.n_training
+        squares, counts = self._placed.shards.sum(_squares_by_group, x)
         usual = np.median(squares[counts > 0] / counts[counts > 0, None], axis=0)
         ridge = np.divide(2 * training, usual, out=np.zeros_like(usual), where=usual > 0)
         some, everything = self._placed.shards.sum(_losses_under, ridge, x)
@@ -88,11 +87,12 @@ def _losses(shard: MatrixShard, x: Array) -> tuple[float, float]:
     return training, exact_loss(whole, x)
 
 
-def _squares_by_group(shard: MatrixShard, n_groups: int, x: Array) -> tuple[Array, Array]:
+def _squares_by_group(shard: MatrixShard, x: Array) -> tuple[Array, Array]:
     """For each group of rows, the sums of its squared codes, and the number of its rows."""
     ensure_codes(shard, x)
     codes, holdout = shard.local[CODES], observed(shard.data).holdout
     assert holdout is not None
+    n_groups = holdout.n_groups
     squares, counts = np.zeros((n_groups, x.shape[1])), np.zeros(n_groups)
     for span in stretches(codes):
         np.add.at(squares, groups := holdout.row_groups[span], np.square(codes[span], dtype=float))

@@ -124,14 +124,11 @@ def by_row(vector: Any, data: Source, name: str) -> Array:
 
     A series is matched by name, and may have more rows than the data. A cube takes a map.
     """
-    values = np.asarray(vector)
-    if data.grid is not None and values.shape == data.grid.shape and values.ndim > 1:
-        is_named = data.grid.dims is not None and {*getattr(vector, "dims", ())} == {
-            *data.grid.dims
-        }
-        return np.asarray(vector.transpose(*data.grid.dims or ()) if is_named else values).reshape(
-            -1
-        )
+    values, grid = np.asarray(vector), data.grid
+    if grid is not None and values.shape == grid.shape and values.ndim > 1:
+        if grid.dims is not None and {*getattr(vector, "dims", ())} == {*grid.dims}:
+            values = np.asarray(vector.transpose(*grid.dims))
+        return values.reshape(-1)
     if values.ndim != 1 or not hasattr(vector, "reindex"):  # pandas's and xarray's have names.
         return values
     series = getattr(vector, "to_series", vector.copy)()

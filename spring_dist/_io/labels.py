@@ -11,6 +11,8 @@ from .._types import Array
 
 FILE = "file"
 """What results call the part that a row came from."""
+MISSING = "(missing)"
+"""The name of the group of rows that have no label."""
 
 
 class Parts(NamedTuple):

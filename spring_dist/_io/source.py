@@ -14,7 +14,7 @@ from .._extras import require
 from .._kernels.scan import is_canonical
 from .._paths import AnyPath
 from .._types import Array
-from .labels import FILE, Grid, Groups, Parts
+from .labels import FILE, MISSING, Grid, Groups, Parts
 
 _ENTRIES_PER_ROW = 50  # Solving a row's code costs about as much as this many of its entries.
 _LENGTHS_AT_ONCE = 1 << 18
@@ -91,7 +91,7 @@ class Source(ABC):
         if key == FILE and self.parts is not None:
             return Groups(self.parts.names, self.parts.of_rows(0, self.shape[0]))
         of_rows, values = self.obs_column(key).factorize(sort=True)
-        names = [*map(str, values), *["(missing)"] * bool((of_rows < 0).any())]
+        names = [*map(str, values), *[MISSING] * bool((of_rows < 0).any())]
         return Groups(names, of_rows % len(names))
 
     def part(self, start: int, stop: int) -> "Source":
